@@ -1,0 +1,181 @@
+"""Checking and tracing `f`, `entropy` and `preconditioner`."""
+
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._methods.imex import IMEX
+from .._model import Functions
+from .._relaxation.entropies import Conserved
+from .._traced import Parameters, Traced
+from .state import Layout
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def check_signatures(f: Any, entropy: Any, preconditioner: Any) -> None:
+    for part in (f.explicit, f.implicit) if isinstance(f, IMEX) else (f,):
+        _check_signature(part, "f", ("t", "y", "args"))
+    if entropy is not None:
+        _check_signature(undeclared(entropy), "entropy", ("y", "args"))
+    if preconditioner is not None:
+        _check_signature(preconditioner, "preconditioner", ("t", "y", "args", "shift", "v"))
+
+
+def undeclared(entropy: Any) -> Any:
+    return undeclared(entropy.entropy) if isinstance(entropy, Conserved) else entropy
+
+
+def _check_signature(function: Any, name: str, wanted: tuple[str, ...]) -> None:
+    right = f"`{name}` must have the signature `{name}({', '.join(wanted)})`"
+    if isinstance(function, type):
+        raise TypeError(f"{right}, but it is a class. Pass an instance: `{function.__name__}()`.")
+    if not callable(function):
+        raise TypeError(f"{right}, but {function!r} is not callable.")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    found = f"{right}, but it has `{name}{signature}`."
+    try:
+        given = list(signature.bind(*wanted).arguments)
+    except TypeError:
+        raise TypeError(f"{found} Accept every argument, even one that it ignores.") from None
+    is_time = [parameter.lstrip("_") in ("t", "time") for parameter in given[:2]]
+    if wanted[0] == "t" and is_time == [False, True]:
+        raise TypeError(f"{found} Time comes first.")
+
+
+def trace_functions(
+    f: Callable,
+    additive: bool,
+    entropy: Callable | None,
+    preconditioner: Callable | None,
+    args: Any,
+    layout: Layout,
+    state: list[jax.ShapeDtypeStruct],
+) -> tuple[Functions, list[Any]]:
+    """Trace the functions. Also returns every array that they read."""
+    given = (f, entropy, preconditioner, args)
+    try:
+        # Python floats are inputs too, so that a new value compiles nothing.
+        return _trace(given, _is_number, additive, layout, state)
+    except _NEEDS_VALUES:
+        pass
+    return _trace(given, eqx.is_array, additive, layout, state)
+
+
+def _is_number(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def _trace(
+    given: tuple,
+    is_input: Callable[[Any], bool],
+    additive: bool,
+    layout: Layout,
+    state: list[jax.ShapeDtypeStruct],
+) -> tuple[Functions, list[Any]]:
+    leaves, structure = jax.tree.flatten(given)
+    is_held = [is_input(leaf) and _is_jax_type(leaf) for leaf in leaves]
+    # Equal Python floats can be one object, which must not merge them into one parameter.
+    held = [_own_object(leaf) for leaf, keep in zip(leaves, is_held, strict=True) if keep]
+    origin = structure, tuple(_key(x) for x, keep in zip(leaves, is_held, strict=True) if not keep)
+    parameters = Parameters()
+    # Weakly typed, time keeps its precision and leaves a float32 state float32.
+    time = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
+
+    def trace(body: Callable[..., Sequence[Array]], inputs: list[Any]) -> Traced:
+        def flat(arrays: list[Array], inputs: list[Array]) -> Sequence[Array]:
+            remaining = iter(arrays)
+            merged = (
+                next(remaining) if keep else x for x, keep in zip(leaves, is_held, strict=True)
+            )
+            return body(*structure.unflatten(merged), inputs)
+
+        return parameters.trace(flat, held, inputs, (origin, layout))
+
+    def as_state(parts: Sequence[Array]) -> Any:
+        return layout.tree(layout.unpack(parts))
+
+    def as_parts(tree: Any, source: str) -> Sequence[Array]:
+        return layout.pack(layout.arrays_of(tree, source)).leaves
+
+    def slope(choose: Callable[[Any], Sequence[Callable]]) -> Traced:
+        def body(f: Any, _: Any, __: Any, args: Any, inputs: list[Array]) -> Sequence[Array]:
+            t, y = inputs[0], as_state(inputs[1:])
+            terms = [as_parts(term(t, y, args), "The value of `f`") for term in choose(f)]
+            return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+
+        return trace(body, [time, *state])
+
+    def entropy(_: Any, entropy: Any, __: Any, args: Any, inputs: list[Array]) -> list[Array]:
+        return [_as_real_scalar(entropy(as_state(inputs), args), layout.dtype)]
+
+    def precondition(
+        _: Any, __: Any, apply: Any, args: Any, inputs: list[Array]
+    ) -> Sequence[Array]:
+        t, shift, y, v = inputs[0], inputs[1], inputs[2 : -len(state)], inputs[-len(state) :]
+        value = apply(t, as_state(y), args, shift, as_state(v))
+        return as_parts(value, "The value of `preconditioner`")
+
+    if additive:
+        parts = slope(lambda f: [f.implicit]), slope(lambda f: [f.explicit])
+    else:
+        parts = (slope(lambda f: [f.explicit, f.implicit] if isinstance(f, IMEX) else [f]),)
+    shift = jax.ShapeDtypeStruct((), layout.dtype, weak_type=True)
+    functions = Functions(
+        parts,
+        None if given[1] is None else trace(entropy, state),
+        None if given[2] is None else trace(precondition, [time, shift, *state, *state]),
+    )
+    return functions, parameters.values
+
+
+def _is_jax_type(leaf: Any) -> bool:
+    return not isinstance(leaf, np.ndarray | np.generic) or leaf.dtype.kind not in "OSUMm"
+
+
+def _own_object(leaf: Any) -> Any:
+    return leaf if eqx.is_array(leaf) else jnp.asarray(leaf)
+
+
+class _Identity:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+def _key(leaf: Any) -> Hashable:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _Identity(leaf)
+    return leaf
+
+
+def _as_real_scalar(value: Any, dtype: np.dtype) -> Array:
+    if not eqx.is_array_like(value):
+        problem = f"a {type(value).__name__}. Return one number"
+    elif np.shape(value) != ():
+        problem = f"an array of shape {np.shape(value)}. Sum it with `jnp.sum`"
+    elif np.iscomplexobj(value):
+        problem = "a complex number. Take `jnp.real` of it"
+    else:
+        return jnp.asarray(value, dtype)
+    raise ValueError(f"`entropy` must return a real scalar, but it returns {problem}.")

@@ -1,0 +1,120 @@
+"""Times, tolerances and step counts: their checks, now or at run time, and their defaults."""
+
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._results import Status
+
+MOST_DERIVED_STEPS = 10**8
+MOST_STEPS = 10**9
+ADAPTIVE_STEPS = 16384
+
+
+class Numbers(NamedTuple):
+    t0: Any
+    t1: Any
+    dt: Any
+    """`None` asks an adaptive solve to choose."""
+    saveat: Any
+    rtol: Any
+    atol: Any
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real(name: str, value: Any, ndim: int = 0) -> Any:
+    """`value` as an array: a NumPy one in full precision, unless it is traced."""
+    wanted = "a one-dimensional array of real times" if ndim else "a real scalar"
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
+    if array.ndim != ndim:
+        hint = "" if ndim else " To solve for several values, use `jax.vmap`."
+        raise ValueError(f"`{name}` must be {wanted}, but it has shape {array.shape}.{hint}")
+    return array if is_traced(array) else array.astype(float)
+
+
+def violations(numbers: Numbers, xp: Any) -> list[tuple[Any, Status]]:
+    """Each rule on the numbers that are given, for NumPy (`xp`) and JAX alike."""
+    t0, t1, dt, saveat, rtol, atol = numbers
+    found = [(~xp.isfinite(t), Status.invalid_interval) for t in (t0, t1) if t is not None]
+    if dt is not None:
+        found.append((~xp.isfinite(dt) | (dt == 0), Status.invalid_dt))
+    if t0 is not None and t1 is not None:
+        if dt is not None:
+            found.append(((dt < 0) & (t1 > t0), Status.invalid_dt))
+        if saveat is not None:
+            gaps = xp.diff(xp.concatenate([t0[None], saveat, t1[None]]))
+            found.append((~xp.all(xp.where(t1 < t0, -gaps, gaps) >= 0), Status.invalid_saveat))
+    for tolerance, least in ((rtol, operator.ge), (atol, operator.gt)):
+        if tolerance is not None:
+            found.append(
+                (~(xp.isfinite(tolerance) & least(tolerance, 0)), Status.invalid_tolerance)
+            )
+    return found
+
+
+def check_known(numbers: Numbers, clock: np.dtype) -> None:
+    """Refuse what is wrong with the numbers that are not traced."""
+    given = Numbers(*(None if is_traced(value) else value for value in numbers))
+    with np.errstate(all="ignore"):
+        known = jax.tree.map(lambda value: value.astype(clock), given)
+        failed = [status for violated, status in violations(known, np) if violated]
+    if failed:
+        shown = {
+            Status.invalid_interval: ("t0", "t1"),
+            Status.invalid_dt: ("dt", "t0", "t1"),
+            Status.invalid_saveat: ("t0", "t1", "saveat"),
+            Status.invalid_tolerance: ("rtol", "atol"),
+        }[failed[0]]
+        values = (
+            f"{name}={getattr(given, name)}" for name in shown if getattr(given, name) is not None
+        )
+        raise ValueError(f"{failed[0].message} Got {', '.join(values)}.")
+    if given.t0 is not None and given.t1 is not None:
+        interval = given.t1 - given.t0
+        if abs(float(known.t1) - float(known.t0) - interval) > 1e-3 * abs(interval):
+            raise ValueError(
+                f"float32 cannot resolve the interval from `t0`={given.t0} to `t1`={given.t1}. "
+                'Start nearer to zero, or call `jax.config.update("jax_enable_x64", True)`.'
+            )
+
+
+def count(name: str, value: Any) -> int:
+    whole = not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not (whole and 1 <= value <= MOST_STEPS and value == int(value)):
+        raise ValueError(
+            f"`{name}` must be a whole number from 1 to {MOST_STEPS:,}, and not traced; got "
+            f"{value!r}."
+        )
+    return int(value)
+
+
+def derived_max_steps(numbers: Numbers, adaptive: bool) -> int:
+    if adaptive:
+        return ADAPTIVE_STEPS
+    if is_traced(numbers[:3]):
+        raise ValueError(
+            "`t0`, `t1` or `dt` is traced, so the number of steps is not known. Pass `max_steps`, "
+            "an upper bound: unused steps cost nothing."
+        )
+    steps = abs(float(numbers.t1 - numbers.t0) / float(numbers.dt))
+    if steps > MOST_DERIVED_STEPS:
+        raise ValueError(
+            f"`dt`={numbers.dt} needs {steps:.3g} steps, past the limit of {MOST_DERIVED_STEPS:,}. "
+            "Use a larger `dt` or adaptive steps, or pass `max_steps` (and `checkpoints`, for a "
+            "gradient) if that is meant."
+        )
+    # The slack is for RRK steps with γ < 1.
+    return math.ceil(1.25 * steps) + 16

@@ -1,0 +1,127 @@
+"""The paper's linearized and adjoint systems, solved by the sweeps that differentiate `solve`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from ._inputs.prepare import Prepared, prepare
+from ._results import raise_on_failure
+from ._solve import solve
+from ._sweeps.binding import Solve
+from ._sweeps.linear_system import solve_adjoint_system, solve_tangent_system
+from ._sweeps.sources import Sources
+from ._vector import Count, Scalar, Vector
+
+
+class TangentSolution(NamedTuple):
+    """The solution of `E'δ = w`, laid out like the sources. Rows past the last step are zero."""
+
+    delta: PyTree
+    Delta: PyTree
+    rho: Float[Array, " steps"]
+    rho_star: Float[Array, ""]
+    num_steps: Int[Array, ""]
+
+
+class AdjointSolution(NamedTuple):
+    """The solution of `E'ᵀλ = w`, laid out like the sources. Rows past the last step are zero."""
+
+    lam: PyTree
+    Lam: PyTree
+    xi: Float[Array, " steps"]
+    xi_star: Float[Array, ""]
+    num_steps: Int[Array, ""]
+
+
+def solve_tangent(
+    f: Callable, y0: PyTree, w: PyTree, W: PyTree | None = None, **options: Any
+) -> TangentSolution:
+    """Solve `E'δ = w`, the linearization of `solve(f, y0, **options)` with sources.
+
+    Args:
+        f: As for `solve`.
+        y0: As for `solve`.
+        w: The step sources `w_0, ..., w_K`: states stacked on a first axis. `w_0` is `δ_0`.
+            Further rows are ignored, so `K` need not be known in advance.
+        W: The stage sources `W_1, ..., W_K`, with one row fewer than `w` and a second axis for
+            the stages. The default is zero.
+        **options: Those of `solve`, but for `saveat`, `max_steps`, `throw` and the tolerances.
+    """
+    return TangentSolution(*_solve_system(solve_tangent_system, f, y0, w, W, options))
+
+
+def solve_adjoint(
+    f: Callable, y0: PyTree, w: PyTree, W: PyTree | None = None, **options: Any
+) -> AdjointSolution:
+    """Solve `E'ᵀλ = w`, the transpose of `solve_tangent`, with the same arguments.
+
+    `w_K` is the final condition `λ_K`; `K` is `solve(f, y0, **options).num_steps`.
+    """
+    return AdjointSolution(*_solve_system(solve_adjoint_system, f, y0, w, W, options))
+
+
+def _solve_system(
+    system: Callable, f: Callable, y0: PyTree, w: PyTree, W: PyTree | None, options: dict[str, Any]
+) -> tuple:
+    rows = min((len(x) for x in jax.tree.leaves(w) if jnp.ndim(x)), default=0)
+    if rows < 2:
+        raise ValueError("`w` must be arrays with one row for `y0` and one for each step.")
+    fixed = {"saveat": "steps", "max_steps": rows - 1, "throw": True}
+    if taken := sorted(fixed.keys() & options.keys()):
+        raise TypeError(f"`{taken[0]}` is not an option here: the rows of `w` bound the steps.")
+    if options.get("rtol") is not None:
+        raise ValueError(
+            "The linear systems are defined for a fixed `dt`. Remove `rtol` and `atol`."
+        )
+    arguments = inspect.signature(solve).bind(f, y0, **options, **fixed)
+    arguments.apply_defaults()
+    prepared = prepare(**arguments.arguments)
+
+    layout, stages = prepared.layout, prepared.plan.schedule.step_blocks[-1].stages.stop
+    step_sources = layout.arrays_of(w, "Each row of `w`", leading=1)
+    if W is None:
+        stage_sources = [jnp.zeros((rows - 1, stages, *x.shape[1:]), x.dtype) for x in step_sources]
+    else:
+        stage_sources = layout.arrays_of(W, "Each stage of each row of `W`", leading=2)
+    if any(len(x) != rows for x in step_sources) or any(
+        x.shape[:2] != (rows - 1, stages) for x in stage_sources
+    ):
+        raise ValueError(
+            f"Every array of `w` must have {rows} rows, and every array of `W` {rows - 1} rows of "
+            f"{stages} stages."
+        )
+    results, (status, t, num_steps) = _run(system, prepared, step_sources, stage_sources)
+    steps, stage_values, scalars, star = raise_on_failure(results, status, t, num_steps)
+    return layout.tree(steps), layout.tree(stage_values), scalars, star, num_steps
+
+
+def _run_system(
+    system: Callable, prepared: Prepared, w: list[Array], W: list[Array]
+) -> tuple[tuple, tuple[Count, Scalar, Count]]:
+    plan, layout = prepared.plan, prepared.layout
+    inputs, limits = prepared.operands()
+
+    def entries(vector: Vector, before: int) -> Vector:
+        """Rows in the sweeps' layout: entry `k` for step `k`, and a spare one at the end."""
+        return vector.map(lambda x: jnp.pad(x, [(before, 1)] + [(0, 0)] * (x.ndim - 1)))
+
+    by_stage = [layout.pack([x[:, i] for x in W]) for i in range(W[0].shape[1])]
+    sources = Sources(entries(layout.pack(w), 0), [entries(stage, 1) for stage in by_stage])
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        outputs, counters, _ = Solve(plan)((inputs, limits))
+        step, stages, scalars, star = system(plan, inputs, limits, sources, counters.saved)
+    stacked = stages[0].map(lambda *x: jnp.stack(x, axis=1)[1:-1], *stages[1:])
+    results = (
+        layout.unpack(step.map(lambda x: x[:-1]).leaves, as_given=True),
+        layout.unpack(stacked.leaves, as_given=True),
+        scalars[1:-1],
+        star,
+    )
+    return results, (counters.status, outputs.t, counters.steps)
+
+
+_run = jax.jit(_run_system, static_argnums=0)

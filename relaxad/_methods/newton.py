@@ -1,0 +1,130 @@
+"""Newton's method for the slopes of an implicit block, `F_i = f(t_i, known_i + h Σ a_ij F_j)`.
+
+The slopes are the unknowns because evaluating a stiff `f` at a solved stage would magnify its
+roundoff, and dividing a stage's increment by `h` would fail for a tiny step.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._implicit_function import implicit_function
+from .._vector import Flag, Scalar, Vector, add, combine, scaled, select, zeros_like
+from .linear import Point, StageSystem, is_matrix_free
+
+MAX_ITERATIONS = 50
+SLOW_CONTRACTION = 0.05
+"""An old factorization is kept while it shrinks each update by this factor."""
+
+
+class Equations(NamedTuple):
+    times: list[Scalar]
+    known: list[Vector]
+    h: Scalar
+
+
+class _Iterate(NamedTuple):
+    slopes: list[Vector]
+    factors: Any
+    refactor: Flag
+    last_change: Scalar
+    last_relative: Scalar
+    pending: Flag
+    converged: Flag
+    count: Int[Array, ""]
+
+
+def stage_point(system: StageSystem, equations: Equations, slopes: list[Vector]) -> Point:
+    times, known, h = equations
+    values = [add(y, scaled(h, combine(a, slopes))) for y, a in zip(known, system.a, strict=True)]
+    return Point(times, values, h)
+
+
+def _residual(system: StageSystem, point: Point, slopes: list[Vector]) -> list[Vector]:
+    stages = zip(point.times, point.values, slopes, strict=True)
+    return [slope - system.model.slope(0, t, y) for t, y, slope in stages]
+
+
+def solve_block(
+    system: StageSystem, equations: Equations, guess: list[Vector], factors: Any, active: Flag
+) -> tuple[list[Vector], Any, Flag]:
+    """Iterate to roundoff. Returns the slopes, a factorization to reuse, and who converged."""
+    system, equations, guess = jax.lax.stop_gradient((system, equations, guess))
+    direct = not is_matrix_free(system.solver)
+    eps = guess[0].eps
+
+    def iterate(state: _Iterate) -> _Iterate:
+        point = stage_point(system, equations, state.slopes)
+        residual = _residual(system, point, state.slopes)
+        factors, refactor = state.factors, state.refactor & state.pending
+        if direct:
+            factors = jax.lax.cond(
+                refactor.any(),
+                lambda: select(refactor, system.factorize(point), state.factors),
+                lambda: state.factors,
+            )
+            update = system.solve_factorized(factors, residual)
+        else:
+            update = system.solve(point, residual)
+        slopes = [old - step for old, step in zip(state.slopes, update, strict=True)]
+
+        change, size, relative = _measure(point, equations, update)
+        finite = jnp.isfinite(change)
+        # Small components get their say first; `stalled` then admits the roundoff of f itself.
+        stalled = (change <= eps ** (2 / 3) * size) & (relative >= 0.5 * state.last_relative)
+        converged = finite & ((relative <= 4 * eps) | stalled)
+        exact_jacobian = refactor | (not direct)
+        apply = state.pending & (exact_jacobian | converged | (change < state.last_change))
+        return _Iterate(
+            slopes=select(apply, slopes, state.slopes),
+            factors=factors,
+            refactor=~(change <= jnp.maximum(SLOW_CONTRACTION * state.last_change, 8 * eps * size)),
+            last_change=change,
+            last_relative=jnp.where(apply, relative, jnp.inf),
+            pending=state.pending & ~converged & (finite | ~exact_jacobian),
+            converged=state.converged | (state.pending & converged),
+            count=state.count + 1,
+        )
+
+    refactor = jnp.full_like(active, factors is None)
+    if direct and factors is None:
+        factors = zeros_like(
+            jax.eval_shape(system.factorize, stage_point(system, equations, guess))
+        )
+    unknown = jnp.full_like(equations.h, jnp.inf)
+    start = _Iterate(guess, factors, refactor, unknown, unknown, active, ~active, jnp.int32(0))
+    end = jax.lax.while_loop(
+        lambda state: state.pending.any() & (state.count < MAX_ITERATIONS), iterate, start
+    )
+    return end.slopes, end.factors, end.converged
+
+
+def _measure(
+    point: Point, equations: Equations, update: list[Vector]
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The largest change of a stage, the largest stage, and the largest relative change."""
+    measures = []
+    for value, known, step in zip(point.values, equations.known, update, strict=True):
+        change = abs(point.h * step)
+        size = abs(value) + abs(known) + change
+        relative = change.map(lambda c, s: jnp.where(c == 0, 0, c / s), size)
+        largest = jnp.where(change.is_finite(), change.max_norm(), jnp.nan)
+        measures.append(jnp.stack([largest, size.max_norm(), relative.max_norm()]))
+    change, size, relative = jnp.stack(measures).max(axis=0)
+    return change, size, relative
+
+
+def with_implicit_derivative(
+    system: StageSystem, equations: Equations, slopes: list[Vector]
+) -> list[Vector]:
+    """Give solved slopes the derivative that their equation implies."""
+
+    def residual(slopes: list[Vector], given: tuple[StageSystem, Equations]) -> list[Vector]:
+        return _residual(given[0], stage_point(*given, slopes), slopes)
+
+    def solve(slopes: list[Vector], given: tuple[StageSystem, Equations], rhs: Any) -> Any:
+        return given[0].solve(stage_point(*given, slopes), rhs)
+
+    return implicit_function(residual, solve, slopes, (system, equations))

@@ -1,0 +1,118 @@
+"""The stages of one step: `Y_i = y + h Σ a_ij F_j` with `F_i = f(t + c_i h, Y_i)`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+
+from .._model import Model
+from .._vector import Flag, Scalar, Tree, Vector, add, combine, scaled, zeros_like
+from .linear import Point, StageSystem
+from .newton import Equations, solve_block, stage_point, with_implicit_derivative
+from .tableau import Block, Schedule
+
+
+@dataclass(frozen=True)
+class Stages:
+    """A step's stages. Lists run over the stages evaluated."""
+
+    schedule: Schedule
+    y: Vector
+    h: Scalar
+    times: list[Scalar]
+    values: list[Vector]
+    """`Y_i`."""
+    parts: list[list[Vector]]
+    """`F_i`, for each part of the right-hand side."""
+    converged: Flag
+
+    def slope(self, i: int) -> Vector:
+        """`F_i`."""
+        return add(*(part[i] for part in self.parts))
+
+    def offset(self, i: int) -> Vector | None:
+        """`Σ_j a_ij F_j`, which is `(Y_i - y) / h` without the cancellation."""
+        return stage_sum(self.schedule, i, self.parts)
+
+    def weighted(self, weights: Sequence[float]) -> Vector:
+        return weighted_sum(weights, self.parts)
+
+    def point(self, block: Block) -> Point:
+        span = slice(block.stages.start, block.stages.stop)
+        return Point(self.times[span], self.values[span], self.h)
+
+
+def stage_sum(schedule: Schedule, i: int, parts: list[list[Vector]]) -> Vector | None:
+    """`Σ_j a_ij F_j` over the slopes given so far."""
+    sums = [combine(a[i], slopes) for a, slopes in zip(schedule.matrices, parts, strict=True)]
+    return combine([1.0] * len(sums), sums)
+
+
+def weighted_sum(weights: Sequence[float], parts: list[list[Vector]]) -> Vector:
+    total = combine([1.0] * len(parts), [combine(weights, slopes) for slopes in parts])
+    assert total is not None
+    return total
+
+
+def computed_once(tree: Tree) -> Tree:
+    """Keep XLA from fusing a stage into all that follow, which recomputes it in each."""
+    return jax.lax.optimization_barrier(tree)
+
+
+def evaluate_stages(
+    schedule: Schedule,
+    blocks: tuple[Block, ...],
+    model: Model,
+    solver: lx.AbstractLinearSolver | None,
+    t: Scalar,
+    y: Vector,
+    h: Scalar,
+    active: Flag,
+    differentiable: bool,
+) -> Stages:
+    """Evaluate `blocks`. Implicit stages are solved only for the `active` members."""
+    times = [t + c * h if c else t for c in schedule.c[: blocks[-1].stages.stop]]
+    h = h.astype(y.dtype)
+    values: list[Vector] = []
+    parts: list[list[Vector]] = [[] for _ in schedule.matrices]
+    converged, factors = jnp.ones_like(active), {}
+    for block in blocks:
+        block_times = [times[i] for i in block.stages]
+        offsets = [stage_sum(schedule, i, parts) for i in block.stages]
+        known = [add(y, scaled(h, offset)) for offset in offsets]
+        if block.a is None:
+            new_values = computed_once(known)
+            parts[0].append(computed_once(model.slope(0, block_times[0], new_values[0])))
+        else:
+            assert solver is not None
+            system, equations = (
+                StageSystem(model, solver, block.a),
+                Equations(block_times, known, h),
+            )
+            previous = stage_sum(schedule, len(values) - 1, parts) if values else None
+            guess = _slopes_towards(block, previous, offsets, y)
+            slopes, factors[block.a], solved = solve_block(
+                system, equations, guess, factors.get(block.a), active & converged
+            )
+            if differentiable:
+                slopes = with_implicit_derivative(system, equations, slopes)
+            converged &= solved
+            new_values = stage_point(system, equations, slopes).values
+            parts[0] += slopes
+        for part in range(1, len(parts)):
+            places = zip(block_times, new_values, strict=True)
+            parts[part] += [computed_once(model.slope(part, *place)) for place in places]
+        values += new_values
+    return Stages(schedule, y, h, times, values, parts, converged)
+
+
+def _slopes_towards(
+    block: Block, target: Vector | None, offsets: list[Vector | None], like: Vector
+) -> list[Vector]:
+    """Slopes that put the block's stages on the previous one: a safe start even when stiff."""
+    gaps = [combine([1.0, -1.0], [target, offset]) for offset in offsets]
+    inverse = np.linalg.pinv(np.array(block.a)).tolist()
+    return [add(zeros_like(like), combine(row, gaps)) for row in inverse]

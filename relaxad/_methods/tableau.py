@@ -1,0 +1,161 @@
+"""Butcher tableaux."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from .order import TOLERANCE, order_of
+
+Weights: TypeAlias = tuple[float, ...]
+Matrix: TypeAlias = tuple[Weights, ...]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, init=False, repr=False)
+class Tableau:
+    """A Runge-Kutta method: explicit, diagonally implicit or fully implicit.
+
+    Args:
+        a: The stage matrix. Short rows are filled with zeros.
+        b: The weights. They must sum to one.
+        c: The nodes. They must equal the row sums of `a`, which is the default.
+        b_embedded: Weights of a lower order. They allow adaptive steps.
+        a_explicit: Makes the method additive: the strictly lower triangular stage matrix for
+            the explicit part of an `IMEX` right-hand side. It shares `b` and `c` with `a`.
+        name: What messages call the method.
+    """
+
+    a: Matrix
+    b: Weights
+    c: Weights
+    b_embedded: Weights | None
+    a_explicit: Matrix | None
+    name: str = field(compare=False)
+
+    def __init__(
+        self,
+        a: Any,
+        b: Any,
+        c: Any = None,
+        *,
+        b_embedded: Any = None,
+        a_explicit: Any = None,
+        name: str = "Tableau",
+    ) -> None:
+        b = _weights("b", b, None)
+        a = _matrix("a", a, len(b))
+        fields = {
+            "a": a,
+            "b": b,
+            "c": tuple(map(sum, a)) if c is None else _numbers("c", c, len(b)),
+            "b_embedded": None if b_embedded is None else _weights("b_embedded", b_embedded, b),
+            "a_explicit": None if a_explicit is None else _matrix("a_explicit", a_explicit, len(b)),
+            "name": name,
+        }
+        for key, value in fields.items():
+            object.__setattr__(self, key, value)
+        for label, matrix in zip(("a", "a_explicit"), self._matrices, strict=False):
+            sums = np.sum(matrix, axis=1)
+            if np.any(np.abs(sums - self.c) > TOLERANCE * (1 + np.abs(matrix).sum(axis=1))):
+                raise _inconsistent(f"`c` must equal the row sums of `{label}`, {sums.tolist()}")
+        if self.a_explicit is not None and np.triu(self.a_explicit).any():
+            raise _inconsistent("`a_explicit` must be strictly lower triangular")
+        if self.b_embedded == self.b:
+            raise _inconsistent("`b_embedded` must differ from `b`, or it estimates no error")
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: order {self.order}, {len(self.b)} stages>"
+
+    @functools.cached_property
+    def order(self) -> int:
+        """The order of accuracy, computed from the coefficients (for IMEX, of each part)."""
+        return self._order_of(self.b)
+
+    def _order_of(self, weights: Weights) -> int:
+        return min(order_of(np.array(a), np.array(weights)) for a in self._matrices)
+
+    @property
+    def _matrices(self) -> tuple[Matrix, ...]:
+        return (self.a,) if self.a_explicit is None else (self.a, self.a_explicit)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive stages that have to be solved together."""
+
+    stages: range
+    a: Matrix | None
+    """How they depend on each other; `None` for an explicit stage."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A tableau arranged for evaluation."""
+
+    matrices: tuple[Matrix, ...]
+    """One per part of the right-hand side. Only the first can be implicit."""
+    b: Weights
+    c: Weights
+    blocks: tuple[Block, ...]
+    step_blocks: tuple[Block, ...]
+    """The blocks that the new state depends on. Any others serve the error estimate."""
+    error_weights: Weights | None
+    error_order: int
+    """The error estimate of a step is `O(h^error_order)`."""
+
+    @property
+    def implicit(self) -> bool:
+        return any(block.a is not None for block in self.blocks)
+
+
+@functools.lru_cache(maxsize=64)
+def schedule(tableau: Tableau) -> Schedule:
+    a, b, blocks = np.array(tableau.a), tableau.b, []
+    start = 0
+    for stop in range(1, len(b) + 1):
+        if not a[:stop, stop:].any():
+            own = tuple(row[start:stop] for row in tableau.a[start:stop])
+            blocks.append(Block(range(start, stop), own if np.any(own) else None))
+            start = stop
+    last_weighted = np.flatnonzero(b)[-1]
+    step_blocks = tuple(block for block in blocks if block.stages.start <= last_weighted)
+    error_weights, error_order = None, 0
+    if tableau.b_embedded is not None:
+        error_weights = tuple(np.subtract(b, tableau.b_embedded).tolist())
+        error_order = min(tableau.order, tableau._order_of(tableau.b_embedded)) + 1
+    return Schedule(
+        tableau._matrices, b, tableau.c, tuple(blocks), step_blocks, error_weights, error_order
+    )
+
+
+def _inconsistent(reason: str) -> ValueError:
+    return ValueError(f"Inconsistent tableau: {reason}.")
+
+
+def _numbers(label: str, values: Any, length: int | None) -> Weights:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise _inconsistent(f"`{label}` must hold real numbers, and none traced") from error
+    if array.ndim != 1 or not np.isfinite(array).all():
+        raise _inconsistent(f"`{label}` must be a list of finite numbers")
+    if length is not None and len(array) != length:
+        raise _inconsistent(f"`{label}` has {len(array)} entries, but `b` has {length}")
+    return tuple(array.tolist())
+
+
+def _weights(label: str, values: Any, like: Weights | None) -> Weights:
+    weights = _numbers(label, values, None if like is None else len(like))
+    if abs(sum(weights) - 1) > TOLERANCE:
+        raise _inconsistent(f"the weights `{label}` must sum to 1, not {sum(weights)}")
+    return weights
+
+
+def _matrix(label: str, rows: Any, stages: int) -> Matrix:
+    rows = [_numbers(f"{label}[i]", row, None) for row in rows] if np.iterable(rows) else []
+    if len(rows) != stages or any(len(row) > stages for row in rows):
+        raise _inconsistent(f"`{label}` must be {stages} by {stages}, as `b` has {stages} entries")
+    return tuple(row + (0.0,) * (stages - len(row)) for row in rows)

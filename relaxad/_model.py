@@ -1,0 +1,92 @@
+"""The user's `f`, entropy and preconditioner, as functions of `Vector`s."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._traced import Traced
+from ._vector import Scalar, Vector
+
+Span: TypeAlias = tuple[bool, ...]
+"""For each member axis, outermost first: does a parameter differ along it, or is it shared?"""
+Varied: TypeAlias = dict[int, Array]
+"""The parameters being differentiated (or their tangents or cotangents), by position."""
+
+
+class Functions(NamedTuple):
+    parts: tuple[Traced, ...]
+    """The right-hand side: `(f,)`, or `(implicit, explicit)` for an additive method."""
+    entropy: Traced | None
+    preconditioner: Traced | None
+
+
+class Model(eqx.Module):
+    """The functions with their parameters, evaluated for all members at once.
+
+    A parameter that members share stays shared, so its cotangent is one matrix product and
+    not a sum of per-member outer products.
+    """
+
+    functions: Functions = eqx.field(static=True)
+    parameters: tuple[Array, ...]
+    spans: tuple[Span, ...] = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    """The number of member axes."""
+
+    def at(self, varied: Varied) -> "Model":
+        """The same model with some parameters replaced."""
+        values = tuple(varied.get(i, value) for i, value in enumerate(self.parameters))
+        return Model(self.functions, values, self.spans, self.depth)
+
+    def slope(self, part: int, t: Scalar, y: Vector) -> Vector:
+        return Vector(self._call(self.functions.parts[part], t, *y.leaves), y.ranks)
+
+    def entropy(self, y: Vector) -> Scalar:
+        assert self.functions.entropy is not None
+        return self._call(self.functions.entropy, *y.leaves)[0]
+
+    def entropy_and_gradient(self, y: Vector) -> tuple[Scalar, Vector]:
+        value, pull_back = jax.vjp(self.entropy, y)
+        return value, pull_back(jnp.ones_like(value))[0]
+
+    def gradient(self, y: Vector) -> Vector:
+        return self.entropy_and_gradient(y)[1]
+
+    def precondition(self, t: Scalar, y: Vector, shift: Scalar, v: Vector) -> Vector:
+        assert self.functions.preconditioner is not None
+        leaves = self._call(self.functions.preconditioner, t, shift, *y.leaves, *v.leaves)
+        return Vector(leaves, y.ranks)
+
+    def each_member(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Apply `function(model, *arguments)`, written for one member, to all of them."""
+
+        def single(parameters: Sequence[Array], arguments: Sequence[Any]) -> Any:
+            model = Model(self.functions, tuple(parameters), ((),) * len(parameters), 0)
+            return function(model, *arguments)
+
+        return _over_members(single, self.spans, self.depth)(self.parameters, arguments)
+
+    def _call(self, traced: Traced, *inputs: Array) -> tuple[Array, ...]:
+        batched = _compiled(traced, tuple(self.spans[i] for i in traced.reads), self.depth)
+        return tuple(batched(tuple(self.parameters[i] for i in traced.reads), inputs))
+
+
+def _over_members(function: Callable, spans: tuple[Span, ...], depth: int) -> Callable:
+    for axis in reversed(range(depth)):
+        function = jax.vmap(function, (tuple(0 if span[axis] else None for span in spans), 0))
+    return function
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(traced: Traced, spans: tuple[Span, ...], depth: int) -> Callable:
+    """Under `jit`, a function is batched and differentiated once, not once per stage."""
+
+    def user_function(parameters: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        return traced(parameters, inputs)
+
+    return jax.jit(_over_members(user_function, spans, depth))

@@ -1,0 +1,116 @@
+"""The entropy along a step, and how much of it survives roundoff.
+
+The root finders work on `q(γ) = r(γ) / γ`, which lacks the root at zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._model import Model
+from .._vector import Flag, Scalar, Vector
+
+# Five-point Gauss-Lobatto rule on [0, 1]. Its middle and end points are Simpson's rule.
+_LOBATTO_NODES = (0.5 - math.sqrt(21) / 14, 0.5, 0.5 + math.sqrt(21) / 14, 1.0)
+_LOBATTO_END, _LOBATTO_SIDE, _LOBATTO_MIDDLE = 1 / 20, 49 / 180, 16 / 45
+
+
+class Line(NamedTuple):
+    model: Model
+    y: Vector
+    d: Vector
+    e: Scalar
+    start: Scalar
+    """`η(y)`."""
+    start_gradient: Vector
+    size: Scalar
+    """`Σ |∇η| |y|`: rounding the state changes the entropy by `eps` times this."""
+
+
+class Sample(NamedTuple):
+    """`q` at one `γ`."""
+
+    value: Scalar
+    curvature: Scalar
+    """`γ q'(γ)`, about `½ dᵀ∇²η d`."""
+    noise: Scalar
+    """The roundoff in `value`."""
+    scale: Scalar
+    """The size of the terms of `∇η·d`."""
+
+
+class Sizes(NamedTuple):
+    """What `is_unresolved` weighs. See `Line` and `Sample`."""
+
+    size: Scalar
+    scale: Scalar
+    reach: Scalar
+    """`|d| / |y|`, at most one."""
+
+
+def is_clean(curvature: Scalar, magnitude: Scalar, eps: float) -> Flag:
+    """Can differences of entropies of this magnitude fix `γ` to `eps^(2/3)`?"""
+    return jnp.abs(curvature) > eps ** (1 / 3) * magnitude + _underflow(curvature)
+
+
+def granularity(value: Scalar) -> Scalar:
+    """The worth of the lowest set bit. It gives away a cancellation inside the entropy."""
+    size = jnp.abs(value)
+    bits = jax.lax.bitcast_convert_type(size, jnp.dtype(f"int{8 * size.dtype.itemsize}"))
+    worth = size - jax.lax.bitcast_convert_type(bits & (bits - 1), size.dtype)
+    return jnp.where(size == 0, jnp.inf, worth)
+
+
+def sample(line: Line, gamma: Scalar) -> Sample:
+    """`q(γ)` from entropy values, or as `∫₀¹ ∇η(y + sγd)·d ds - e` where that is better."""
+    model, y, d, e, eps = line.model, line.y, line.d, line.e, line.y.eps
+
+    def at_node(_: Vector, node: Scalar) -> tuple[Vector, Scalar]:
+        gradient = model.gradient(y + (node * gamma) * d)
+        return gradient, gradient.dot(d)
+
+    nodes = jnp.array(_LOBATTO_NODES, y.dtype)
+    gradient, (left, middle, right, end) = jax.lax.scan(at_node, line.start_gradient, nodes)
+    ends = line.start_gradient.dot(d) + end
+    lobatto = _LOBATTO_END * ends + _LOBATTO_SIDE * (left + right) + _LOBATTO_MIDDLE * middle
+    simpson = (ends + 4 * middle) / 6
+    scale = abs(gradient).dot(abs(d)) + abs(gradient - line.start_gradient).dot(abs(y))
+
+    secant = (model.entropy(y + gamma * d) - line.start) / gamma
+    magnitude = jnp.abs(line.start) + line.size + scale
+    curvature = end - lobatto
+    # Quadrature must prove itself: by converging, or by agreeing with a secant that is noisy.
+    converged = jnp.abs(lobatto - simpson) <= 16 * eps * scale + eps ** (2 / 3) * jnp.abs(curvature)
+    agrees = jnp.abs(lobatto - secant) <= 4 * eps * magnitude
+    use_quadrature = jnp.isfinite(secant) & (
+        converged | (agrees & ~is_clean(curvature, magnitude, eps))
+    )
+    mean = jnp.where(use_quadrature, lobatto, secant)
+    return Sample(mean - e, end - mean, eps * jnp.where(use_quadrature, scale, magnitude), scale)
+
+
+def is_unresolved(value: Scalar, curvature: Scalar, sizes: Sizes, once: Flag, eps: float) -> Flag:
+    """Is `γ` lost in roundoff, so that the plain step and its derivative are the better ones?
+
+    That takes a flat `r`, because `γ` can equal one and still have a gradient. It also takes a
+    negligible `r(1)`, or the entropy would drift over many such steps. A step taken only `once`
+    may lose as much as rounding the state does.
+    """
+    scale = jnp.maximum(sizes.scale, sizes.reach * sizes.size)
+    flat = ~is_clean(curvature, scale, eps)
+    allowed = 16 * eps * scale + jnp.where(once, 2 * eps * sizes.size, 0) + _underflow(value)
+    at_rest = sizes.scale <= 16 * eps * sizes.size
+    return (flat & (jnp.abs(value) <= allowed)) | (at_rest & is_harmless(value, sizes, eps))
+
+
+def is_harmless(value: Scalar, sizes: Sizes, eps: float) -> Flag:
+    """Does the plain step keep the entropy law to roundoff anyway?"""
+    return jnp.abs(value) <= 16 * eps * (sizes.size + sizes.scale) + _underflow(value)
+
+
+def _underflow(like: Scalar) -> float:
+    """Below this, products have lost digits to underflow."""
+    limits = jnp.finfo(like.dtype)
+    return float(limits.tiny) / float(limits.eps)

@@ -1,0 +1,130 @@
+"""The relaxation parameter of one step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._implicit_function import implicit_function
+from .._methods.stages import Stages
+from .._model import Model
+from .._results import Status, first_failure
+from .._vector import Count, Flag, Scalar, Vector, select
+from .line import Line, Sizes, is_harmless, is_unresolved
+from .partials import divide, production
+from .root_finders import Root, no_root, quick_newton, safe_root
+
+
+@dataclass(frozen=True)
+class Relaxer:
+    """How to find `γ`."""
+
+    conserved: bool
+    quadratic: bool
+    """Is the entropy a `SquaredNorm`? Its gradient is then linear in the state."""
+    bisect: bool
+    bounds: tuple[float, float]
+    skip_without_root: bool
+
+
+class Relaxation(NamedTuple):
+    gamma: Scalar
+    relaxed: Flag
+    """Does `γ` solve `r(γ) = 0`? If not, it is the constant one."""
+    skipped: Flag
+    """Was a root needed and missing, and the step allowed to go on without?"""
+    iterations: Count
+    status: Count
+
+
+def unrelaxed(like: Scalar) -> Relaxation:
+    gamma, never, _, zero = no_root(like)
+    return Relaxation(gamma, never, never, zero, zero)
+
+
+def relax(
+    relaxer: Relaxer, model: Model, stages: Stages, d: Vector, active: Flag, once: Flag
+) -> Relaxation:
+    """Find `γ` for the `active` members. `once` marks a step that no other builds on."""
+    y, eps = stages.y, stages.y.eps
+    start, gradient = model.entropy_and_gradient(y)
+    if relaxer.quadratic and not relaxer.bisect:
+        size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
+        root, scale = _closed_form(relaxer, model, stages, d, size, once)
+    else:
+        e = jnp.zeros_like(start) if relaxer.conserved else production(model, stages)
+        size, scale = abs(gradient).dot(abs(y)), abs(gradient).dot(abs(d))
+        finite = jnp.isfinite(start + size + e)
+        line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size))
+        root = _iterate(relaxer, line, active & finite, once)
+
+    produces = jnp.zeros_like(active)
+    if relaxer.conserved:
+        first = gradient if stages.offset(0) is None else model.gradient(stages.values[0])
+        roundoff = 64 * eps * (size + jnp.abs(start)) + eps ** (2 / 3) * scale
+        tiny = float(jnp.finfo(y.dtype).tiny) / eps
+        produces = jnp.abs(stages.h * first.dot(stages.slope(0))) > roundoff + tiny
+
+    missing = ~root.found & ~root.needless
+    status = first_failure(
+        (~finite, Status.nonfinite_entropy),
+        (produces, Status.not_conserved),
+        (missing & (not relaxer.skip_without_root), Status.no_root),
+        otherwise=Status.successful,
+    )
+    gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
+    return Relaxation(gamma, root.found, missing, root.iterations, status)
+
+
+def _iterate(relaxer: Relaxer, line: Line, active: Flag, once: Flag) -> Root:
+    if relaxer.bisect:
+        return safe_root(line, relaxer.bounds, active, once, bisect=True)
+    quick = quick_newton(line, relaxer.bounds, active)
+    safe = safe_root(line, relaxer.bounds, active & ~quick.found, once, bisect=False)
+    iterations = quick.iterations + safe.iterations
+    return select(quick.found, quick, safe)._replace(iterations=iterations)
+
+
+def _closed_form(
+    relaxer: Relaxer, model: Model, stages: Stages, d: Vector, size: Scalar, once: Flag
+) -> tuple[Root, Scalar]:
+    """`q(γ) = ½ γ ⟨d, d⟩ - gain`, with `gain = e - ⟨y, d⟩`. Also returns the size of `⟨y, d⟩`."""
+    eps, weighted_d = d.eps, model.gradient(d)
+    curvature = weighted_d.dot(d) / 2
+    if relaxer.conserved:
+        gain = -weighted_d.dot(stages.y)
+    else:
+        # h² Σ b_i a_ij ⟨F_i, F_j⟩, in which nothing cancels.
+        products = [
+            b * model.gradient(stages.slope(i)).map(jnp.multiply, offset)
+            for i, b in enumerate(stages.schedule.b)
+            if b and (offset := stages.offset(i)) is not None
+        ]
+        gain = stages.h * (stages.h * sum(products[1:], products[0]).sum())
+    length = jnp.sqrt(2 * jnp.abs(curvature))
+    scale = length * (jnp.sqrt(size) + length)
+    sizes = Sizes(size, scale, jnp.zeros_like(size))
+    unresolved = is_unresolved(curvature - gain, curvature, sizes, once, eps)
+    gamma = gain / jnp.where(curvature == 0, 1, curvature)
+    found = ~unresolved & (relaxer.bounds[0] <= gamma) & (gamma <= relaxer.bounds[1])
+    needless = ~found & (unresolved | is_harmless(curvature - gain, sizes, eps))
+    return Root(gamma, found, needless, jnp.zeros_like(size, jnp.int32)), scale
+
+
+def with_implicit_derivative(
+    relaxer: Relaxer, model: Model, stages: Stages, d: Vector, relaxation: Relaxation
+) -> Scalar:
+    """Give `γ` the derivative that `r(γ) = 0` implies."""
+
+    def residual(gamma: Scalar, given: tuple) -> Scalar:
+        model, y, d, e, _ = given
+        return model.entropy(y + gamma * d) - model.entropy(y) - gamma * e
+
+    def solve(gamma: Scalar, given: tuple, rhs: Scalar) -> Scalar:
+        model, y, d, e, relaxed = given
+        return divide(rhs, model.gradient(y + gamma * d).dot(d) - e, relaxed)
+
+    e = jnp.zeros_like(stages.h) if relaxer.conserved else production(model, stages)
+    given = (model, stages.y, d, e, relaxation.relaxed)
+    return implicit_function(residual, solve, relaxation.gamma, given)

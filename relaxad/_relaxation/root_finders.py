@@ -1,0 +1,139 @@
+"""Iterations for `γ`. All start from one, and none is ever differentiated."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._vector import Count, Flag, Scalar, select
+from .line import Line, Sizes, granularity, is_clean, is_harmless, is_unresolved, sample
+
+MAX_QUICK_ITERATIONS = 5
+MAX_SAFE_ITERATIONS = 120
+FIRST_BRACKET = 2.0**-6
+
+
+class Root(NamedTuple):
+    gamma: Scalar
+    found: Flag
+    needless: Flag
+    """No root is used, and the plain step keeps the entropy law to roundoff."""
+    iterations: Count
+
+
+def no_root(like: Scalar) -> Root:
+    never = jnp.zeros_like(like, bool)
+    return Root(jnp.ones_like(like), never, never, jnp.zeros_like(like, jnp.int32))
+
+
+class _Quick(NamedTuple):
+    root: Root
+    pending: Flag
+    last_update: Scalar
+    grain: Scalar
+
+
+def quick_newton(line: Line, bounds: tuple[float, float], active: Flag) -> Root:
+    """Newton's method on entropy values. It gives up at the first sign of trouble."""
+    eps = line.y.eps
+
+    def iterate(state: _Quick) -> _Quick:
+        gamma, iterations = state.root.gamma, state.root.iterations + 1
+        entropy, gradient = line.model.entropy_and_gradient(line.y + gamma * line.d)
+        secant = (entropy - line.start) / gamma
+        curvature = gradient.dot(line.d) - secant
+        update = gamma * (secant - line.e) / curvature
+        gamma, update = gamma - update, jnp.abs(update)
+
+        grain = jnp.minimum(state.grain, granularity(entropy))
+        magnitude = jnp.maximum(jnp.abs(line.start), grain / (16 * eps)) + line.size
+        healthy = (
+            is_clean(curvature, magnitude, eps)
+            & (update <= 4 * (state.last_update**2 + eps ** (2 / 3)))
+            & (bounds[0] <= gamma)
+            & (gamma <= bounds[1])
+        )
+        # Convergence is quadratic, so what is left after an update this small is roundoff.
+        found = healthy & (update <= eps**0.5)
+        root = select(
+            state.pending, Root(gamma, found, state.root.needless, iterations), state.root
+        )
+        pending = state.pending & healthy & ~found & (iterations < MAX_QUICK_ITERATIONS)
+        return _Quick(root, pending, update, grain)
+
+    start = _Quick(no_root(line.e), active, jnp.ones_like(line.e), granularity(line.start))
+    return jax.lax.while_loop(lambda state: state.pending.any(), iterate, start).root
+
+
+class _Safe(NamedTuple):
+    root: Root
+    pending: Flag
+    near: Scalar
+    """The latest `γ` at which `q` has the sign of `q(1)`."""
+    far: Scalar
+    """The latest `γ` at which it has the other sign; equal to `near` until one is seen."""
+    positive: Flag
+    """Is `q(1)` positive?"""
+    harmless: Flag
+    count: Int[Array, ""]
+
+
+def safe_root(
+    line: Line, bounds: tuple[float, float], active: Flag, once: Flag, bisect: bool
+) -> Root:
+    """Newton's method kept inside a bracket, or plain bisection, on the most accurate `q`."""
+    eps = line.y.eps
+
+    def iterate(state: _Safe) -> _Safe:
+        gamma, first = state.root.gamma, state.count == 0
+        q = sample(line, gamma)
+        finite = jnp.isfinite(q.value) & jnp.isfinite(q.curvature)
+        reach = line.d.max_norm()
+        reach = jnp.where(reach > 0, reach / jnp.maximum(reach, line.y.max_norm()), 0)
+        sizes = Sizes(line.size, q.scale, reach)
+        unresolved = first & finite & is_unresolved(q.value, q.curvature, sizes, once, eps)
+        harmless = jnp.where(first, finite & is_harmless(q.value, sizes, eps), state.harmless)
+
+        positive = jnp.where(first, q.value > 0, state.positive)
+        crossed = finite & ((q.value > 0) != positive)
+        bracketed = crossed | (state.near != state.far)
+        near = jnp.where(finite & ~crossed, gamma, state.near)
+        far = jnp.where(crossed, gamma, jnp.where(bracketed, state.far, near))
+
+        update = jnp.where(q.value == 0, 0, gamma * q.value / q.curvature)
+        newton = gamma - update
+        if bisect:
+            # Newton's direction at one says on which side the nearest root lies.
+            outward = jnp.where(first, 1 - jnp.sign(update) * FIRST_BRACKET, 2 * gamma - 1)
+            inside, close = jnp.zeros_like(finite), q.value == 0
+        else:
+            outward = newton
+            inside, close = (newton - near) * (newton - far) < 0, jnp.abs(update) <= eps**0.5
+        proposal = jnp.where(
+            bracketed, jnp.where(inside, newton, (near + far) / 2), jnp.clip(outward, *bounds)
+        )
+        proposal = jnp.where(finite, proposal, (gamma + near) / 2)
+
+        settled = bracketed & (jnp.abs(near - far) <= 2 * eps)
+        if not bisect:
+            settled |= jnp.abs(q.value) <= q.noise
+        answer = jnp.where(close, newton, gamma)
+        found = finite & ~unresolved & (close | settled) & (q.curvature != 0)
+        found &= (bounds[0] <= answer) & (answer <= bounds[1])
+        stuck = (proposal == gamma) | jnp.isnan(proposal)
+        root = Root(
+            gamma=jnp.where(found, answer, proposal),
+            found=found,
+            needless=~found & (unresolved | harmless),
+            iterations=state.root.iterations + 1,
+        )
+        pending = state.pending & ~(found | unresolved | stuck)
+        root = select(state.pending, root, state.root)
+        return _Safe(root, pending, near, far, positive, harmless, state.count + 1)
+
+    blank = no_root(line.e)
+    start = _Safe(blank, active, blank.gamma, blank.gamma, blank.found, blank.found, jnp.int32(0))
+    return jax.lax.while_loop(
+        lambda state: state.pending.any() & (state.count < MAX_SAFE_ITERATIONS), iterate, start
+    ).root

@@ -1,0 +1,141 @@
+"""How a solve can end, and how a failure becomes an exception."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ._vector import Count, Scalar, Tree
+
+
+class RESULTS(eqx.Enumeration):
+    """The values of `Solution.result`. `RESULTS[sol.result]` is the cause and its remedy."""
+
+    successful = ""
+    no_root = (
+        "The relaxation equation has no root within `gamma_bounds`. Reduce `dt`, or widen "
+        "`gamma_bounds`. If the entropy is not convex, a root may not exist: pass "
+        '`on_no_root="unrelaxed"` to take such steps without relaxation.'
+    )
+    nonfinite_state = (
+        "The state became non-finite (NaN or infinite). Reduce `dt`, or use an implicit "
+        "`method` if the problem is stiff. Check that `f` is finite along the solution."
+    )
+    nonfinite_entropy = (
+        "The entropy or its gradient is non-finite (NaN or infinite). Check that the state "
+        "lies where `entropy` is defined and differentiable, or reduce `dt`."
+    )
+    stage_not_converged = (
+        "An implicit stage did not converge. Reduce `dt`, or set `rtol` and `atol` with an "
+        "adaptive method. For a large system, pass a `preconditioner`."
+    )
+    max_steps_reached = (
+        "The solve used up `max_steps` before reaching `t1`. Raise `max_steps`, or take "
+        "longer steps (a larger `dt`, or looser `rtol` and `atol`)."
+    )
+    not_conserved = (
+        "The entropy is declared `Conserved`, but `f` changes it: grad(entropy) . f is not "
+        "zero. Pass the entropy without `Conserved`, or correct `f`."
+    )
+    step_too_small = (
+        "The adaptive step shrank to nothing; the solution may blow up here. Loosen `rtol` "
+        "and `atol`, use float64, or end the solve earlier."
+    )
+    invalid_dt = "`dt` must be finite and not zero, and may be negative only if `t1 < t0`."
+    invalid_interval = "`t0` and `t1` must be finite."
+    invalid_y0 = "`y0` must be finite, but it holds a NaN or an infinity."
+    invalid_saveat = (
+        "`saveat` times must lie between `t0` and `t1`, sorted in the direction of the solve. "
+        "Sort them, or extend the interval."
+    )
+    invalid_tolerance = "`rtol` and `atol` must be finite and not negative, and `atol` not zero."
+
+
+class Status(enum.IntEnum):
+    """`RESULTS` as the integers that the loops carry."""
+
+    running = -1
+    successful = 0
+    no_root = enum.auto()
+    nonfinite_state = enum.auto()
+    nonfinite_entropy = enum.auto()
+    stage_not_converged = enum.auto()
+    max_steps_reached = enum.auto()
+    not_conserved = enum.auto()
+    step_too_small = enum.auto()
+    invalid_dt = enum.auto()
+    invalid_interval = enum.auto()
+    invalid_y0 = enum.auto()
+    invalid_saveat = enum.auto()
+    invalid_tolerance = enum.auto()
+
+    @property
+    def message(self) -> str:
+        return RESULTS[getattr(RESULTS, self.name)]
+
+
+class SolveError(RuntimeError):
+    """A solve failed on the way. Under `jit` or `vmap`, JAX wraps it in its own error."""
+
+
+def first_failure(*checks: tuple[Any, Status | Count], otherwise: Status | Count) -> Count:
+    """The status of the first check whose condition holds."""
+
+    def code(status: Status | Count) -> Any:
+        return np.int32(status) if isinstance(status, Status) else status
+
+    result = code(otherwise)
+    for condition, status in reversed(checks):
+        result = jnp.where(condition, code(status), result)
+    return result
+
+
+def to_result(status: Count) -> RESULTS:
+    result: Any = RESULTS.successful
+    for member in Status:
+        if member > Status.successful:
+            result = RESULTS.where(status == int(member), getattr(RESULTS, member.name), result)
+    return result
+
+
+def raise_on_failure(outputs: Tree, status: Count, t: Scalar, num_steps: Count) -> Tree:
+    """Raise now if the status is known, or else when `outputs` or their derivatives are used."""
+    if isinstance(status, jax.core.Tracer):
+        return _raise_at_run_time(outputs, status, t, num_steps)
+    if int(status) != Status.successful:
+        _raise(status, jax.lax.stop_gradient(t), num_steps)
+    return outputs
+
+
+@jax.jit
+def _raise_at_run_time(outputs: Any, status: Count, t: Scalar, num_steps: Count) -> Any:
+    def call_host() -> Bool[Array, ""]:
+        shape = jax.ShapeDtypeStruct((), bool)
+        reached = jax.lax.stop_gradient(t)
+        raised = jax.pure_callback(
+            _raise, shape, status, reached, num_steps, vmap_method="broadcast_all"
+        )
+        return eqxi.unvmap_any(raised)
+
+    raised = jax.lax.cond(eqxi.unvmap_any(status != 0), call_host, lambda: jnp.array(False))
+    # Tangents and cotangents pass through this `where` too, so no transform can drop the check.
+    return jax.tree.map(
+        lambda x: jnp.where(raised, jnp.zeros_like(x), x) if eqx.is_inexact_array(x) else x,
+        outputs,
+    )
+
+
+def _raise(status: Any, t: Any, num_steps: Any) -> None:
+    status, t, num_steps = map(np.asarray, (status, t, num_steps))
+    index = tuple(np.argwhere(status != 0)[0].tolist())
+    member = f" for vmap member {', '.join(map(str, index))}" if index else ""
+    raise SolveError(
+        f"relaxad.solve stopped at t = {t[index]:.12g} after {num_steps[index]} steps{member}. "
+        f"{Status(int(status[index])).message} "
+        "(With `throw=False`, the partial solution is returned and `sol.result` gives the cause.)"
+    )

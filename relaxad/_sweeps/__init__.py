@@ -1,0 +1,1 @@
+"""The forward, tangent and adjoint sweeps, and their binding to JAX."""

@@ -1,0 +1,255 @@
+"""The custom JVP, VJP and `vmap` rules: the one place that binds the sweeps to JAX.
+
+The JVP of `Solve` is a `Derivative` that runs the tangent sweep, and its transpose is a
+`Derivative` that runs the adjoint sweep. A derivative of order `n` is symmetric in its `n`
+directions, so each one, in whichever mix of modes, is forward mode through one of those two
+sweeps. JAX never has to reverse a loop.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.interpreters import ad
+
+from .._model import Model
+from .._vector import zeros_like
+from . import tape as taping
+from .adjoint import adjoint_sweep
+from .forward import blank_results, forward_sweep, initial_outputs
+from .plan import Counters, Direction, Inputs, Limits, Outputs
+from .primitive import Batched, NewAxis, Operation, is_zero, zero_tangents
+from .tangent import tangent_sweep
+
+Solved = tuple[Outputs, Counters, taping.Tape | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Solve(Operation):
+    """From `(inputs, limits)` to `(outputs, counters, tape)`."""
+
+    record: bool = False
+
+    def run(self, operands: tuple[Inputs, Limits]) -> Solved:
+        return forward_sweep(self.plan, *operands, self.record)
+
+    def blank(self, operands: tuple[Inputs, Limits]) -> Solved:
+        return blank_results(self.plan, *operands, self.record)
+
+    def jvp(self, operands: tuple[Inputs, Limits], tangents: Any) -> tuple[Solved, Solved]:
+        # Whether a transpose follows is not known yet. If none does, XLA drops the tape.
+        record = self.record or taping.fits(self.plan, operands[0])
+        outputs, counters, tape = Solve(self.plan, record)(operands)
+        direction = _direction(tangents[0])
+        tangent = Derivative(self.plan)(Arguments(*operands, tape, (direction,), None))
+        rest = counters, tape if self.record else None
+        return (outputs, *rest), (tangent, *zero_tangents(rest))
+
+    def batch(self, operands: tuple[Inputs, Limits], axis: NewAxis) -> Any:
+        inputs = _with_member_axis(operands[0], axis, set())
+        outputs, counters, tape = self((inputs, _all_at(axis, 0, operands[1])))
+        tape = tape and jax.tree.map(Batched, tape, _member_axes(tape))
+        return *jax.tree.map(lambda x: Batched(x, 0), (outputs, counters)), tape
+
+
+class Arguments(NamedTuple):
+    inputs: Inputs
+    limits: Limits
+    tape: taping.Tape | None
+    """A cache: a function of `inputs`, and so never differentiated itself."""
+    directions: tuple[Direction, ...]
+    cotangent: Outputs | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivative(Operation):
+    """The derivative of `Solve` along all `directions`, as tangents of the outputs.
+
+    Given a `cotangent`, it takes one more derivative, and returns cotangents of the inputs.
+    """
+
+    wanted: tuple[int, ...] = ()
+    """The parameters whose cotangents are asked for."""
+    fan: tuple[int, ...] = ()
+    """Leading axes that only directions and cotangents have, as in `jacfwd` and `jacrev`."""
+
+    def run(self, operands: Arguments) -> Outputs | Direction:
+        function = functools.partial(self._evaluate, *operands[:3])
+        for _ in self.fan:
+            function = jax.vmap(function)
+        return function(operands.directions, operands.cotangent)
+
+    def _evaluate(
+        self,
+        inputs: Inputs,
+        limits: Limits,
+        tape: taping.Tape | None,
+        directions: tuple[Direction, ...],
+        cotangent: Outputs | None,
+    ) -> Outputs | Direction:
+        outer = directions[1:] if cotangent is None else directions
+        plan = dataclasses.replace(self.plan, differentiable=bool(outer))
+
+        def sweep(inputs: Inputs) -> Outputs | Direction:
+            if cotangent is None:
+                return tangent_sweep(plan, inputs, limits, directions[0])[0]
+            recorded = forward_sweep(plan, inputs, limits, record=True)[2] if outer else tape
+            assert recorded is not None
+            return adjoint_sweep(plan, inputs, recorded, cotangent, self.wanted)[0]
+
+        result = functools.reduce(_along, outer, sweep)(inputs)
+        if self.plan.throw and self.plan.schedule.implicit:
+            first = result[0]
+            result = eqx.error_if(result, ~first.is_finite().all(), _NOT_FINITE)
+        return result
+
+    def blank(self, operands: Arguments) -> Outputs | Direction:
+        inputs = operands.inputs
+        if operands.cotangent is None:
+            return self._fanned(zeros_like(initial_outputs(self.plan, inputs)))
+        parameters = {i: inputs.model.parameters[i] for i in self.wanted}
+        return self._fanned(zeros_like(Direction(*inputs[:4], parameters)))
+
+    def _fanned(self, tree: Any) -> Any:
+        return jax.tree.map(lambda x: jax.lax.broadcast(x, self.fan), tree)
+
+    def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
+        directions, terms = operands.directions, []
+        if _is_perturbed(tangents.inputs):
+            more = (*directions, self._fanned(_direction(tangents.inputs)))
+            terms.append(self(operands._replace(directions=more)))
+        for i, tangent in enumerate(tangents.directions):
+            if _is_perturbed(tangent):
+                changed = (*directions[:i], _instantiated(tangent), *directions[i + 1 :])
+                terms.append(self(operands._replace(directions=changed)))
+        if _is_perturbed(tangents.cotangent):
+            terms.append(self(operands._replace(cotangent=_instantiated(tangents.cotangent))))
+        result = self(operands)
+        if not terms:
+            return result, zero_tangents(result)
+        return result, jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *terms)
+
+    def transpose(self, operands: Arguments, cotangents: Any) -> Arguments:
+        directions, given = operands.directions, operands.cotangent
+        if _is_unknown(given):
+            tangent = Derivative(self.plan, (), self.fan)
+            more = (*directions, cotangents)
+            return operands._replace(
+                cotangent=tangent(operands._replace(directions=more, cotangent=None))
+            )
+        if operands.tape is None:
+            raise ValueError(_too_large(self, operands.inputs))
+        (i,) = (i for i, direction in enumerate(directions) if _is_unknown(direction))
+        others = (*directions[:i], *directions[i + 1 :])
+        others, weight = (others, cotangents) if given is None else ((*others, cotangents), given)
+        adjoint = Derivative(self.plan, tuple(directions[i].parameters), self.fan)
+        found = adjoint(operands._replace(directions=others, cotangent=weight))
+        return operands._replace(directions=(*directions[:i], found, *directions[i + 1 :]))
+
+    def batch(self, operands: Arguments, axis: NewAxis) -> Any:
+        problem, linear = operands[:3], operands[3:]
+        if not _is_batched(problem):
+            problem = jax.tree.map(lambda operand: operand.value, problem)
+            wider = Derivative(self.plan, self.wanted, (axis.size, *self.fan))
+            result = wider(Arguments(*problem, *_all_at(axis, 0, linear)))
+            return jax.tree.map(lambda x: Batched(x, 0), result)
+
+        # A parameter differs between members if its tangent does, or its cotangent will.
+        differing = set(self.wanted).union(
+            *({i for i, x in d.parameters.items() if _is_batched(x)} for d in operands.directions)
+        )
+        inputs, position = _with_member_axis(operands.inputs, axis, differing), len(self.fan)
+
+        def batched(direction: Direction) -> Direction:
+            parameters = {
+                i: axis.at(position, x) if inputs.model.spans[i][0] else x.value
+                for i, x in direction.parameters.items()
+            }
+            return Direction(*_all_at(axis, position, direction[:4]), parameters)
+
+        tape = operands.tape
+        result = self(
+            Arguments(
+                inputs,
+                _all_at(axis, 0, operands.limits),
+                tape and jax.tree.map(axis.at, _member_axes(tape), tape),
+                tuple(map(batched, operands.directions)),
+                _all_at(axis, position, operands.cotangent),
+            )
+        )
+        return jax.tree.map(lambda x: Batched(x, position), result)
+
+
+_NOT_FINITE = (
+    "relaxad.solve: a derivative is not finite. If `f` is differentiable along the solution, the "
+    "linear solve of an implicit stage failed: reduce `dt`, or pass a `preconditioner`."
+)
+
+
+def _too_large(operation: Operation, inputs: Inputs) -> str:
+    return (
+        f"The gradient of this solve would keep {taping.num_bytes(operation.plan, inputs) / 2**30:.3g}"
+        f" GiB for up to {operation.plan.capacity} steps, past the limit of "
+        f"{taping.STORAGE_LIMIT // 2**30} GiB. Pass `checkpoints=n` to keep only n states, or "
+        "lower `max_steps`."
+    )
+
+
+def _along(function: Callable[[Inputs], Any], direction: Direction) -> Callable[[Inputs], Any]:
+    """The derivative of a function of the inputs, along `direction`."""
+
+    def derivative(inputs: Inputs) -> Any:
+        def moved(point: Direction) -> Any:
+            return function(Inputs(*point[:4], inputs.model.at(point.parameters)))
+
+        parameters = {i: inputs.model.parameters[i] for i in direction.parameters}
+        return jax.jvp(moved, (Direction(*inputs[:4], parameters),), (direction,))[1]
+
+    return derivative
+
+
+def _instantiated(tangents: Any) -> Any:
+    return jax.tree.map(ad.instantiate_zeros, tangents, is_leaf=is_zero)
+
+
+def _direction(tangents: Inputs) -> Direction:
+    """Parameters without a tangent are left out, so nothing is differentiated in them."""
+    varied = {i: x for i, x in enumerate(tangents.model.parameters) if not is_zero(x)}
+    return Direction(*_instantiated(tangents[:4]), varied)
+
+
+def _is_perturbed(tangents: Any) -> bool:
+    return not all(map(is_zero, jax.tree.leaves(tangents, is_leaf=is_zero)))
+
+
+def _is_unknown(operands: Any) -> bool:
+    leaves = jax.tree.leaves(operands, is_leaf=ad.is_undefined_primal)
+    return any(map(ad.is_undefined_primal, leaves))
+
+
+def _is_batched(operands: Any) -> bool:
+    return any(operand.axis is not None for operand in jax.tree.leaves(operands))
+
+
+def _all_at(axis: NewAxis, position: int, operands: Any) -> Any:
+    return jax.tree.map(functools.partial(axis.at, position), operands)
+
+
+def _member_axes(tape: taping.Tape) -> Any:
+    return taping.Tape(2, jax.tree.map(lambda _: 1, tape.states), 0, 0, 0)  # pyright: ignore
+
+
+def _with_member_axis(inputs: Any, axis: NewAxis, differing: set[int]) -> Inputs:
+    """Add a member axis. Parameters stay shared unless they are batched or in `differing`."""
+    model = inputs.model
+    differs = [x.axis is not None or i in differing for i, x in enumerate(model.parameters)]
+    parameters = tuple(
+        axis.at(0, x) if own else x.value for x, own in zip(model.parameters, differs, strict=True)
+    )
+    spans = tuple((own, *span) for own, span in zip(differs, model.spans, strict=True))
+    model = Model(model.functions, parameters, spans, model.depth + 1)
+    return Inputs(*_all_at(axis, 0, inputs[:4]), model)

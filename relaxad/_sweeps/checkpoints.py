@@ -1,0 +1,73 @@
+"""Recovering the states that a thinned tape did not keep.
+
+The kept states form a stack. The adjoint replays from the top one, and leaves new checkpoints
+on the way at binomial spacing (Griewank 1992). Replay uses the taped `h` and `γ`, so it solves
+for no root and repeats no decision.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._model import Model
+from .._vector import Vector, select
+from . import tape as taping
+from .plan import Plan
+from .step import step_direction
+
+
+class Stack(NamedTuple):
+    states: Vector
+    rows: Int[Array, " slots"]
+    """The row that each state starts."""
+    top: Int[Array, ""]
+
+
+def initial_stack(plan: Plan, tape: taping.Tape) -> Stack:
+    stride = taping.stride(plan)
+    slots = jnp.arange(taping.num_states(plan), dtype=jnp.int32)
+    top = jnp.maximum(tape.length.max() - 1, 0) // stride
+    return Stack(tape.states, jnp.minimum(slots, top) * stride, top)
+
+
+def _distance_to_next(gap: Int[Array, ""], free: Int[Array, ""]) -> Int[Array, ""]:
+    """How far to replay before keeping a state, `gap` rows short of the one wanted.
+
+    With `free` slots and `r` replays of each row, `C(free + r, r)` rows can be reversed.
+    """
+    slots, rows = free.astype(float), gap.astype(float) + 1
+
+    def one_more(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        replays, reach = carry
+        return replays + 1, reach * (slots + replays + 1) / (replays + 1)
+
+    one = jnp.ones_like(slots)
+    replays, reach = jax.lax.while_loop(
+        lambda carry: (carry[1] < rows) & (free > 1), one_more, (one, slots + 1)
+    )
+    # No further than one replay fewer can reverse, and leaving what one slot fewer can.
+    distance = jnp.minimum(reach * replays / (slots + replays), rows - slots)
+    return jnp.where(free > 1, jnp.clip(jnp.round(distance).astype(jnp.int32), 1, gap), gap)
+
+
+def state_at(
+    plan: Plan, model: Model, tape: taping.Tape, stack: Stack, index: Int[Array, ""]
+) -> tuple[Vector, Stack]:
+    """The starting state of row `index`. Rows must be asked for in descending order."""
+
+    def replay(i: Int[Array, ""], y: Vector) -> Vector:
+        row = taping.row_at(tape, i)
+        step = step_direction(plan, model, row.t, y, row.h, row.moves, with_error=False)
+        return select(row.moves, y + row.gamma * step.d, y)
+
+    def push(stack: Stack) -> Stack:
+        here, top = stack.rows[stack.top], stack.top + 1
+        there = here + _distance_to_next(index - here, len(stack.rows) - top)
+        y = jax.lax.fori_loop(here, there, replay, taping.read(stack.states, stack.top))
+        return Stack(taping.write(stack.states, top, y), stack.rows.at[top].set(there), top)
+
+    stack = stack._replace(top=stack.top - (stack.rows[stack.top] > index))
+    stack = jax.lax.while_loop(lambda stack: stack.rows[stack.top] < index, push, stack)
+    return taping.read(stack.states, stack.top), stack

@@ -1,0 +1,72 @@
+"""Adaptive step sizes. Source: Hairer, Nørsett and Wanner, Solving ODEs I (II.4) and II (IV.2)."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._vector import Flag, Scalar, Vector, add
+from .loop import heading
+from .plan import Inputs, Limits, Plan
+
+SAFETY = 0.9
+LEAST_FACTOR, MOST_FACTOR = 0.2, 5.0
+GAIN_NOW, GAIN_BEFORE = 0.7, 0.4
+"""The PI controller's exponents, times the order of the error estimate."""
+
+
+class Controller(NamedTuple):
+    h: Scalar
+    """The step to try next."""
+    last_error: Scalar
+
+
+def error_norm(limits: Limits, error: Vector, size: Vector) -> Scalar:
+    """The root mean square of `error / (atol + rtol size)`."""
+    ones = size.map(jnp.ones_like)
+    ratio = error.map(jnp.divide, limits.atol * ones + limits.rtol * size)
+    count = sum(
+        math.prod(leaf.shape[leaf.ndim - rank :])
+        for leaf, rank in zip(size.leaves, size.ranks, strict=True)
+    )
+    return jnp.sqrt(ratio.dot(ratio) / count).astype(limits.rtol.dtype)
+
+
+def start(plan: Plan, inputs: Inputs, limits: Limits) -> Controller:
+    """Start from `dt`, or from the sizes of `y`, `f` and the change of `f`."""
+    inputs = jax.lax.stop_gradient(inputs)
+    y, t, model, sign = inputs.y0, inputs.t0, inputs.model, heading(inputs)
+
+    def slope(t: Scalar, y: Vector) -> Vector:
+        return add(*(model.slope(part, t, y) for part in range(len(model.functions.parts))))
+
+    def norm(vector: Vector) -> Scalar:
+        return error_norm(limits, vector, abs(y))
+
+    first = slope(t, y)
+    size, speed = norm(y), norm(first)
+    trial = jnp.where(jnp.minimum(size, speed) > 1e-5, 0.01 * size / speed, 1e-6)
+    trial = jnp.where(trial > 0, trial, 1e-6)
+    turning = norm(slope(t + sign * trial, y + (sign * trial) * first) - first) / trial
+    pace = jnp.maximum(jnp.fmax(speed, turning), 1e-15)
+    h = jnp.fmin(100 * trial, (0.01 / pace) ** (1 / plan.schedule.error_order))
+    h = jnp.where(h > 0, h, trial)
+    return Controller(jnp.where(inputs.dt == 0, sign * h, inputs.dt), jnp.ones_like(t))
+
+
+def update(plan: Plan, state: Controller, h: Scalar, error: Scalar, accepted: Flag) -> Controller:
+    """Choose the step after one of size `h`. A step that failed has an infinite `error`."""
+    h, error = jax.lax.stop_gradient((h, jnp.maximum(error, 1e-10)))
+    now = jnp.where(accepted, GAIN_NOW, 1) * jnp.log(error)
+    before = jnp.where(accepted, GAIN_BEFORE * jnp.log(state.last_error), 0)
+    factor = SAFETY * jnp.exp((before - now) / plan.schedule.error_order)
+    # Remembering no less than 1e-2 keeps one lucky step from shrinking the next.
+    last_error = jnp.where(accepted, jnp.maximum(error, 1e-2), 1)
+    return Controller(h * jnp.clip(factor, LEAST_FACTOR, MOST_FACTOR), last_error)
+
+
+def has_vanished(h: Scalar, elapsed: Scalar) -> Flag:
+    limits = jnp.finfo(h.dtype)
+    eps, tiny = float(limits.eps), float(limits.tiny)
+    return jnp.abs(h) <= jnp.maximum(eps**1.25 * jnp.abs(elapsed), tiny / eps)

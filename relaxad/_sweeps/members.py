@@ -1,0 +1,41 @@
+"""Keeping a failed member of a `vmap` out of the cotangents of shared parameters.
+
+Those are summed over members inside one matrix product, where a zero weight does not remove a
+NaN. So a member that contributes nothing is evaluated at inputs known to be healthy.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._model import Span, Varied
+from .._vector import Flag, masked, select
+from .plan import Inputs
+
+
+def _any_per_value(flags: Flag, span: Span) -> Flag:
+    """For each value of a parameter: is any member that reads it flagged?"""
+    return flags.any(axis=tuple(axis for axis, differs in enumerate(span) if not differs))
+
+
+def only_from(members: Flag, cotangents: Varied, spans: tuple[Span, ...]) -> Varied:
+    """Zero the cotangents to which none of `members` contributes."""
+    return {i: masked(_any_per_value(members, spans[i]), bar) for i, bar in cotangents.items()}
+
+
+def with_healthy_stand_ins(inputs: Inputs, healthy: Flag) -> Inputs:
+    """Give each member that is not `healthy` the start and the parameters of one that is."""
+    donor = jnp.unravel_index(jnp.argmax(healthy), healthy.shape)
+    everywhere = (True,) * healthy.ndim
+
+    def mend(value: Array, span: Span) -> Array:
+        if not any(span):
+            return value
+        axes = [axis for axis, differs in enumerate(span) if differs]
+        copy = jnp.broadcast_to(value[tuple(donor[axis] for axis in axes)], value.shape)
+        return select(_any_per_value(healthy, span), value, copy)
+
+    model = inputs.model
+    y0, t0 = jax.tree.map(lambda value: mend(value, everywhere), (inputs.y0, inputs.t0))
+    parameters = dict(enumerate(map(mend, model.parameters, model.spans)))
+    return inputs._replace(y0=y0, t0=t0, model=model.at(parameters))

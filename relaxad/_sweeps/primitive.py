@@ -1,0 +1,144 @@
+"""A JAX primitive whose operands and results are pytrees, and whose body is a JAX function."""
+
+import abc
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .plan import Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class Batched:
+    """An operand or result under `vmap`. Not a pytree, so it stands where the array stood."""
+
+    value: Any
+    axis: int | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Operation(abc.ABC):
+    """The rules of one primitive. Subclasses' fields are its static parameters."""
+
+    plan: Plan
+
+    @abc.abstractmethod
+    def run(self, operands: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def blank(self, operands: Any) -> Any:
+        """Cheap arrays of the types that `run` returns."""
+
+    @abc.abstractmethod
+    def jvp(self, operands: Any, tangents: Any) -> tuple[Any, Any]:
+        """The results and their tangents. A tangent known to be zero is an `ad.Zero`."""
+
+    @abc.abstractmethod
+    def batch(self, operands: Any, axis: "NewAxis") -> Any:
+        """From `Batched` operands to `Batched` results."""
+
+    def transpose(self, operands: Any, cotangents: Any) -> Any:
+        """The cotangents of the operands that are `ad.UndefinedPrimal`, as a like pytree."""
+        raise NotImplementedError
+
+    def __call__(self, operands: Any) -> Any:
+        leaves, structure = jax.tree.flatten(operands)
+        result_structure = jax.tree.structure(_blank.trace(self, operands).out_info)
+        results = _primitive.bind(*leaves, operation=self, structure=(structure, result_structure))
+        return result_structure.unflatten(results)
+
+
+@dataclasses.dataclass(frozen=True)
+class NewAxis:
+    """The axis that a `vmap` adds."""
+
+    size: int
+    mesh_axis: Hashable
+
+    def at(self, position: int, operand: Batched) -> Array:
+        """The operand with this axis at `position`, broadcast if it lacks it."""
+        if operand.axis is None:
+            return batching.broadcast(operand.value, self.size, position, self.mesh_axis)
+        return jnp.moveaxis(operand.value, operand.axis, position)
+
+
+def zero_tangents(tree: Any) -> Any:
+    return jax.tree.map(lambda x: ad.Zero(jax.typeof(x).to_tangent_aval()), tree)
+
+
+def is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, ad.Zero)
+
+
+def _leaves(tree: Any) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=lambda x: is_zero(x) or ad.is_undefined_primal(x))
+
+
+def _as_relaxad_expects(method: Any, operands: Any) -> Any:
+    # The user's functions are traced already, so their stricter settings have had their say.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return method(operands)
+
+
+_blank = jax.jit(lambda op, operands: _as_relaxad_expects(op.blank, operands), static_argnums=0)
+
+
+def _abstract_eval(*types: Any, operation: Operation, structure: tuple) -> list[Any]:
+    return _blank.trace(operation, structure[0].unflatten(types)).jaxpr.out_avals
+
+
+def _impl(*leaves: Array, operation: Operation, structure: tuple) -> Any:
+    return jax.tree.leaves(_as_relaxad_expects(operation.run, structure[0].unflatten(leaves)))
+
+
+def _lower(context: Any, *leaves: Any, operation: Operation, structure: tuple) -> Any:
+    module = context.module_context
+    one_cpu = (
+        tuple(module.platforms) == ("cpu",)
+        and not module.lowering_parameters.for_export
+        and getattr(module.axis_context, "num_devices", None) == 1
+    )
+    plan = dataclasses.replace(operation.plan, one_cpu=one_cpu)
+    operation = dataclasses.replace(operation, plan=plan)
+    return mlir.lower_fun(_impl)(context, *leaves, operation=operation, structure=structure)
+
+
+def _jvp(leaves: Sequence, tangents: Sequence, *, operation: Operation, structure: tuple) -> Any:
+    results = operation.jvp(structure[0].unflatten(leaves), structure[0].unflatten(tangents))
+    return _leaves(results[0]), _leaves(results[1])
+
+
+def _transpose(cotangents: Sequence, *leaves: Any, operation: Operation, structure: tuple) -> Any:
+    cotangents = structure[1].unflatten(map(ad.instantiate_zeros, cotangents))
+    found = _leaves(operation.transpose(structure[0].unflatten(leaves), cotangents))
+    return [
+        bar if ad.is_undefined_primal(x) else None for x, bar in zip(leaves, found, strict=True)
+    ]
+
+
+def _batch(
+    axis: Any, leaves: Sequence, axes: Sequence, *, operation: Operation, structure: tuple
+) -> Any:
+    if all(position is None for position in axes):
+        results = jax.tree.leaves(operation(structure[0].unflatten(leaves)))
+        return results, [None] * len(results)
+    operands = structure[0].unflatten(map(Batched, leaves, axes))
+    new_axis = NewAxis(axis.size, axis.explicit_mesh_axis)
+    results = jax.tree.leaves(operation.batch(operands, new_axis))
+    return [result.value for result in results], [result.axis for result in results]
+
+
+_primitive = Primitive("relaxad_sweep")
+_primitive.multiple_results = True
+_primitive.def_impl(_impl)
+_primitive.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(_primitive, _lower)
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.fancy_primitive_batchers[_primitive] = _batch

@@ -1,0 +1,113 @@
+"""What the forward sweep keeps for the adjoint: four scalars a step, and starting states.
+
+Buffers here lead with the row, then the member axes, so that a row is contiguous.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._vector import Count, Flag, Tree, Vector
+from .cpu import uninitialized
+from .plan import Counters, Inputs, Kind, Plan, Row
+
+STORAGE_LIMIT = 8 * 2**30
+"""The most bytes that one solve's tape, or its saved steps, may take."""
+
+
+class Tape(NamedTuple):
+    scalars: Float[Array, "rows 4 *members"]
+    states: Vector
+    """The starting state of every `stride`-th row."""
+    length: Count
+    saved: Count
+    stepped: Flag
+    """Did the member take any step? Its `f` is then finite at the start."""
+
+
+class Recorder(NamedTuple):
+    scalars: Float[Array, "rows 4 *members"]
+    states: Vector
+    length: Int[Array, ""]
+
+
+def num_rows(plan: Plan) -> int:
+    """Room for every attempt. A row is kept if any member's step is, so it may hold void ones."""
+    saves = plan.num_saves if plan.saves == "times" else 0
+    return plan.capacity + (3 if plan.adaptive else 2) * (saves + 1)
+
+
+def is_thinned(plan: Plan) -> bool:
+    return plan.checkpoints is not None and plan.checkpoints < num_rows(plan)
+
+
+def stride(plan: Plan) -> int:
+    """Half the checkpoints are spread over the solve; the adjoint places the others."""
+    if plan.checkpoints is None or not is_thinned(plan):
+        return 1
+    return math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1))
+
+
+def num_states(plan: Plan) -> int:
+    """One more than is kept, because every attempt writes to the next free slot."""
+    return 1 + min(num_rows(plan), plan.checkpoints or num_rows(plan))
+
+
+def num_bytes(plan: Plan, inputs: Inputs) -> int:
+    state = sum(leaf.size * leaf.dtype.itemsize for leaf in inputs.y0.leaves)
+    return num_states(plan) * state + num_rows(plan) * 4 * inputs.t0.size * inputs.t0.dtype.itemsize
+
+
+def fits(plan: Plan, inputs: Inputs) -> bool:
+    return plan.checkpoints is not None or num_bytes(plan, inputs) <= STORAGE_LIMIT
+
+
+def read(buffers: Tree, index: Int[Array, ""]) -> Tree:
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
+        buffers,
+    )
+
+
+def write(buffers: Tree, index: Int[Array, ""], values: Tree) -> Tree:
+    def update(buffer: Array, value: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            buffer, value, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(update, buffers, values)
+
+
+def start(plan: Plan, inputs: Inputs) -> Recorder:
+    scalars = uninitialized(plan, num_rows(plan) + 1, jnp.stack([inputs.t0] * 4))
+    states = uninitialized(plan, num_states(plan), inputs.y0)
+    return Recorder(scalars, states, jnp.int32(0))
+
+
+def record(plan: Plan, recorder: Recorder, y: Vector, row: Row) -> Recorder:
+    code = jnp.where(row.relaxed, -row.kind, row.kind)
+    scalars = jnp.stack([x.astype(row.t.dtype) for x in (row.t, row.h, row.gamma, code)])
+    # Rounding up makes a multiple of the stride the last row to write to its slot.
+    slot = jax.lax.div(recorder.length + (stride(plan) - 1), jnp.int32(stride(plan)))
+    return Recorder(
+        write(recorder.scalars, recorder.length, scalars),
+        write(recorder.states, slot, y),
+        recorder.length + row.live.any(),
+    )
+
+
+def finish(plan: Plan, recorder: Recorder, counters: Counters) -> Tape:
+    length = jnp.zeros_like(counters.saved) + recorder.length
+    saved_any = counters.saved > int(plan.saves == "steps")
+    stepped = (counters.steps > 0) | (counters.status == 0) | saved_any
+    return Tape(recorder.scalars, recorder.states, length, counters.saved, stepped)
+
+
+def row_at(tape: Tape, index: Int[Array, ""]) -> Row:
+    """Rows outside the tape are void."""
+    t, h, gamma, code = read(tape.scalars, jnp.maximum(index, 0))
+    kind = jnp.where((index >= 0) & (index < tape.length), jnp.abs(code), int(Kind.void))
+    return Row(t, h, gamma.astype(tape.states.dtype), kind.astype(jnp.int32), code < 0)

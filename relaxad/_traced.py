@@ -1,0 +1,124 @@
+"""A user's function as a traced program that compares by content.
+
+Tracing turns what the function closes over into explicit inputs, which the derivative rules
+need. Comparing by content lets `jit` reuse a compiled solve for a fresh lambda, and never
+reuse one after a global that the function reads has changed.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array
+
+
+class Traced:
+    """A program from `(parameters, inputs)` to a list of arrays."""
+
+    def __init__(self, jaxpr: Jaxpr, slots: Sequence[int | None], origin: Hashable) -> None:
+        self._jaxpr = jaxpr
+        self._slots = tuple(slots)
+        self.reads = tuple(slot for slot in slots if slot is not None)
+        """Which of the solve's parameters the program takes, in order."""
+        self._key = (self._slots, _content(jaxpr, origin))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Traced({len(self._jaxpr.eqns)} equations)"
+
+    def __call__(self, parameters: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        given = iter(parameters)
+        values = [None if slot is None else next(given) for slot in self._slots]
+        split = len(self._jaxpr.constvars)
+        return jax.core.eval_jaxpr(self._jaxpr, values[:split], *values[split:], *inputs)
+
+    def equations(self) -> Iterator[Any]:
+        """Every equation, those of nested programs included."""
+        pending = [self._jaxpr]
+        while pending:
+            for equation in pending.pop().eqns:
+                yield equation
+                pending += jax.extend.core.jaxprs_in_params(equation.params)
+
+
+class Parameters:
+    """Collects the arrays that the traced functions read, each once."""
+
+    def __init__(self) -> None:
+        self.values: list[Any] = []
+        self._slots: dict[int, int] = {}
+
+    def _slot(self, value: Any) -> int:
+        if id(value) not in self._slots:
+            self._slots[id(value)] = len(self.values)
+            self.values.append(value)
+        return self._slots[id(value)]
+
+    def trace(
+        self,
+        function: Callable[[list[Array], list[Array]], Sequence[Array]],
+        held: list[Any],
+        inputs: list[jax.ShapeDtypeStruct],
+        origin: Hashable,
+    ) -> Traced:
+        """Trace `function(held, inputs)`. `origin` identifies the Python code behind it."""
+        closed = jax.make_jaxpr(function)(held, inputs)
+        jaxpr = closed.jaxpr
+        atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+        used = {id(atom) for atom in atoms}
+        bound = zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *held], strict=False)
+        slots = [self._slot(value) if id(var) in used else None for var, value in bound]
+        # Rebuilt without the constants' values, which may be tracers and must not be cached.
+        bare = Jaxpr(
+            [],
+            [*jaxpr.constvars, *jaxpr.invars],
+            jaxpr.outvars,
+            jaxpr.eqns,
+            jaxpr.effects,
+            jaxpr.debug_info._replace(arg_names=None),
+        )
+        return Traced(bare, slots, origin)
+
+
+def _content(jaxpr: Jaxpr, origin: Hashable) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def setting(value: Any) -> Hashable:
+        if isinstance(value, ClosedJaxpr):
+            return _content(value.jaxpr, origin), tuple(map(id, value.consts))
+        if isinstance(value, Jaxpr):
+            return _content(value, origin)
+        if isinstance(value, tuple | list):
+            return tuple(map(setting, value))
+        if callable(value) or hasattr(value, "call_wrapped"):
+            # A callback or custom rule is opaque, and wrapped anew at each trace.
+            return origin
+        try:
+            hash(value)
+        except TypeError:
+            return id(value)
+        return value
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (
+            eqn.primitive,
+            tuple(map(name, [*eqn.invars, *eqn.outvars])),
+            tuple((key, setting(value)) for key, value in eqn.params.items()),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(name, jaxpr.outvars))

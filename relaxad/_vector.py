@@ -1,0 +1,108 @@
+"""States as vectors, so that the sweeps read like the formulas they implement.
+
+`vmap` adds *member* axes in front of every array. A "scalar" holds one number per member.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+Scalar: TypeAlias = Float[Array, "*members"]
+Flag: TypeAlias = Bool[Array, "*members"]
+Count: TypeAlias = Int[Array, "*members"]
+Tree = TypeVar("Tree")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Vector:
+    """Real arrays of one dtype. The last `ranks[i]` axes of leaf `i` belong to the state."""
+
+    leaves: tuple[Float[Array, "..."], ...]
+    ranks: tuple[int, ...] = field(metadata={"static": True})
+
+    @property
+    def dtype(self) -> Any:
+        return self.leaves[0].dtype
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    def map(self, function: Callable[..., Array], *others: "Vector") -> "Vector":
+        return Vector(tuple(map(function, self.leaves, *(o.leaves for o in others))), self.ranks)
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return self.map(operator.add, other)
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return self.map(operator.sub, other)
+
+    def __abs__(self) -> "Vector":
+        return self.map(jnp.abs)
+
+    def __rmul__(self, factor: Scalar | float) -> "Vector":
+        if isinstance(factor, float):
+            return self if factor == 1 else self.map(lambda leaf: factor * leaf)
+        return self.map(lambda leaf: _align(factor.astype(leaf.dtype), leaf) * leaf)
+
+    def _reduce(self, within: Callable[..., Array], across: Callable[..., Array]) -> Array:
+        parts = (
+            within(leaf, axis=tuple(range(-rank, 0))) if rank else leaf
+            for leaf, rank in zip(self.leaves, self.ranks, strict=True)
+        )
+        return functools.reduce(across, parts)
+
+    def sum(self) -> Scalar:
+        return self._reduce(jnp.sum, operator.add)
+
+    def dot(self, other: "Vector") -> Scalar:
+        return self.map(operator.mul, other).sum()
+
+    def max_norm(self) -> Scalar:
+        return abs(self)._reduce(functools.partial(jnp.max, initial=0), jnp.maximum)
+
+    def is_finite(self) -> Flag:
+        return self.map(jnp.isfinite)._reduce(jnp.all, operator.and_)
+
+
+def _align(per_member: Array, like: Array) -> Array:
+    """Append axes so that a value per member broadcasts against `like`."""
+    if not per_member.ndim:
+        return per_member
+    return jnp.expand_dims(per_member, tuple(range(per_member.ndim, like.ndim)))
+
+
+def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees, member by member."""
+    return jax.tree.map(lambda a, b: jnp.where(_align(condition, a), a, b), if_true, if_false)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def masked(keep: Flag, tree: Tree) -> Tree:
+    """Zero the members not kept. Unlike a product with zero, this removes a NaN too."""
+    return select(keep, tree, zeros_like(tree))
+
+
+def add(first: Vector, *terms: Vector | None) -> Vector:
+    """Sum vectors. `None` stands for a term known to be zero."""
+    return functools.reduce(operator.add, (term for term in terms if term is not None), first)
+
+
+def combine(weights: Iterable[float], vectors: Sequence[Vector | None]) -> Vector | None:
+    """`Σ weights[i] vectors[i]` over the vectors given, or `None` if no term is left."""
+    terms = [w * v for w, v in zip(weights, vectors, strict=False) if w and v is not None]
+    return add(*terms) if terms else None
+
+
+def scaled(factor: Scalar, vector: Vector | None) -> Vector | None:
+    return None if vector is None else factor * vector
