@@ -10,6 +10,9 @@ from ._results import RESULTS, SolveError
 from ._solution import Solution
 from ._solve import solve
 
+# The models are built on the names above.
+from . import problems  # isort: skip
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -35,6 +38,7 @@ __all__ = [
     "Tableau",
     "Tsit5",
     "Verner8",
+    "problems",
     "solve",
     "solve_adjoint",
     "solve_tangent",

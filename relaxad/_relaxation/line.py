@@ -41,15 +41,6 @@ class Sample(NamedTuple):
     """The size of the terms of `∇η·d`."""
 
 
-class Sizes(NamedTuple):
-    """What `is_unresolved` weighs. See `Line` and `Sample`."""
-
-    size: Scalar
-    scale: Scalar
-    reach: Scalar
-    """`|d| / |y|`, at most one."""
-
-
 def is_clean(curvature: Scalar, magnitude: Scalar, eps: float) -> Flag:
     """Can differences of entropies of this magnitude fix `γ` to `eps^(2/3)`?"""
     return jnp.abs(curvature) > eps ** (1 / 3) * magnitude + _underflow(curvature)
@@ -91,23 +82,20 @@ def sample(line: Line, gamma: Scalar) -> Sample:
     return Sample(mean - e, end - mean, eps * jnp.where(use_quadrature, scale, magnitude), scale)
 
 
-def is_unresolved(value: Scalar, curvature: Scalar, sizes: Sizes, once: Flag, eps: float) -> Flag:
+def is_unresolved(q: Sample, size: Scalar, once: Flag, eps: float) -> Flag:
     """Is `γ` lost in roundoff, so that the plain step and its derivative are the better ones?
 
     That takes a flat `r`, because `γ` can equal one and still have a gradient. It also takes a
     negligible `r(1)`, or the entropy would drift over many such steps. A step taken only `once`
     may lose as much as rounding the state does.
     """
-    scale = jnp.maximum(sizes.scale, sizes.reach * sizes.size)
-    flat = ~is_clean(curvature, scale, eps)
-    allowed = 16 * eps * scale + jnp.where(once, 2 * eps * sizes.size, 0) + _underflow(value)
-    at_rest = sizes.scale <= 16 * eps * sizes.size
-    return (flat & (jnp.abs(value) <= allowed)) | (at_rest & is_harmless(value, sizes, eps))
+    allowed = 16 * eps * q.scale + jnp.where(once, 2 * eps * size, 0) + _underflow(size)
+    return ~is_clean(q.curvature, q.scale, eps) & (jnp.abs(q.value) <= allowed)
 
 
-def is_harmless(value: Scalar, sizes: Sizes, eps: float) -> Flag:
+def is_harmless(q: Sample, size: Scalar, eps: float) -> Flag:
     """Does the plain step keep the entropy law to roundoff anyway?"""
-    return jnp.abs(value) <= 16 * eps * (sizes.size + sizes.scale) + _underflow(value)
+    return jnp.abs(q.value) <= 16 * eps * (size + q.scale) + _underflow(size)
 
 
 def _underflow(like: Scalar) -> float:

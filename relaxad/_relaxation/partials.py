@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from .._methods.stages import Stages
 from .._model import Model, Varied
-from .._vector import Flag, Scalar, Vector, add, masked, scaled
+from .._vector import Flag, Scalar, Vector, add, masked, scaled, zeros_like
 
 
 class Partials(NamedTuple):
@@ -56,6 +56,7 @@ def partials(
     d: Vector,
     gamma: Scalar,
     relaxed: Flag,
+    delicate: Flag,
     conserved: bool,
     quadratic: bool,
 ) -> Partials:
@@ -76,7 +77,7 @@ def partials(
         slopes = {i: change_since(stages.values[i], stages.offset(i)) for i in weighted}
         # An entropy such as |y|^1.5 has no Hessian at rest, where no step is relaxed.
         curvatures = {
-            i: masked(relaxed, jax.vjp(model.gradient, stages.values[i])[1](stages.slope(i))[0])
+            i: masked(relaxed, _hessian_product(model, stages.values[i], stages.slope(i))[1])
             for i in weighted
         }
         terms = [
@@ -90,4 +91,25 @@ def partials(
         return change if conserved else change - gamma * production(moved, stages)
 
     negated = {i: -1.0 * curvature for i, curvature in curvatures.items()}
-    return Partials(dr_dgamma, change_since(y, None), slopes, negated, residual)
+    dr_dy = change_since(y, None)
+    if not quadratic:
+        dr_dy += _lost_digits(*jax.lax.stop_gradient((model, y, move, dr_dy)), delicate)
+    return Partials(dr_dgamma, dr_dy, slopes, negated, residual)
+
+
+def _hessian_product(model: Model, y: Vector, v: Vector) -> tuple[Vector, Vector]:
+    """`∇η(y)` and `∇²η(y) v`."""
+    gradient, pull_back = jax.vjp(model.gradient, y)
+    return gradient, pull_back(v)[0]
+
+
+def _lost_digits(model: Model, y: Vector, move: Vector, change: Vector, delicate: Flag) -> Vector:
+    """What rounding took from `change = ∇η(y + move) - ∇η(y)`, where a Hessian product knows."""
+
+    def recover() -> Vector:
+        gradient, estimate = _hessian_product(model, y + 0.5 * move, move)
+        noise = 2 * y.eps * abs(gradient)
+        lost = (estimate - change).map(lambda x, most: jnp.where(abs(x) <= most, x, 0), noise)
+        return masked(delicate, lost)
+
+    return jax.lax.cond(delicate.any(), recover, lambda: zeros_like(change))

@@ -11,7 +11,7 @@ from .._methods.stages import Stages
 from .._model import Model
 from .._results import Status, first_failure
 from .._vector import Count, Flag, Scalar, Vector, select
-from .line import Line, Sizes, is_harmless, is_unresolved
+from .line import Line, Sample, is_harmless, is_unresolved
 from .partials import divide, production
 from .root_finders import Root, no_root, quick_newton, safe_root
 
@@ -32,6 +32,7 @@ class Relaxation(NamedTuple):
     gamma: Scalar
     relaxed: Flag
     """Does `γ` solve `r(γ) = 0`? If not, it is the constant one."""
+    delicate: Flag
     skipped: Flag
     """Was a root needed and missing, and the step allowed to go on without?"""
     iterations: Count
@@ -39,8 +40,8 @@ class Relaxation(NamedTuple):
 
 
 def unrelaxed(like: Scalar) -> Relaxation:
-    gamma, never, _, zero = no_root(like)
-    return Relaxation(gamma, never, never, zero, zero)
+    gamma, never, *_, zero = no_root(like)
+    return Relaxation(gamma, never, never, never, zero, zero)
 
 
 def relax(
@@ -74,7 +75,7 @@ def relax(
         otherwise=Status.successful,
     )
     gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
-    return Relaxation(gamma, root.found, missing, root.iterations, status)
+    return Relaxation(gamma, root.found, root.delicate, missing, root.iterations, status)
 
 
 def _iterate(relaxer: Relaxer, line: Line, active: Flag, once: Flag) -> Root:
@@ -104,12 +105,12 @@ def _closed_form(
         gain = stages.h * (stages.h * sum(products[1:], products[0]).sum())
     length = jnp.sqrt(2 * jnp.abs(curvature))
     scale = length * (jnp.sqrt(size) + length)
-    sizes = Sizes(size, scale, jnp.zeros_like(size))
-    unresolved = is_unresolved(curvature - gain, curvature, sizes, once, eps)
+    q = Sample(curvature - gain, curvature, eps * scale, scale)
+    unresolved = is_unresolved(q, size, once, eps)
     gamma = gain / jnp.where(curvature == 0, 1, curvature)
     found = ~unresolved & (relaxer.bounds[0] <= gamma) & (gamma <= relaxer.bounds[1])
-    needless = ~found & (unresolved | is_harmless(curvature - gain, sizes, eps))
-    return Root(gamma, found, needless, jnp.zeros_like(size, jnp.int32)), scale
+    needless = ~found & (unresolved | is_harmless(q, size, eps))
+    return no_root(size)._replace(gamma=gamma, found=found, needless=needless), scale
 
 
 def with_implicit_derivative(

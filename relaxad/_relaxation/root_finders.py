@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._vector import Count, Flag, Scalar, select
-from .line import Line, Sizes, granularity, is_clean, is_harmless, is_unresolved, sample
+from .line import Line, granularity, is_clean, is_harmless, is_unresolved, sample
 
 MAX_QUICK_ITERATIONS = 5
 MAX_SAFE_ITERATIONS = 120
@@ -19,12 +19,14 @@ class Root(NamedTuple):
     found: Flag
     needless: Flag
     """No root is used, and the plain step keeps the entropy law to roundoff."""
+    delicate: Flag
+    """Did entropy values fail to give the root? Differences of gradients may then be noise too."""
     iterations: Count
 
 
 def no_root(like: Scalar) -> Root:
     never = jnp.zeros_like(like, bool)
-    return Root(jnp.ones_like(like), never, never, jnp.zeros_like(like, jnp.int32))
+    return Root(jnp.ones_like(like), never, never, never, jnp.zeros_like(like, jnp.int32))
 
 
 class _Quick(NamedTuple):
@@ -57,7 +59,7 @@ def quick_newton(line: Line, bounds: tuple[float, float], active: Flag) -> Root:
         # Convergence is quadratic, so what is left after an update this small is roundoff.
         found = healthy & (update <= eps**0.5)
         root = select(
-            state.pending, Root(gamma, found, state.root.needless, iterations), state.root
+            state.pending, state.root._replace(gamma=gamma, found=found, iterations=iterations), state.root
         )
         pending = state.pending & healthy & ~found & (iterations < MAX_QUICK_ITERATIONS)
         return _Quick(root, pending, update, grain)
@@ -89,11 +91,8 @@ def safe_root(
         gamma, first = state.root.gamma, state.count == 0
         q = sample(line, gamma)
         finite = jnp.isfinite(q.value) & jnp.isfinite(q.curvature)
-        reach = line.d.max_norm()
-        reach = jnp.where(reach > 0, reach / jnp.maximum(reach, line.y.max_norm()), 0)
-        sizes = Sizes(line.size, q.scale, reach)
-        unresolved = first & finite & is_unresolved(q.value, q.curvature, sizes, once, eps)
-        harmless = jnp.where(first, finite & is_harmless(q.value, sizes, eps), state.harmless)
+        unresolved = first & finite & is_unresolved(q, line.size, once, eps)
+        harmless = jnp.where(first, finite & is_harmless(q, line.size, eps), state.harmless)
 
         positive = jnp.where(first, q.value > 0, state.positive)
         crossed = finite & ((q.value > 0) != positive)
@@ -126,6 +125,7 @@ def safe_root(
             gamma=jnp.where(found, answer, proposal),
             found=found,
             needless=~found & (unresolved | harmless),
+            delicate=found,
             iterations=state.root.iterations + 1,
         )
         pending = state.pending & ~(found | unresolved | stuck)

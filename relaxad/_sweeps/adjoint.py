@@ -126,5 +126,5 @@ def adjoint_sweep(
 def _made_void(row: Row, void: Flag, inputs: Inputs) -> Row:
     """A void row is a step of length zero at the start."""
     zero = jnp.zeros_like(row.kind)
-    idle = Row(inputs.t0, zeros_like(row.h), jnp.ones_like(row.gamma), zero, zero > 0)
+    idle = Row(inputs.t0, zeros_like(row.h), jnp.ones_like(row.gamma), zero, zero > 0, zero > 0)
     return select(void, idle, row)

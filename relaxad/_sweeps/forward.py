@@ -88,7 +88,7 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
     live = good & ~passes
     kind = jnp.where(side, int(Kind.side), jnp.where(lands, int(Kind.last), int(Kind.regular)))
     kind = jnp.where(live, kind, int(Kind.void)).astype(jnp.int32)
-    row = Row(clock.t, h, gamma, kind, relaxation.relaxed)
+    row = Row(clock.t, h, gamma, kind, relaxation.relaxed, relaxation.delicate)
 
     failed = active & ~good
     control, postponed, rejected = march.control, march.postponed, jnp.zeros_like(failed)

@@ -118,6 +118,7 @@ class Row(NamedTuple):
     gamma: Scalar
     kind: Count
     relaxed: Flag
+    delicate: Flag
 
     def is_a(self, *kinds: Kind) -> Flag:
         found = self.kind == int(kinds[0])

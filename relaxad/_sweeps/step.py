@@ -72,7 +72,7 @@ def _linearize(plan: Plan, model: Model, step: Step, row: Row) -> _Linearized:
     r, relaxed = None, row.relaxed & plan.varies_gamma
     if plan.relaxer is not None and plan.varies_gamma:
         flags = plan.relaxer.conserved, plan.relaxer.quadratic
-        r = partials(model, step.stages, step.d, row.gamma, relaxed, *flags)
+        r = partials(model, step.stages, step.d, row.gamma, relaxed, row.delicate, *flags)
     stretches = row.is_a(Kind.regular) & plan.stretches_time
     follows = stretches & relaxed & (plan.linearization == "proper")
     rate = row.gamma if plan.linearization == "proper" else jax.lax.stop_gradient(row.gamma)

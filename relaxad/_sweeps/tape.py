@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._vector import Count, Flag, Tree, Vector
 from .cpu import uninitialized
-from .plan import Counters, Inputs, Kind, Plan, Row
+from .plan import Counters, Inputs, Plan, Row
 
 STORAGE_LIMIT = 8 * 2**30
 """The most bytes that one solve's tape, or its saved steps, may take."""
@@ -88,7 +88,7 @@ def start(plan: Plan, inputs: Inputs) -> Recorder:
 
 
 def record(plan: Plan, recorder: Recorder, y: Vector, row: Row) -> Recorder:
-    code = jnp.where(row.relaxed, -row.kind, row.kind)
+    code = 4 * row.kind + 2 * row.relaxed + row.delicate
     scalars = jnp.stack([x.astype(row.t.dtype) for x in (row.t, row.h, row.gamma, code)])
     # Rounding up makes a multiple of the stride the last row to write to its slot.
     slot = jax.lax.div(recorder.length + (stride(plan) - 1), jnp.int32(stride(plan)))
@@ -109,5 +109,5 @@ def finish(plan: Plan, recorder: Recorder, counters: Counters) -> Tape:
 def row_at(tape: Tape, index: Int[Array, ""]) -> Row:
     """Rows outside the tape are void."""
     t, h, gamma, code = read(tape.scalars, jnp.maximum(index, 0))
-    kind = jnp.where((index >= 0) & (index < tape.length), jnp.abs(code), int(Kind.void))
-    return Row(t, h, gamma.astype(tape.states.dtype), kind.astype(jnp.int32), code < 0)
+    code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
+    return Row(t, h, gamma.astype(tape.states.dtype), code >> 2, code & 2 > 0, code & 1 > 0)

@@ -1,0 +1,124 @@
+"""Each contender maps a workload to `final_state(y0, args)`, by RK4 with the workload's steps."""
+
+from typing import ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import relaxad
+
+
+def ours(work, entropy, **options):
+    def final_state(y0, args):
+        return relaxad.solve(
+            work.f, y0, t1=work.t1, dt=work.dt, args=args, entropy=entropy, **options
+        ).y1
+
+    return final_state
+
+
+class DiffraxRK4(diffrax.AbstractERK):
+    tableau: ClassVar = diffrax.ButcherTableau(
+        c=np.array([0.5, 0.5, 1.0]),
+        b_sol=np.array([1, 2, 2, 1]) / 6,
+        b_error=np.zeros(4),
+        a_lower=(np.array([0.5]), np.array([0, 0.5]), np.array([0, 0, 1.0])),
+    )
+    interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
+    def order(self, terms):
+        return 4
+
+
+def with_diffrax(work, adjoint):
+    def final_state(y0, args):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(work.f),
+            DiffraxRK4(),
+            0.0,
+            work.t1,
+            work.dt,
+            y0,
+            args,
+            adjoint=adjoint,
+            max_steps=work.steps,
+        ).ys[0]
+
+    return final_state
+
+
+def _rk4_stages(f, t, y, h, args):
+    values, slopes = [y], [f(t, y, args)]
+    for c in (0.5, 0.5, 1.0):
+        values.append(y + c * h * slopes[-1])
+        slopes.append(f(t + c * h, values[-1], args))
+    return values, slopes
+
+
+def _weighted(terms):
+    return (terms[0] + 2 * terms[1] + 2 * terms[2] + terms[3]) / 6
+
+
+def _scanned(work, step):
+    """`step(t, y, h, args)` returns the new state and the time that it advanced."""
+
+    def final_state(y0, args):
+        def advance(carry, is_last):
+            t, y = carry
+            y, duration = step(t, y, jnp.where(is_last, work.t1 - t, work.dt), args)
+            return (t + duration, y), None
+
+        is_last = jnp.arange(work.steps) == work.steps - 1
+        return jax.lax.scan(advance, (jnp.zeros((), y0.dtype), y0), is_last)[0][1]
+
+    return final_state
+
+
+def bare_scan(work):
+    def step(t, y, h, args):
+        return y + h * _weighted(_rk4_stages(work.f, t, y, h, args)[1]), h
+
+    return _scanned(work, step)
+
+
+def by_hand(work):
+    """Relaxation as one would write it in an afternoon: bisection under `lax.custom_root`."""
+
+    def bisect(residual, guess):
+        def halve(_, bracket):
+            low, high = bracket
+            middle = (low + high) / 2
+            above = residual(middle) > 0
+            return jnp.where(above, low, middle), jnp.where(above, middle, high)
+
+        halvings = jnp.finfo(guess.dtype).nmant - 2
+        return sum(jax.lax.fori_loop(0, halvings, halve, (guess - 0.25, guess + 0.25))) / 2
+
+    def step(t, y, h, args):
+        values, slopes = _rk4_stages(work.f, t, y, h, args)
+        gradients = [jax.grad(work.entropy)(value, args) for value in values]
+        d, e = h * _weighted(slopes), h * _weighted(list(map(jnp.vdot, gradients, slopes)))
+        start = work.entropy(y, args)
+        gamma = jax.lax.custom_root(
+            lambda gamma: work.entropy(y + gamma * d, args) - start - gamma * e,
+            jnp.ones_like(start),
+            bisect,
+            lambda linear, rhs: rhs / linear(jnp.ones_like(rhs)),
+        )
+        return y + gamma * d, gamma * h
+
+    return _scanned(work, step)
+
+
+def contenders(work):
+    every_step = diffrax.RecursiveCheckpointAdjoint(checkpoints=work.steps)
+    return {
+        "relaxad": ours(work, work.declared),
+        "relaxad, plain entropy": ours(work, work.entropy),
+        "diffrax, default": with_diffrax(work, diffrax.RecursiveCheckpointAdjoint()),
+        "diffrax, every step": with_diffrax(work, every_step),
+        "by hand": by_hand(work),
+        "bare scan": bare_scan(work),
+    }

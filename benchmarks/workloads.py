@@ -1,0 +1,84 @@
+"""The workloads. Each loss is differentiated in the initial state and in the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+import relaxad
+from relaxad import problems
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    f: Callable
+    declared: Callable
+    """The entropy as a user would declare it."""
+    y0: jax.Array
+    args: Any
+    dt: float
+    steps: int
+    batched: bool = False
+
+    @property
+    def t1(self):
+        # Half a step short, so that RRK and plain RK take the same number of steps.
+        return (self.steps - 0.5) * self.dt
+
+    def entropy(self, y, args):
+        """The same entropy as a plain function."""
+        return self.declared(y, args)
+
+    def loss(self, final_state):
+        """From `final_state(y0, args)` for one member to a loss of `(y0, args)`."""
+        solve = jax.vmap(final_state, (0, None)) if self.batched else final_state
+        return lambda inputs: jnp.sum(jnp.sin(solve(*inputs)))
+
+    @property
+    def inputs(self):
+        return self.y0, self.args
+
+
+def _of(name, problem, steps, **changes):
+    given = {"y0": problem.y0, "args": jnp.asarray(problem.args), "dt": problem.dt} | changes
+    return Workload(name, problem.f, problem.entropy, steps=steps, **given)
+
+
+def pendulum(steps=2000):
+    return _of("pendulum", problems.pendulum(), steps)
+
+
+def pendulums(members=1024, steps=200):
+    y0 = jax.random.uniform(jax.random.key(0), (members, 2), minval=0.3, maxval=1.0)
+    return _of("pendulums", problems.pendulum(), steps, y0=y0, batched=True)
+
+
+def burgers(cells=4096, steps=500):
+    return _of("burgers", problems.burgers(cells), steps)
+
+
+def network(members=64, steps=100):
+    """A 4-64-64-1 network added to a harmonic energy, so that a root always exists."""
+    mlp = eqx.nn.MLP(4, "scalar", 64, 2, activation=jnp.tanh, key=jax.random.key(0))
+    weights, rest = eqx.partition(mlp, eqx.is_array)
+
+    def energy(y, weights):
+        return eqx.combine(weights, rest)(y) + jnp.sum(y**2) / 2
+
+    def f(t, y, weights):
+        gradient = jax.grad(energy)(y, weights)
+        return jnp.concatenate([gradient[2:], -gradient[:2]])
+
+    y0 = jax.random.normal(jax.random.key(1), (members, 4))
+    return Workload("network", f, relaxad.Conserved(energy), y0, weights, 0.1, steps, batched=True)
+
+
+def euler(steps=192):
+    return _of("euler", problems.euler(), steps)
+
+
+WORKLOADS = {make.__name__: make for make in (pendulum, pendulums, burgers, network, euler)}

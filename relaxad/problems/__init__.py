@@ -1,0 +1,26 @@
+"""Models ready for `solve`: `relaxad.solve(**relaxad.problems.pendulum())`."""
+
+from ._euler import euler
+from ._odes import (
+    conserved_exponential,
+    dissipated_exponential,
+    kepler,
+    lotka_volterra,
+    pendulum,
+    skew_symmetric,
+)
+from ._problem import Problem
+from ._waves import burgers, kdv
+
+__all__ = [
+    "Problem",
+    "burgers",
+    "conserved_exponential",
+    "dissipated_exponential",
+    "euler",
+    "kdv",
+    "kepler",
+    "lotka_volterra",
+    "pendulum",
+    "skew_symmetric",
+]
