@@ -1,6 +1,7 @@
 """The user's `f`, entropy and preconditioner, as functions of `Vector`s."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ._fusion import computed_once
 from ._traced import Traced
 from ._vector import Scalar, Vector
 
@@ -16,6 +18,7 @@ Span: TypeAlias = tuple[bool, ...]
 """For each member axis, outermost first: does a parameter differ along it, or is it shared?"""
 Varied: TypeAlias = dict[int, Array]
 """The parameters being differentiated (or their tangents or cotangents), by position."""
+_SMALL_STATE, _LONG_PROGRAM = 1024, 20
 
 
 class Functions(NamedTuple):
@@ -52,10 +55,19 @@ class Model(eqx.Module):
 
     def entropy_and_gradient(self, y: Vector) -> tuple[Scalar, Vector]:
         value, pull_back = jax.vjp(self.entropy, y)
-        return value, pull_back(jnp.ones_like(value))[0]
+        return computed_once(value), pull_back(jnp.ones_like(value))[0]
 
     def gradient(self, y: Vector) -> Vector:
         return self.entropy_and_gradient(y)[1]
+
+    def gradients(self, points: list[Vector]) -> list[Vector]:
+        """`∇η` at several points: in one batch, if launching kernels is what costs."""
+        assert self.functions.entropy is not None
+        size = sum(leaf.size for leaf in points[0].leaves)
+        if size > _SMALL_STATE or self.functions.entropy.length < _LONG_PROGRAM:
+            return list(map(self.gradient, points))
+        stacked = jax.vmap(self.gradient)(points[0].map(lambda *x: jnp.stack(x), *points[1:]))
+        return [stacked.map(operator.itemgetter(i)) for i in range(len(points))]
 
     def precondition(self, t: Scalar, y: Vector, shift: Scalar, v: Vector) -> Vector:
         assert self.functions.preconditioner is not None

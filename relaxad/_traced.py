@@ -5,13 +5,15 @@ need. Comparing by content lets `jit` reuse a compiled solve for a fresh lambda,
 reuse one after a global that the function reads has changed.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
+
+from ._fusion import evaluate
 
 
 class Traced:
@@ -22,6 +24,7 @@ class Traced:
         self._slots = tuple(slots)
         self.reads = tuple(slot for slot in slots if slot is not None)
         """Which of the solve's parameters the program takes, in order."""
+        self.length = len(jaxpr.eqns)
         self._key = (self._slots, _content(jaxpr, origin))
         self._hash = hash(self._key)
 
@@ -32,21 +35,12 @@ class Traced:
         return isinstance(other, Traced) and self._key == other._key
 
     def __repr__(self) -> str:
-        return f"Traced({len(self._jaxpr.eqns)} equations)"
+        return f"Traced({self.length} equations)"
 
     def __call__(self, parameters: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
         given = iter(parameters)
         values = [None if slot is None else next(given) for slot in self._slots]
-        split = len(self._jaxpr.constvars)
-        return jax.core.eval_jaxpr(self._jaxpr, values[:split], *values[split:], *inputs)
-
-    def equations(self) -> Iterator[Any]:
-        """Every equation, those of nested programs included."""
-        pending = [self._jaxpr]
-        while pending:
-            for equation in pending.pop().eqns:
-                yield equation
-                pending += jax.extend.core.jaxprs_in_params(equation.params)
+        return evaluate(self._jaxpr, [*values, *inputs])
 
 
 class Parameters:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 
+from .._fusion import stage_computed_once
 from .._model import Model
-from .._vector import Flag, Scalar, Tree, Vector, add, combine, scaled, zeros_like
+from .._vector import Flag, Scalar, Vector, add, combine, scaled, zeros_like
 from .linear import Point, StageSystem
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
 from .tableau import Block, Schedule
@@ -57,11 +58,6 @@ def weighted_sum(weights: Sequence[float], parts: list[list[Vector]]) -> Vector:
     return total
 
 
-def computed_once(tree: Tree) -> Tree:
-    """Keep XLA from fusing a stage into all that follow, which recomputes it in each."""
-    return jax.lax.optimization_barrier(tree)
-
-
 def evaluate_stages(
     schedule: Schedule,
     blocks: tuple[Block, ...],
@@ -84,8 +80,8 @@ def evaluate_stages(
         offsets = [stage_sum(schedule, i, parts) for i in block.stages]
         known = [add(y, scaled(h, offset)) for offset in offsets]
         if block.a is None:
-            new_values = computed_once(known)
-            parts[0].append(computed_once(model.slope(0, block_times[0], new_values[0])))
+            new_values = known if offsets[0] is None else stage_computed_once(known)
+            parts[0].append(stage_computed_once(model.slope(0, block_times[0], new_values[0])))
         else:
             assert solver is not None
             system, equations = (
@@ -104,7 +100,7 @@ def evaluate_stages(
             parts[0] += slopes
         for part in range(1, len(parts)):
             places = zip(block_times, new_values, strict=True)
-            parts[part] += [computed_once(model.slope(part, *place)) for place in places]
+            parts[part] += [stage_computed_once(model.slope(part, *place)) for place in places]
         values += new_values
     return Stages(schedule, y, h, times, values, parts, converged)
 

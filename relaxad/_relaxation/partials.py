@@ -26,19 +26,24 @@ class Partials(NamedTuple):
     y: Vector
     slopes: dict[int, Vector]
     """`∂r/∂F_i / (γ h b_i)`, for the stages with a weight."""
-    stages: dict[int, Vector]
-    """`∂r/∂Y_i / (γ h b_i)`."""
-    residual: Callable[[Varied], Scalar]
-    """`r` as a function of the entropy's parameters alone."""
+    residual: Callable[[list[Vector], Varied], Scalar]
+    """`r` as a function of the stages `Y_i` and the entropy's parameters, all else held fixed."""
 
 
-def production(model: Model, stages: Stages) -> Scalar:
+def production(model: Model, stages: Stages, values: list[Vector]) -> Scalar:
     """`e = h Σ b_i ∇η(Y_i)·F_i`."""
-    terms = [
-        b * model.gradient(stages.values[i]).map(jnp.multiply, stages.slope(i))
-        for i, b in enumerate(stages.schedule.b)
-        if b
-    ]
+    return _weighted_dots(stages, _stage_gradients(model, stages, values))
+
+
+def _stage_gradients(model: Model, stages: Stages, values: list[Vector]) -> dict[int, Vector]:
+    weighted = [i for i, b in enumerate(stages.schedule.b) if b]
+    return dict(zip(weighted, model.gradients([values[i] for i in weighted]), strict=True))
+
+
+def _weighted_dots(stages: Stages, vectors: dict[int, Vector]) -> Scalar:
+    """`h Σ b_i v_i·F_i`, in one reduction."""
+    b = stages.schedule.b
+    terms = [b[i] * v.map(jnp.multiply, stages.slope(i)) for i, v in vectors.items()]
     return stages.h * add(*terms).sum()
 
 
@@ -55,7 +60,6 @@ def partials(
     stages: Stages,
     d: Vector,
     gamma: Scalar,
-    relaxed: Flag,
     delicate: Flag,
     conserved: bool,
     quadratic: bool,
@@ -64,50 +68,37 @@ def partials(
     weighted = [i for i, b in enumerate(stages.schedule.b) if b]
     new_gradient = model.gradient(y + move)
 
-    def change_since(place: Vector, offset: Vector | None) -> Vector:
-        """`∇η(y⁺) - ∇η(place)`, where `place = y + h offset`."""
-        if quadratic:
-            return model.gradient(add(move, scaled(-h, offset)))
-        return new_gradient - model.gradient(place)
-
     if conserved:
-        slopes, curvatures = dict.fromkeys(weighted, new_gradient), {}
+        slopes = dict.fromkeys(weighted, new_gradient)
         dr_dgamma = model.gradient(move).dot(d) / 2 if quadratic else new_gradient.dot(d)
     else:
-        slopes = {i: change_since(stages.values[i], stages.offset(i)) for i in weighted}
-        # An entropy such as |y|^1.5 has no Hessian at rest, where no step is relaxed.
-        curvatures = {
-            i: masked(relaxed, _hessian_product(model, stages.values[i], stages.slope(i))[1])
-            for i in weighted
-        }
-        terms = [
-            stages.schedule.b[i] * slopes[i].map(jnp.multiply, stages.slope(i)) for i in slopes
-        ]
-        dr_dgamma = h * add(*terms).sum()
+        if quadratic:
+            # A linear gradient's change is the gradient of the change, so nothing cancels.
+            slopes = {i: model.gradient(add(move, scaled(-h, stages.offset(i)))) for i in weighted}
+        else:
+            gradients = _stage_gradients(model, stages, stages.values)
+            slopes = {i: new_gradient - gradient for i, gradient in gradients.items()}
+        dr_dgamma = _weighted_dots(stages, slopes)
 
-    def residual(varied: Varied) -> Scalar:
+    def residual(values: list[Vector], varied: Varied) -> Scalar:
         moved = model.at(varied)
         change = moved.entropy(y + move) - moved.entropy(y)
-        return change if conserved else change - gamma * production(moved, stages)
+        return change if conserved else change - gamma * production(moved, stages, values)
 
-    negated = {i: -1.0 * curvature for i, curvature in curvatures.items()}
-    dr_dy = change_since(y, None)
-    if not quadratic:
+    if quadratic:
+        dr_dy = model.gradient(move)
+    else:
+        dr_dy = new_gradient - model.gradient(y)
         dr_dy += _lost_digits(*jax.lax.stop_gradient((model, y, move, dr_dy)), delicate)
-    return Partials(dr_dgamma, dr_dy, slopes, negated, residual)
-
-
-def _hessian_product(model: Model, y: Vector, v: Vector) -> tuple[Vector, Vector]:
-    """`∇η(y)` and `∇²η(y) v`."""
-    gradient, pull_back = jax.vjp(model.gradient, y)
-    return gradient, pull_back(v)[0]
+    return Partials(dr_dgamma, dr_dy, slopes, residual)
 
 
 def _lost_digits(model: Model, y: Vector, move: Vector, change: Vector, delicate: Flag) -> Vector:
     """What rounding took from `change = ∇η(y + move) - ∇η(y)`, where a Hessian product knows."""
 
     def recover() -> Vector:
-        gradient, estimate = _hessian_product(model, y + 0.5 * move, move)
+        gradient, hessian_product = jax.vjp(model.gradient, y + 0.5 * move)
+        (estimate,) = hessian_product(move)
         noise = 2 * y.eps * abs(gradient)
         lost = (estimate - change).map(lambda x, most: jnp.where(abs(x) <= most, x, 0), noise)
         return masked(delicate, lost)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._fusion import computed_once
 from .._implicit_function import implicit_function
 from .._methods.stages import Stages
 from .._model import Model
@@ -54,7 +55,7 @@ def relax(
         size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
         root, scale = _closed_form(relaxer, model, stages, d, size, once)
     else:
-        e = jnp.zeros_like(start) if relaxer.conserved else production(model, stages)
+        e = jnp.zeros_like(start) if relaxer.conserved else production(model, stages, stages.values)
         size, scale = abs(gradient).dot(abs(y)), abs(gradient).dot(abs(d))
         finite = jnp.isfinite(start + size + e)
         line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size))
@@ -75,6 +76,7 @@ def relax(
         otherwise=Status.successful,
     )
     gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
+    gamma, status = computed_once((gamma, status))
     return Relaxation(gamma, root.found, root.delicate, missing, root.iterations, status)
 
 
@@ -126,6 +128,6 @@ def with_implicit_derivative(
         model, y, d, e, relaxed = given
         return divide(rhs, model.gradient(y + gamma * d).dot(d) - e, relaxed)
 
-    e = jnp.zeros_like(stages.h) if relaxer.conserved else production(model, stages)
+    e = jnp.zeros_like(stages.h) if relaxer.conserved else production(model, stages, stages.values)
     given = (model, stages.y, d, e, relaxation.relaxed)
     return implicit_function(residual, solve, relaxation.gamma, given)

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
+from .._fusion import computed_once, packed_while_loop
 from .._vector import Count, Flag, Scalar, select
 from .line import Line, granularity, is_clean, is_harmless, is_unresolved, sample
 
@@ -65,7 +64,7 @@ def quick_newton(line: Line, bounds: tuple[float, float], active: Flag) -> Root:
         return _Quick(root, pending, update, grain)
 
     start = _Quick(no_root(line.e), active, jnp.ones_like(line.e), granularity(line.start))
-    return jax.lax.while_loop(lambda state: state.pending.any(), iterate, start).root
+    return packed_while_loop(lambda state: state.pending.any(), iterate, start).root
 
 
 class _Safe(NamedTuple):
@@ -78,7 +77,6 @@ class _Safe(NamedTuple):
     positive: Flag
     """Is `q(1)` positive?"""
     harmless: Flag
-    count: Int[Array, ""]
 
 
 def safe_root(
@@ -88,8 +86,8 @@ def safe_root(
     eps = line.y.eps
 
     def iterate(state: _Safe) -> _Safe:
-        gamma, first = state.root.gamma, state.count == 0
-        q = sample(line, gamma)
+        gamma, first = state.root.gamma, state.root.iterations == 0
+        q = computed_once(sample(line, gamma))
         finite = jnp.isfinite(q.value) & jnp.isfinite(q.curvature)
         unresolved = first & finite & is_unresolved(q, line.size, once, eps)
         harmless = jnp.where(first, finite & is_harmless(q, line.size, eps), state.harmless)
@@ -129,11 +127,10 @@ def safe_root(
             iterations=state.root.iterations + 1,
         )
         pending = state.pending & ~(found | unresolved | stuck)
+        pending &= root.iterations < MAX_SAFE_ITERATIONS
         root = select(state.pending, root, state.root)
-        return _Safe(root, pending, near, far, positive, harmless, state.count + 1)
+        return _Safe(root, pending, near, far, positive, harmless)
 
     blank = no_root(line.e)
-    start = _Safe(blank, active, blank.gamma, blank.gamma, blank.found, blank.found, jnp.int32(0))
-    return jax.lax.while_loop(
-        lambda state: state.pending.any() & (state.count < MAX_SAFE_ITERATIONS), iterate, start
-    ).root
+    start = _Safe(blank, active, blank.gamma, blank.gamma, blank.found, blank.found)
+    return packed_while_loop(lambda state: state.pending.any(), iterate, start).root

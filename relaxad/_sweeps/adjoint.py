@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._fusion import computed_once
 from .._model import Varied
 from .._vector import Count, Flag, Scalar, Vector, masked, select, zeros_like
 from . import checkpoints, members
@@ -66,7 +67,8 @@ def adjoint_sweep(
             y, stack = checkpoints.state_at(plan, model, tape, stack, jnp.maximum(index, 0))
         saved -= row.is_saved(plan)
         active = row.live & (saved <= last_used)
-        row = _made_void(row, ~active, inputs)
+        row = computed_once(_made_void(row, ~active, inputs))
+        active = row.live
         y = select(active, y, inputs.y0) if shared else y
 
         incoming = masked(row.moves, Saved(lam, tau, jnp.zeros_like(row.gamma)))

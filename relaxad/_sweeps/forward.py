@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._fusion import Packed, computed_once, pack
 from .._relaxation.relax import Relaxation
 from .._results import Status, first_failure
 from .._vector import Flag, Scalar, Vector, select, zeros_like
@@ -33,6 +34,21 @@ class March(NamedTuple):
     @property
     def running(self) -> Flag:
         return self.counters.status == int(Status.running)
+
+
+class Carried(NamedTuple):
+    """A `March` as a loop carries it."""
+
+    y: Vector
+    rest: Packed[tuple]
+
+    @classmethod
+    def of(cls, march: March) -> "Carried":
+        return cls(march.y, pack(march[1:]))
+
+    @property
+    def march(self) -> March:
+        return March(self.y, *self.rest.unpack())
 
 
 class Attempt(NamedTuple):
@@ -87,7 +103,7 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
     passes = (~lands | march.postponed) & (sign * duration >= sign * clock.until(target))
     live = good & ~passes
     kind = jnp.where(side, int(Kind.side), jnp.where(lands, int(Kind.last), int(Kind.regular)))
-    kind = jnp.where(live, kind, int(Kind.void)).astype(jnp.int32)
+    kind = computed_once(jnp.where(live, kind, int(Kind.void)).astype(jnp.int32))
     row = Row(clock.t, h, gamma, kind, relaxation.relaxed, relaxation.delicate)
 
     failed = active & ~good
@@ -156,7 +172,7 @@ def fraction_done(inputs: Inputs, march: March) -> Float[Array, ""]:
 
 
 class _State(NamedTuple):
-    march: March
+    carried: Carried
     saved: Saved | None
     recorder: tape.Recorder | None
 
@@ -181,25 +197,26 @@ def forward_sweep(
     """Solve. With `record`, also keep what the adjoint sweep needs."""
 
     def advance(state: _State) -> _State:
-        march, saved, recorder = state
+        march, saved, recorder = state.carried.march, state.saved, state.recorder
         tried = attempt(plan, inputs, limits, march)
         return _State(
-            tried.march,
+            Carried.of(tried.march),
             saved and put(saved, march.counters.saved, tried.result),
             recorder and tape.record(plan, recorder, march.y, tried.row),
         )
 
-    march, saved, recorder = time_loop(
+    carried, saved, recorder = time_loop(
         plan,
         "solve",
         advance,
         _State(
-            start(plan, inputs, limits),
+            Carried.of(start(plan, inputs, limits)),
             initial_outputs(plan, inputs).saved,
             tape.start(plan, inputs) if record else None,
         ),
-        unfinished=lambda state: state.march.running.any(),
-        fraction_done=lambda state: fraction_done(inputs, state.march),
+        unfinished=lambda state: state.carried.march.running.any(),
+        fraction_done=lambda state: fraction_done(inputs, state.carried.march),
     )
+    march = carried.march
     recorded = recorder and tape.finish(plan, recorder, march.counters)
     return Outputs(march.y, march.clock.t, saved), march.counters, recorded

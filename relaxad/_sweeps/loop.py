@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._vector import Count, Tree
+from .cpu import as_one_kernel
 from .plan import Inputs, Plan
 from .progress import Bar
 
@@ -29,7 +30,7 @@ def time_loop(
         return jax.lax.scan(lambda state, _: (step(state), None), state, length=CHUNK)[0]
 
     if not plan.progress:
-        return jax.lax.while_loop(unfinished, chunk, state)
+        return as_one_kernel(plan, lambda state: jax.lax.while_loop(unfinished, chunk, state), state)
 
     bar = Bar(label)
 

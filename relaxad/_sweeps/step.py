@@ -10,13 +10,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._fusion import computed_once, stage_computed_once
 from .._methods.linear import StageSystem
-from .._methods.stages import Stages, computed_once, evaluate_stages, stage_sum, weighted_sum
+from .._methods.stages import Stages, evaluate_stages, stage_sum, weighted_sum
 from .._model import Model, Varied
 from .._relaxation.partials import Partials, divide, partials
 from .._relaxation.relax import Relaxation, relax, unrelaxed, with_implicit_derivative
 from .._results import Status, first_failure
-from .._vector import Flag, Scalar, Vector, add, combine, scaled, zeros_like
+from .._vector import Flag, Scalar, Vector, add, combine, masked, scaled, zeros_like
+from .members import only_from
 from .plan import Kind, Plan, Row, Saved
 
 
@@ -34,7 +36,7 @@ def step_direction(
     stages = evaluate_stages(
         plan.schedule, blocks, model, plan.linear_solver, t, y, h, active, plan.differentiable
     )
-    slope = computed_once(stages.weighted(plan.schedule.b))
+    slope = stage_computed_once(stages.weighted(plan.schedule.b))
     return Step(stages, slope, stages.h * slope)
 
 
@@ -42,7 +44,7 @@ def take_step(
     plan: Plan, model: Model, t: Scalar, y: Vector, h: Scalar, active: Flag, lands: Flag
 ) -> tuple[Step, Relaxation]:
     step = step_direction(plan, model, t, y, h, active, with_error=plan.adaptive)
-    finite, converged = (y + step.d).is_finite(), step.stages.converged
+    finite, converged = jnp.isfinite((y + step.d).sum()), step.stages.converged
     if plan.relaxer is None:
         relaxation = unrelaxed(step.stages.h)
     else:
@@ -72,7 +74,7 @@ def _linearize(plan: Plan, model: Model, step: Step, row: Row) -> _Linearized:
     r, relaxed = None, row.relaxed & plan.varies_gamma
     if plan.relaxer is not None and plan.varies_gamma:
         flags = plan.relaxer.conserved, plan.relaxer.quadratic
-        r = partials(model, step.stages, step.d, row.gamma, relaxed, row.delicate, *flags)
+        r = partials(model, step.stages, step.d, row.gamma, row.delicate, *flags)
     stretches = row.is_a(Kind.regular) & plan.stretches_time
     follows = stretches & relaxed & (plan.linearization == "proper")
     rate = row.gamma if plan.linearization == "proper" else jax.lax.stop_gradient(row.gamma)
@@ -108,7 +110,7 @@ def tangent_step(
             (stages.times[i], stages.values[i], varied),
             (t_dot + schedule.c[i] * h_dot, stage_dot, p_dot),
         )
-        return computed_once(slope_dot)
+        return stage_computed_once(slope_dot)
 
     # Δ_i = δ + h Σ a_ij Ḟ_j + ḣ Σ a_ij F_j + W_i.  In the last step, ḣ = -rho_star dt.
     def stage_tangent(i: int) -> Vector:
@@ -118,7 +120,7 @@ def tangent_step(
     deltas: list[Vector] = []
     slope_dots: list[list[Vector]] = [[] for _ in schedule.matrices]
     for block in schedule.step_blocks:
-        new = computed_once([stage_tangent(i) for i in block.stages])
+        new = stage_computed_once([stage_tangent(i) for i in block.stages])
         pushed = [push(0, i, known) for i, known in zip(block.stages, new, strict=True)]
         if block.a is None:
             slope_dots[0] += pushed
@@ -139,10 +141,9 @@ def tangent_step(
             schedule.b[i] * dr.map(jnp.multiply, add(*(part[i] for part in slope_dots)))
             for i, dr in r.slopes.items()
         ]
-        terms += [schedule.b[i] * dr.map(jnp.multiply, deltas[i]) for i, dr in r.stages.items()]
         r_dot = (r.y.map(jnp.multiply, delta) + (gamma * h) * add(*terms)).sum()
-        r_dot += jax.jvp(r.residual, (varied,), (p_dot,))[1]
-        rho = -divide(r_dot, r.gamma, relaxed)
+        r_dot += jax.jvp(r.residual, (stages.values[: len(deltas)], varied), (deltas, p_dot))[1]
+        rho = computed_once(-divide(r_dot, r.gamma, relaxed))
 
     # δ⁺ = δ + γ h Σ b_i Ḟ_i + rho d.  A relaxed γh has no other tangent: γ absorbs that of h.
     stretch_dot = jnp.where(relaxed, rho * h, gamma * h_dot)
@@ -185,11 +186,14 @@ def adjoint_step(
     h_bar = time_per_h * tau + jnp.where(relaxed, 0, gamma * along)
     h_bar -= divide(gamma * gamma_bar, row.h, relaxed)
     p_bars: list[Varied] = []
-    mu = jnp.zeros_like(xi)
+    mu, curved = jnp.zeros_like(xi), None
     if r is not None:
         # μ ∂r/∂· = (xi - xi_star) ∇γ
-        mu = -divide(xi - xi_star + gamma_bar, r.gamma, relaxed)
-        p_bars += jax.vjp(r.residual, varied)[1](mu)
+        mu = computed_once(-divide(xi - xi_star + gamma_bar, r.gamma, relaxed))
+        # -μ γ h b_i ∇²η(Y_i) F_i, and μ ∂r/∂p. An entropy may lack a Hessian where it is at rest.
+        curved, p_bar = jax.vjp(r.residual, stages.values, varied)[1](mu)
+        curved = None if plan.relaxer and plan.relaxer.conserved else masked(relaxed, curved)
+        p_bars.append(only_from(relaxed, p_bar, model.spans))
 
     count = schedule.step_blocks[-1].stages.stop
     stage_bars: list[Vector | None] = [None] * count
@@ -200,7 +204,7 @@ def adjoint_step(
         total = combine([a[i] for a in schedule.matrices[part]], stage_bars)
         if schedule.b[i]:
             total = add((gamma * schedule.b[i]) * add(lam, r and mu * r.slopes[i]), total)
-        return zeros_like(lam) if total is None else computed_once(h * total)
+        return zeros_like(lam) if total is None else stage_computed_once(h * total)
 
     def pull(part: int, i: int, w: Vector) -> None:
         """`Λ_i += J_iᵀ w_i`, and the same for time and parameters."""
@@ -208,15 +212,13 @@ def adjoint_step(
             lambda t, y, p: model.at(p).slope(part, t, y), stages.times[i], stages.values[i], varied
         )
         t_bar, y_bar, p_bar = pull_back(w)
-        stage_bars[i] = computed_once(add(y_bar, stage_bars[i]))
+        stage_bars[i] = stage_computed_once(add(y_bar, stage_bars[i]))
         t_bars[i] += t_bar
         p_bars.append(p_bar)
 
     for block in reversed(schedule.step_blocks):
         for i in block.stages:
-            # -μ γ h b_i ∇²η(Y_i) F_i + W_i
-            curved = r and scaled(mu * gamma * h * schedule.b[i], r.stages.get(i))
-            stage_bars[i] = combine([1.0, 1.0], [curved, sources and sources[i]])
+            stage_bars[i] = combine([1.0, 1.0], [curved and curved[i], sources and sources[i]])
         for part in range(1, len(schedule.matrices)):
             for i in reversed(block.stages):
                 pull(part, i, slope_bar(part, i))

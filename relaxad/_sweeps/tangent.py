@@ -13,7 +13,7 @@ from .step import tangent_step
 
 
 class _State(NamedTuple):
-    march: forward.March
+    carried: forward.Carried
     delta: Vector
     t_dot: Scalar
     saved: Saved | None
@@ -32,7 +32,8 @@ def tangent_sweep(
     dt_dot = jnp.zeros_like(direction.dt) if plan.adaptive else direction.dt
 
     def advance(state: _State) -> _State:
-        march, delta, t_dot, saved, internals = state
+        carried, delta, t_dot, saved, internals = state
+        march = carried.march
         after, step, row, _ = forward.attempt(plan, inputs, limits, march)
         index = march.counters.saved
         # rho_star = Σ rho_k is t_dot / dt, so the last step shrinks by rho_star dt.
@@ -54,7 +55,8 @@ def tangent_sweep(
             rho_star = (t_dot / inputs.dt).astype(rho.dtype)
             internals = put(internals, index, Internals(new.y, deltas, rho, rho_star))
         delta, t_dot = select(row.moves, (new.y, new.t), (delta, t_dot))
-        return _State(after, delta, t_dot, saved and put(saved, index, new), internals)
+        saved = saved and put(saved, index, new)
+        return _State(forward.Carried.of(after), delta, t_dot, saved, internals)
 
     march = forward.start(plan, inputs, limits)
     first = Saved(direction.y0, direction.t0, zeros_like(march.counters.gamma_min))
@@ -63,13 +65,13 @@ def tangent_sweep(
         "tangent",
         advance,
         _State(
-            march,
+            forward.Carried.of(march),
             direction.y0,
             direction.t0,
             forward.save_buffers(plan, first),
             sources and blank_internals(sources, inputs),
         ),
-        unfinished=lambda state: state.march.running.any(),
-        fraction_done=lambda state: forward.fraction_done(inputs, state.march),
+        unfinished=lambda state: state.carried.march.running.any(),
+        fraction_done=lambda state: forward.fraction_done(inputs, state.carried.march),
     )
     return Outputs(end.delta, end.t_dot, end.saved), end.internals

@@ -17,7 +17,7 @@ from .. import Conserved
 from . import _gas
 from ._problem import Problem
 
-State = Float[Array, "3 nodes elements"]
+State = Float[Array, "3 elements nodes"]
 
 
 class _Element(NamedTuple):
@@ -55,7 +55,7 @@ def _reference_element(degree: int) -> _Element:
 
 def _apply(matrix: np.ndarray, values: Array) -> Array:
     """Apply an operator to the points of every variable and element."""
-    return jnp.einsum("ij,vje->vie", jnp.asarray(matrix, values.dtype), values)
+    return values @ jnp.asarray(matrix.T, values.dtype)
 
 
 def _right_hand_side(element: _Element, width: float, dissipation: bool) -> Callable:
@@ -68,14 +68,14 @@ def _right_hand_side(element: _Element, width: float, dissipation: bool) -> Call
     def f(t: Any, y: State, heat_ratio: Any) -> State:
         variables = _gas.entropy_variables(_apply(element.to_points, y), heat_ratio)
         gas = _gas.from_entropy_variables(_apply(element.project, variables), heat_ratio)
-        inside, outside = gas[:, -1:], jnp.roll(gas[:, -2:-1], -1, axis=-1)
-        left = jnp.concatenate([_apply(identity[first], gas), inside], axis=1)
-        right = jnp.concatenate([_apply(identity[second], gas), outside], axis=1)
+        inside, outside = gas[..., -1:], jnp.roll(gas[..., -2:-1], -1, axis=1)
+        left = jnp.concatenate([_apply(identity[first], gas), inside], axis=-1)
+        right = jnp.concatenate([_apply(identity[second], gas), outside], axis=-1)
         flux = _gas.entropy_conservative_flux(left, right, heat_ratio)
-        volume, face = flux[:, :-1], flux[:, -1:]
+        volume, face = flux[..., :-1], flux[..., -1:]
         if dissipation:
             face -= _gas.lax_friedrichs_penalty(inside, outside, heat_ratio)
-        return _apply(lift, jnp.concatenate([volume, face, jnp.roll(face, 1, axis=-1)], axis=1))
+        return _apply(lift, jnp.concatenate([volume, face, jnp.roll(face, 1, axis=1)], axis=-1))
 
     return f
 
@@ -83,7 +83,7 @@ def _right_hand_side(element: _Element, width: float, dissipation: bool) -> Call
 def euler(degree: int = 3, elements: int = 16, dissipation: bool = True) -> Problem:
     """A density pulse at rest on the periodic interval [-1, 1], to `t1 = 1.5`.
 
-    The state has shape `(3, degree + 1, elements)`: density, momentum and energy at each element's
+    The state has shape `(3, elements, degree + 1)`: density, momentum and energy at each element's
     Gauss points `x`. `args` is the ratio of specific heats, 1.4. `dt` is that of CFL number one.
 
     Args:
@@ -94,13 +94,13 @@ def euler(degree: int = 3, elements: int = 16, dissipation: bool = True) -> Prob
     if degree < 1 or elements < 1:
         raise ValueError(f"`degree` and `elements` must be at least 1, not {degree}, {elements}.")
     element, width, heat_ratio = _reference_element(degree), 2 / elements, 1.4
-    x = -1 + width * (np.arange(elements) + (element.nodes[:, None] + 1) / 2)
+    x = -1 + width * (np.arange(elements)[:, None] + (element.nodes + 1) / 2)
     density = 1 + np.exp(-50 * (x - 0.1) ** 2) / 2
     y0 = np.stack([density, np.zeros_like(x), density**heat_ratio / (heat_ratio - 1)])
 
     def entropy(y: State, heat_ratio: Any) -> Float[Array, ""]:
         values = _gas.entropy(_apply(element.to_points, y), heat_ratio)
-        return jnp.sum(jnp.asarray(width / 2 * element.weights[:, None], y.dtype) * values)
+        return jnp.sum(jnp.asarray(width / 2 * element.weights[None], y.dtype) * values)
 
     return Problem(
         f=_right_hand_side(element, width, dissipation),
