@@ -10,8 +10,8 @@ from ._results import RESULTS, SolveError
 from ._solution import Solution
 from ._solve import solve
 
-# The models are built on the names above.
-from . import problems  # isort: skip
+# These are built on the names above.
+from . import plot, problems  # isort: skip
 
 __version__ = "0.1.0"
 
@@ -38,6 +38,7 @@ __all__ = [
     "Tableau",
     "Tsit5",
     "Verner8",
+    "plot",
     "problems",
     "solve",
     "solve_adjoint",

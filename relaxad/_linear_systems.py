@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ._inputs.prepare import Prepared, prepare
-from ._results import raise_on_failure
+from ._results import SolveError, Status, raise_on_failure
 from ._solve import solve
 from ._sweeps.binding import Solve
 from ._sweeps.linear_system import solve_adjoint_system, solve_tangent_system
@@ -95,7 +95,14 @@ def _solve_system(
             f"{stages} stages."
         )
     results, (status, t, num_steps) = _run(system, prepared, step_sources, stage_sources)
-    steps, stage_values, scalars, star = raise_on_failure(results, status, t, num_steps)
+    try:
+        steps, stage_values, scalars, star = raise_on_failure(results, status, t, num_steps)
+    except SolveError as error:
+        if status != int(Status.max_steps_reached):
+            raise
+        raise SolveError(
+            f"`w` needs one row for `y0` and one for each step, and its {rows} rows end at t = {t}."
+        ) from error
     return layout.tree(steps), layout.tree(stage_values), scalars, star, num_steps
 
 

@@ -9,7 +9,7 @@ _DIRK3_B = [-(6 * _ALPHA**2 - 16 * _ALPHA + 1) / 4, (6 * _ALPHA**2 - 20 * _ALPHA
 DIRK3 = Tableau([[_ALPHA], [(1 - _ALPHA) / 2, _ALPHA], _DIRK3_B], _DIRK3_B, name="DIRK3")
 """Alexander's (1977) L-stable, diagonally implicit method of order three."""
 
-_ROOT3, _ROOT6 = math.sqrt(3), math.sqrt(6)
+_ROOT2, _ROOT3, _ROOT6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
 Gauss4 = Tableau(
     [[1 / 4, 1 / 4 - _ROOT3 / 6], [1 / 4 + _ROOT3 / 6, 1 / 4]], [1 / 2, 1 / 2], name="Gauss4"
 )
@@ -28,6 +28,27 @@ Radau5 = Tableau(
 """Three-stage Radau IIA collocation: order five and L-stable."""
 
 # fmt: off
+_ESDIRK4_B = [(1181 - 987 * _ROOT2) / 13782] * 2 + [
+    47 * (-267 + 1783 * _ROOT2) / 273343, -16 * (-22922 + 3525 * _ROOT2) / 571953,
+    -15625 * (97 + 376 * _ROOT2) / 90749876, 1 / 4]
+ESDIRK4 = Tableau(
+    [
+        [],
+        [1 / 4, 1 / 4],
+        [(1 - _ROOT2) / 8] * 2 + [1 / 4],
+        [(5 - 7 * _ROOT2) / 64] * 2 + [7 * (1 + _ROOT2) / 32, 1 / 4],
+        [(-13796 - 54539 * _ROOT2) / 125000] * 2
+        + [(506605 + 132109 * _ROOT2) / 437500, 166 * (-97 + 376 * _ROOT2) / 109375, 1 / 4],
+        _ESDIRK4_B,
+    ],
+    _ESDIRK4_B,
+    b_embedded=[-480923228411 / 4982971448372] * 2 + [
+        6709447293961 / 12833189095359, 3513175791894 / 6748737351361,
+        -498863281070 / 6042575550617, 2077005547802 / 8945017530137],
+    name="ESDIRK4",
+)
+"""The L-stable pair ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2016)."""
+
 _DIAGONAL = 1767732205903 / 4055673282236
 _ARK3_B = [1471266399579 / 7840856788654, -4482444167858 / 7529755066697,
            11266239266428 / 11593286722821, _DIAGONAL]
@@ -53,7 +74,7 @@ KenCarp3 = Tableau(
 """The IMEX pair ARK3(2)4L[2]SA of Kennedy and Carpenter (2003), as listed in SUNDIALS."""
 
 _ARK4_B = [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4]
-ESDIRK4 = Tableau(
+KenCarp4 = Tableau(
     [
         [],
         [1 / 4, 1 / 4],
@@ -66,14 +87,6 @@ ESDIRK4 = Tableau(
     _ARK4_B,
     b_embedded=[4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912,
                 -3700637 / 11593932, 61727 / 225920],
-    name="ESDIRK4",
-)
-"""An L-stable, stiffly accurate 4(3) pair: the implicit half of `KenCarp4`."""
-
-KenCarp4 = Tableau(
-    ESDIRK4.a,
-    ESDIRK4.b,
-    b_embedded=ESDIRK4.b_embedded,
     a_explicit=[
         [],
         [1 / 2],

@@ -73,10 +73,11 @@ def solve_block(
         change, size, relative = _measure(point, equations, update)
         finite = jnp.isfinite(change)
         # Small components get their say first; `stalled` then admits the roundoff of f itself.
-        stalled = (change <= eps ** (2 / 3) * size) & (relative >= 0.5 * state.last_relative)
+        small = change <= eps ** (2 / 3) * size
+        stalled = small & (relative >= 0.5 * state.last_relative)
         converged = finite & ((relative <= 4 * eps) | stalled)
         exact_jacobian = refactor | (not direct)
-        apply = state.pending & (exact_jacobian | converged | (change < state.last_change))
+        apply = state.pending & (exact_jacobian | small | (change < state.last_change))
         return _Iterate(
             slopes=select(apply, slopes, state.slopes),
             factors=factors,

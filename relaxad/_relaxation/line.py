@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from .._model import Model
 from .._vector import Flag, Scalar, Vector
 
-# Five-point Gauss-Lobatto rule on [0, 1]. Its middle and end points are Simpson's rule.
-_LOBATTO_NODES = (0.5 - math.sqrt(21) / 14, 0.5, 0.5 + math.sqrt(21) / 14, 1.0)
-_LOBATTO_END, _LOBATTO_SIDE, _LOBATTO_MIDDLE = 1 / 20, 49 / 180, 16 / 45
+# The five-point Gauss-Lobatto rule on [0, 1]. Its middle and end points are Simpson's rule.
+LOBATTO_NODES = (0.0, 0.5 - math.sqrt(21) / 14, 0.5, 0.5 + math.sqrt(21) / 14, 1.0)
+LOBATTO_WEIGHTS = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
 
 
 class Line(NamedTuple):
@@ -39,6 +39,7 @@ class Sample(NamedTuple):
     """The roundoff in `value`."""
     scale: Scalar
     """The size of the terms of `∇η·d`."""
+    by_quadrature: Flag
 
 
 def is_clean(curvature: Scalar, magnitude: Scalar, eps: float) -> Flag:
@@ -62,11 +63,11 @@ def sample(line: Line, gamma: Scalar) -> Sample:
         gradient = model.gradient(y + (node * gamma) * d)
         return gradient, gradient.dot(d)
 
-    nodes = jnp.array(_LOBATTO_NODES, y.dtype)
-    gradient, (left, middle, right, end) = jax.lax.scan(at_node, line.start_gradient, nodes)
-    ends = line.start_gradient.dot(d) + end
-    lobatto = _LOBATTO_END * ends + _LOBATTO_SIDE * (left + right) + _LOBATTO_MIDDLE * middle
-    simpson = (ends + 4 * middle) / 6
+    nodes = jnp.array(LOBATTO_NODES[1:], y.dtype)
+    gradient, later = jax.lax.scan(at_node, line.start_gradient, nodes)
+    rates = [line.start_gradient.dot(d), *later]
+    lobatto = sum(weight * rate for weight, rate in zip(LOBATTO_WEIGHTS, rates, strict=True))
+    simpson, end = (rates[0] + 4 * rates[2] + rates[4]) / 6, rates[4]
     scale = abs(gradient).dot(abs(d)) + abs(gradient - line.start_gradient).dot(abs(y))
 
     secant = (model.entropy(y + gamma * d) - line.start) / gamma
@@ -79,7 +80,8 @@ def sample(line: Line, gamma: Scalar) -> Sample:
         converged | (agrees & ~is_clean(curvature, magnitude, eps))
     )
     mean = jnp.where(use_quadrature, lobatto, secant)
-    return Sample(mean - e, end - mean, eps * jnp.where(use_quadrature, scale, magnitude), scale)
+    noise = eps * jnp.where(use_quadrature, scale, magnitude)
+    return Sample(mean - e, end - mean, noise, scale, use_quadrature)
 
 
 def is_unresolved(q: Sample, size: Scalar, once: Flag, eps: float) -> Flag:

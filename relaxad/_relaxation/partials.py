@@ -18,7 +18,8 @@ import jax.numpy as jnp
 
 from .._methods.stages import Stages
 from .._model import Model, Varied
-from .._vector import Flag, Scalar, Vector, add, masked, scaled, zeros_like
+from .._vector import Flag, Scalar, Tree, Vector, add, masked, scaled, zeros_like
+from .line import LOBATTO_NODES, LOBATTO_WEIGHTS
 
 
 class Partials(NamedTuple):
@@ -26,8 +27,10 @@ class Partials(NamedTuple):
     y: Vector
     slopes: dict[int, Vector]
     """`∂r/∂F_i / (γ h b_i)`, for the stages with a weight."""
-    residual: Callable[[list[Vector], Varied], Scalar]
-    """`r` as a function of the stages `Y_i` and the entropy's parameters, all else held fixed."""
+    push: Callable[[list[Vector], Varied], Scalar]
+    """`Σ (∂r/∂Y_i)·Δ_i + (∂r/∂p)·ṗ`, where `p` are the entropy's parameters."""
+    pull: Callable[[Scalar, Varied], tuple[list[Vector], Varied]]
+    """`μ ∂r/∂Y_i`, and `μ ∂r/∂p` for the given parameters."""
 
 
 def production(model: Model, stages: Stages, values: list[Vector]) -> Scalar:
@@ -81,16 +84,46 @@ def partials(
         dr_dgamma = _weighted_dots(stages, slopes)
 
     def residual(values: list[Vector], varied: Varied) -> Scalar:
+        """`r`, less the change of entropy in a delicate step."""
         moved = model.at(varied)
-        change = moved.entropy(y + move) - moved.entropy(y)
+        if quadratic:
+            change = moved.gradient(y + 0.5 * move).dot(move)
+        else:
+            change = jnp.where(delicate, 0, moved.entropy(y + move) - moved.entropy(y))
         return change if conserved else change - gamma * production(moved, stages, values)
+
+    def delicate_change(varied: Varied) -> Scalar:
+        nodes, weights = jnp.array([LOBATTO_NODES, LOBATTO_WEIGHTS], y.dtype)
+        rates = jax.lax.map(lambda s: model.at(varied).gradient(y + s * move).dot(move), nodes)
+        return jnp.where(delicate, jnp.tensordot(weights, rates, 1), 0)
+
+    def plus_delicate(term: Tree, varied: Varied, more: Callable[[], Tree]) -> Tree:
+        assert model.functions.entropy is not None
+        if quadratic or not varied.keys() & set(model.functions.entropy.reads):
+            return term
+        return jax.lax.cond(
+            delicate.any(), lambda: jax.tree.map(jnp.add, term, more()), lambda: term
+        )
+
+    def push(deltas: list[Vector], p_dot: Varied) -> Scalar:
+        varied = {i: model.parameters[i] for i in p_dot}
+        _, r_dot = jax.jvp(residual, (stages.values[: len(deltas)], varied), (deltas, p_dot))
+        return plus_delicate(
+            r_dot, varied, lambda: jax.jvp(delicate_change, (varied,), (p_dot,))[1]
+        )
+
+    def pull(mu: Scalar, varied: Varied) -> tuple[list[Vector], Varied]:
+        stage_bars, p_bar = jax.vjp(residual, stages.values, varied)[1](mu)
+        return stage_bars, plus_delicate(
+            p_bar, varied, lambda: jax.vjp(delicate_change, varied)[1](mu)[0]
+        )
 
     if quadratic:
         dr_dy = model.gradient(move)
     else:
         dr_dy = new_gradient - model.gradient(y)
         dr_dy += _lost_digits(*jax.lax.stop_gradient((model, y, move, dr_dy)), delicate)
-    return Partials(dr_dgamma, dr_dy, slopes, residual)
+    return Partials(dr_dgamma, dr_dy, slopes, push, pull)
 
 
 def _lost_digits(model: Model, y: Vector, move: Vector, change: Vector, delicate: Flag) -> Vector:

@@ -107,7 +107,7 @@ def _closed_form(
         gain = stages.h * (stages.h * sum(products[1:], products[0]).sum())
     length = jnp.sqrt(2 * jnp.abs(curvature))
     scale = length * (jnp.sqrt(size) + length)
-    q = Sample(curvature - gain, curvature, eps * scale, scale)
+    q = Sample(curvature - gain, curvature, eps * scale, scale, by_quadrature=jnp.zeros_like(once))
     unresolved = is_unresolved(q, size, once, eps)
     gamma = gain / jnp.where(curvature == 0, 1, curvature)
     found = ~unresolved & (relaxer.bounds[0] <= gamma) & (gamma <= relaxer.bounds[1])

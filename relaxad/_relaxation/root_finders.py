@@ -19,7 +19,7 @@ class Root(NamedTuple):
     needless: Flag
     """No root is used, and the plain step keeps the entropy law to roundoff."""
     delicate: Flag
-    """Did entropy values fail to give the root? Differences of gradients may then be noise too."""
+    """Did the root need quadrature? Other differences across the step may then be noise too."""
     iterations: Count
 
 
@@ -58,7 +58,9 @@ def quick_newton(line: Line, bounds: tuple[float, float], active: Flag) -> Root:
         # Convergence is quadratic, so what is left after an update this small is roundoff.
         found = healthy & (update <= eps**0.5)
         root = select(
-            state.pending, state.root._replace(gamma=gamma, found=found, iterations=iterations), state.root
+            state.pending,
+            state.root._replace(gamma=gamma, found=found, iterations=iterations),
+            state.root,
         )
         pending = state.pending & healthy & ~found & (iterations < MAX_QUICK_ITERATIONS)
         return _Quick(root, pending, update, grain)
@@ -123,7 +125,7 @@ def safe_root(
             gamma=jnp.where(found, answer, proposal),
             found=found,
             needless=~found & (unresolved | harmless),
-            delicate=found,
+            delicate=found & q.by_quadrature,
             iterations=state.root.iterations + 1,
         )
         pending = state.pending & ~(found | unresolved | stuck)

@@ -111,6 +111,8 @@ class Derivative(Operation):
         inputs = operands.inputs
         if operands.cotangent is None:
             return self._fanned(zeros_like(initial_outputs(self.plan, inputs)))
+        if not taping.fits(self.plan, inputs):
+            raise ValueError(_too_large(self, inputs))
         parameters = {i: inputs.model.parameters[i] for i in self.wanted}
         return self._fanned(zeros_like(Direction(*inputs[:4], parameters)))
 
@@ -141,8 +143,6 @@ class Derivative(Operation):
             return operands._replace(
                 cotangent=tangent(operands._replace(directions=more, cotangent=None))
             )
-        if operands.tape is None:
-            raise ValueError(_too_large(self, operands.inputs))
         (i,) = (i for i, direction in enumerate(directions) if _is_unknown(direction))
         others = (*directions[:i], *directions[i + 1 :])
         others, weight = (others, cotangents) if given is None else ((*others, cotangents), given)

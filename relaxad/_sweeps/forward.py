@@ -4,6 +4,7 @@ Regular steps, side steps to save times and the last step all pass through one `
 the step is compiled once, and members of a `vmap` can each be at a different kind.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -196,14 +197,19 @@ def forward_sweep(
 ) -> tuple[Outputs, Counters, tape.Tape | None]:
     """Solve. With `record`, also keep what the adjoint sweep needs."""
 
-    def advance(state: _State) -> _State:
-        march, saved, recorder = state.carried.march, state.saved, state.recorder
+    def advance(state: tuple[Carried, Saved | None, tape.Chunk | None]) -> tuple:
+        march, saved, chunk = state[0].march, *state[1:]
         tried = attempt(plan, inputs, limits, march)
-        return _State(
+        return (
             Carried.of(tried.march),
             saved and put(saved, march.counters.saved, tried.result),
-            recorder and tape.record(plan, recorder, march.y, tried.row),
+            chunk and tape.record(chunk, march.y, tried.row),
         )
+
+    def around_chunk(scan: Callable, state: _State) -> _State:
+        carried, saved, recorder = state
+        carried, saved, chunk = scan((carried, saved, recorder and recorder.chunk))
+        return _State(carried, saved, recorder and tape.append(plan, recorder, chunk))
 
     carried, saved, recorder = time_loop(
         plan,
@@ -216,6 +222,7 @@ def forward_sweep(
         ),
         unfinished=lambda state: state.carried.march.running.any(),
         fraction_done=lambda state: fraction_done(inputs, state.carried.march),
+        around_chunk=around_chunk,
     )
     march = carried.march
     recorded = recorder and tape.finish(plan, recorder, march.counters)

@@ -1,5 +1,6 @@
 """The time loop that all sweeps run in, and the per-member buffers they fill."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -19,18 +20,27 @@ CHUNK = 4
 def time_loop(
     plan: Plan,
     label: str,
-    step: Callable[[Tree], Tree],
+    step: Callable[[Any], Any],
     state: Tree,
     unfinished: Callable[[Tree], Bool[Array, ""]],
     fraction_done: Callable[[Tree], Float[Array, ""]],
+    around_chunk: Callable[[Callable, Tree], Tree] = operator.call,
 ) -> Tree:
-    """Scan `step` in chunks while `unfinished`, so that cost follows the steps taken."""
+    """Scan `step` in chunks while `unfinished`, so that cost follows the steps taken.
 
-    def chunk(state: Tree) -> Tree:
+    `around_chunk(scan, state)` may keep a part of the state out of the scan.
+    """
+
+    def scan(state: Any) -> Any:
         return jax.lax.scan(lambda state, _: (step(state), None), state, length=CHUNK)[0]
 
+    def chunk(state: Tree) -> Tree:
+        return around_chunk(scan, state)
+
     if not plan.progress:
-        return as_one_kernel(plan, lambda state: jax.lax.while_loop(unfinished, chunk, state), state)
+        return as_one_kernel(
+            plan, lambda state: jax.lax.while_loop(unfinished, chunk, state), state
+        )
 
     bar = Bar(label)
 

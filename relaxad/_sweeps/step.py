@@ -142,7 +142,7 @@ def tangent_step(
             for i, dr in r.slopes.items()
         ]
         r_dot = (r.y.map(jnp.multiply, delta) + (gamma * h) * add(*terms)).sum()
-        r_dot += jax.jvp(r.residual, (stages.values[: len(deltas)], varied), (deltas, p_dot))[1]
+        r_dot += r.push(deltas, p_dot)
         rho = computed_once(-divide(r_dot, r.gamma, relaxed))
 
     # δ⁺ = δ + γ h Σ b_i Ḟ_i + rho d.  A relaxed γh has no other tangent: γ absorbs that of h.
@@ -191,7 +191,7 @@ def adjoint_step(
         # μ ∂r/∂· = (xi - xi_star) ∇γ
         mu = computed_once(-divide(xi - xi_star + gamma_bar, r.gamma, relaxed))
         # -μ γ h b_i ∇²η(Y_i) F_i, and μ ∂r/∂p. An entropy may lack a Hessian where it is at rest.
-        curved, p_bar = jax.vjp(r.residual, stages.values, varied)[1](mu)
+        curved, p_bar = r.pull(mu, varied)
         curved = None if plan.relaxer and plan.relaxer.conserved else masked(relaxed, curved)
         p_bars.append(only_from(relaxed, p_bar, model.spans))
 

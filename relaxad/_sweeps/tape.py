@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._vector import Count, Flag, Tree, Vector
+from .._vector import Count, Flag, Tree, Vector, zeros_like
 from .cpu import uninitialized
+from .loop import CHUNK, repeated
 from .plan import Counters, Inputs, Plan, Row
 
 STORAGE_LIMIT = 8 * 2**30
@@ -28,10 +29,21 @@ class Tape(NamedTuple):
     """Did the member take any step? Its `f` is then finite at the start."""
 
 
-class Recorder(NamedTuple):
+class Chunk(NamedTuple):
+    """The rows of one `scan`."""
+
     scalars: Float[Array, "rows 4 *members"]
     states: Vector
     length: Int[Array, ""]
+
+
+class Recorder(NamedTuple):
+    """Only `chunk` enters the `scan`: XLA drops an unused tape from one loop, not from two."""
+
+    scalars: Float[Array, "rows 4 *members"]
+    states: Vector
+    length: Int[Array, ""]
+    chunk: Chunk
 
 
 def num_rows(plan: Plan) -> int:
@@ -48,12 +60,14 @@ def stride(plan: Plan) -> int:
     """Half the checkpoints are spread over the solve; the adjoint places the others."""
     if plan.checkpoints is None or not is_thinned(plan):
         return 1
-    return math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1))
+    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), CHUNK)
 
 
 def num_states(plan: Plan) -> int:
-    """One more than is kept, because every attempt writes to the next free slot."""
-    return 1 + min(num_rows(plan), plan.checkpoints or num_rows(plan))
+    """With room to spare, because every chunk is written whether it is kept or not."""
+    if plan.checkpoints is None or not is_thinned(plan):
+        return num_rows(plan) + CHUNK
+    return plan.checkpoints + 1
 
 
 def num_bytes(plan: Plan, inputs: Inputs) -> int:
@@ -82,21 +96,40 @@ def write(buffers: Tree, index: Int[Array, ""], values: Tree) -> Tree:
 
 
 def start(plan: Plan, inputs: Inputs) -> Recorder:
-    scalars = uninitialized(plan, num_rows(plan) + 1, jnp.stack([inputs.t0] * 4))
+    scalars = uninitialized(plan, num_rows(plan) + CHUNK, jnp.stack([inputs.t0] * 4))
     states = uninitialized(plan, num_states(plan), inputs.y0)
-    return Recorder(scalars, states, jnp.int32(0))
+    return Recorder(scalars, states, jnp.int32(0), start_chunk(inputs))
 
 
-def record(plan: Plan, recorder: Recorder, y: Vector, row: Row) -> Recorder:
+def start_chunk(inputs: Inputs) -> Chunk:
+    buffers = repeated(zeros_like((jnp.stack([inputs.t0] * 4), inputs.y0)), CHUNK, axis=0)
+    return Chunk(*buffers, jnp.int32(0))
+
+
+def record(chunk: Chunk, y: Vector, row: Row) -> Chunk:
+    """Write to the next free row, and keep it if any member's step is live."""
     code = 4 * row.kind + 2 * row.relaxed + row.delicate
     scalars = jnp.stack([x.astype(row.t.dtype) for x in (row.t, row.h, row.gamma, code)])
-    # Rounding up makes a multiple of the stride the last row to write to its slot.
-    slot = jax.lax.div(recorder.length + (stride(plan) - 1), jnp.int32(stride(plan)))
-    return Recorder(
-        write(recorder.scalars, recorder.length, scalars),
-        write(recorder.states, slot, y),
-        recorder.length + row.live.any(),
-    )
+    return Chunk(*write(chunk[:2], chunk.length, (scalars, y)), chunk.length + row.live.any())
+
+
+def append(plan: Plan, recorder: Recorder, chunk: Chunk) -> Recorder:
+    """Add a chunk to the tape. What lies past its length is overwritten by the next one."""
+
+    def block(buffer: Array, rows: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(
+            buffer, rows, recorder.length, 0, allow_negative_indices=False
+        )
+
+    if is_thinned(plan):
+        slot = -(-recorder.length // stride(plan))
+        states = write(
+            recorder.states, slot, read(chunk.states, slot * stride(plan) - recorder.length)
+        )
+    else:
+        states = recorder.states.map(block, chunk.states)
+    scalars, length = block(recorder.scalars, chunk.scalars), recorder.length + chunk.length
+    return Recorder(scalars, states, length, chunk._replace(length=jnp.int32(0)))
 
 
 def finish(plan: Plan, recorder: Recorder, counters: Counters) -> Tape:

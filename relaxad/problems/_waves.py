@@ -48,5 +48,10 @@ def kdv(cells: int = 256) -> Problem:
     def dispersion(t: Any, u: Wave, dispersion: Any) -> Wave:
         return -dispersion * derivative(u, 3)
 
-    y0, entropy = jnp.asarray(2 / np.cosh(x / np.sqrt(6)) ** 2), Conserved(SquaredNorm(length / cells))
-    return Problem(IMEX(advection, dispersion), y0, 1.0, entropy, t1=120.0, dt=0.25, x=jnp.asarray(x))
+    y0, entropy = (
+        jnp.asarray(2 / np.cosh(x / np.sqrt(6)) ** 2),
+        Conserved(SquaredNorm(length / cells)),
+    )
+    return Problem(
+        IMEX(advection, dispersion), y0, 1.0, entropy, t1=120.0, dt=0.25, x=jnp.asarray(x)
+    )

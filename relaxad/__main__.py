@@ -1,0 +1,5 @@
+"""`python -m relaxad`."""
+
+from .experiments._cli import main
+
+raise SystemExit(main())

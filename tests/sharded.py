@@ -1,0 +1,88 @@
+"""Run by test_devices.py, because devices must be set up before JAX starts.
+
+`python sharded.py` uses four devices; `python sharded.py PORT RANK` is one of two processes.
+"""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from helpers import Y0, assert_close, swing
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import relaxad
+from relaxad import problems
+
+CELLS, MEMBERS = 1024, 64
+
+
+def ensemble(y0s, gravity, t1=1.05, **options):
+    def one(y0):
+        sol = swing(y0, gravity, t1=t1, method="RK2", saveat=[0.5], **options)
+        return jnp.sum(sol.y1 * sol.ys[0])
+
+    return jax.vmap(one)(y0s).sum()
+
+
+def pde(u, speed):
+    sol = relaxad.solve(
+        **problems.burgers(CELLS) | {"y0": u, "args": speed, "t1": 0.02}, throw=False
+    )
+    return jnp.sum(sol.y1**3)
+
+
+def reaction(u, rate):
+    """No stencil, which explicit sharding would not roll."""
+    given = {"args": rate, "entropy": lambda y, _: jnp.sum(jnp.cosh(y)), "saveat": [0.2]}
+    sol = relaxad.solve(lambda t, y, r: r * (jnp.mean(y) - y), u, t1=0.55, dt=0.1, **given)
+    return jnp.sum(sol.y1**3) + jnp.sum(sol.ys**2)
+
+
+def check(loss, state, axis_type, sharded_loss=None):
+    wanted = jax.jit(jax.value_and_grad(loss, (0, 1)))(state, 1.1)
+    mesh = jax.make_mesh((jax.device_count(),), ("x",), (axis_type,))
+    split = NamedSharding(mesh, PartitionSpec("x"))
+    placed = jax.make_array_from_callback(state.shape, split, lambda index: state[index])
+    with jax.set_mesh(mesh):
+        compiled = (
+            jax.jit(jax.value_and_grad(sharded_loss or loss, (0, 1))).lower(placed, 1.1).compile()
+        )
+        value, (in_state, in_parameter) = compiled(placed, 1.1)
+    assert_close([x.addressable_data(0) for x in (value, in_parameter)], (wanted[0], wanted[1][1]))
+    assert in_state.sharding.is_equivalent_to(split, state.ndim)
+    for shard in in_state.addressable_shards:
+        assert_close(shard.data, np.asarray(wanted[1][0])[shard.index], 1e-11)
+    # No device ever holds a state, or a row of the tape, at its full size.
+    whole = re.findall(rf"f64\[(?:\d+,)*{','.join(map(str, state.shape))}\]", compiled.as_text())
+    assert not whole, whole[:3]
+
+
+def by_shard(y0s, gravity):
+    def local(y0s, gravity):
+        return jax.lax.psum(ensemble(y0s, gravity, throw=False), "x")
+
+    specs = PartitionSpec("x"), PartitionSpec()
+    return jax.shard_map(local, in_specs=specs, out_specs=PartitionSpec())(y0s, gravity)
+
+
+def main(port=None, rank=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if port else 4)
+    if port:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    y0s = Y0 * np.linspace(0.2, 1, MEMBERS)[:, None]
+    u = np.exp(-30 * np.linspace(-1, 1, CELLS) ** 2)
+    check(lambda *inputs: ensemble(*inputs, throw=not port), y0s, AxisType.Auto)
+    check(pde, u, AxisType.Auto)
+    if not port:
+        check(ensemble, y0s, AxisType.Explicit)
+        check(reaction, u, AxisType.Explicit)
+        check(ensemble, y0s, AxisType.Auto, by_shard)
+    print("all agree")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

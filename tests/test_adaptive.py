@@ -1,0 +1,113 @@
+"""Adaptive steps. test_reference.py holds their derivatives against the oracle."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import Y0, assert_close, energy, swing
+from scipy.integrate import solve_ivp
+
+import relaxad
+
+
+def adapt(y0=Y0, tolerance=1e-6, **options):
+    given = {"dt": None, "method": "BS5", "rtol": tolerance, "atol": tolerance, "t1": 10.0}
+    return swing(y0, **given | options)
+
+
+def test_value_and_gradient_converge_to_the_true_ones():
+    def variational(t, z):
+        sensitivity = np.array([[0, -np.cos(z[1])], [1, 0]]) @ z[2:].reshape(2, 2)
+        return [-np.sin(z[1]), z[0], *sensitivity.ravel()]
+
+    exact = solve_ivp(variational, (0, 10), [*Y0, 1, 0, 0, 1], "DOP853", rtol=1e-13, atol=1e-13).y[
+        :, -1
+    ]
+    evaluate = jax.jit(jax.jacrev(lambda y0, tol: (adapt(y0, tol).y1,) * 2, has_aux=True))
+    for tolerance in (1e-4, 1e-7, 1e-10):
+        jacobian, y1 = evaluate(Y0, tolerance)
+        assert_close(y1, exact[:2], 10 * tolerance)
+        assert_close(jacobian, exact[2:], 10 * tolerance)
+        assert energy(y1, 1.0) == pytest.approx(energy(Y0, 1.0), rel=1e-13)
+
+
+def test_saves_leave_the_solve_alone():
+    times = np.linspace(0, 10, 41)
+    for tolerance in (1e-3, 1e-8):
+        sol, alone = adapt(tolerance=tolerance, saveat=times), adapt(tolerance=tolerance)
+        assert_close(sol.y1, alone.y1, 1e-12)
+        assert (sol.num_steps, sol.num_rejected) == (alone.num_steps, alone.num_rejected)
+        assert_close(energy(sol.ys.T, 1.0), [energy(Y0, 1.0)] * 41, 1e-13)
+        separate = np.array([adapt(tolerance=tolerance, t1=t).y1 for t in times])
+        assert_close(sol.ys, separate, 3 * tolerance)
+        # They differ only where the separate solve rejects its last step.
+        assert (np.abs(sol.ys - separate).max(axis=1) < 1e-11).mean() > 0.8
+
+
+def test_failed_root_is_retried_with_a_smaller_step():
+    options = {"method": "BS3", "dt": 1.0, "gamma_bounds": (0.999, 1.001), "throw": False}
+    assert swing(**options).result == relaxad.RESULTS.no_root
+    sol = adapt(tolerance=1e3, **options)
+    assert sol.success and sol.num_rejected > 0 and 0.999 <= sol.gamma_min < sol.gamma_max <= 1.001
+
+
+def test_failed_stage_is_retried_with_a_smaller_step():
+    given = {"f": lambda t, y, _: y**2, "y0": 1.0, "t1": 0.9, "dt": 0.9, "method": "ESDIRK4"}
+    assert relaxad.solve(**given, throw=False).result == relaxad.RESULTS.stage_not_converged
+    assert relaxad.solve(**given, rtol=1e-8, atol=1e-8).y1 == pytest.approx(10, rel=1e-6)
+
+
+def test_f_is_not_needed_past_t1_or_finite_at_a_rejected_step():
+    def final(y0):
+        def f(t, y, _):
+            return -jnp.sqrt(y) + 0 * jnp.sqrt(1.9001 - t)
+
+        sol = relaxad.solve(f, y0, t1=1.9, dt=5.0, rtol=1e-9, atol=1e-12, method="BS5")
+        return sol.y1, sol.num_rejected
+
+    (value, rejected), slope = jax.value_and_grad(final, has_aux=True)(1.0)
+    assert rejected > 0
+    assert_close((value, slope), (0.05**2, 0.05), 1e-7)
+
+
+def test_adjoint_does_not_revisit_rejected_steps():
+    pulls = []
+
+    @jax.custom_vjp
+    def counted(y):
+        return y
+
+    def backward(_, bar):
+        jax.debug.callback(lambda: pulls.append(None))
+        return (bar,)
+
+    counted.defvjp(lambda y: (y, None), backward)
+
+    def final(y0):
+        sol = relaxad.solve(
+            lambda t, y, _: jnp.sign(jnp.sin(5 * t)) - counted(y), y0, t1=3.0, rtol=1e-6, atol=1e-6,
+            method="BS3",
+        )  # fmt: skip
+        return sol.y1, sol
+
+    _, sol = jax.block_until_ready(jax.grad(final, has_aux=True)(1.0))
+    assert sol.num_rejected > 10
+    # Three of BS3's four stages reach the new state, and a chunk has up to three void steps.
+    assert 3 * sol.num_steps <= len(pulls) <= 3 * (sol.num_steps + 3)
+
+
+def test_members_adapt_separately():
+    def one(y0, tolerance, t1):
+        sol = adapt(y0, tolerance, t1=t1, saveat=t1 * jnp.array([0.3, 0.31]), method="BS3")
+        return sol.ys.sum() + sol.y1.sum(), sol.num_steps
+
+    single = jax.value_and_grad(one, has_aux=True)
+    inputs = (
+        Y0 * np.array([[1.0], [0.3], [0.7]]),
+        np.array([1e-2, 1e-6, 1e-4]),
+        np.array([9.0, 4, -3]),
+    )
+    wanted = jax.tree.map(lambda *x: np.stack(x), *map(jax.jit(single), *inputs))
+    (values, steps), gradients = jax.jit(jax.vmap(single))(*inputs)
+    assert steps.tolist() == wanted[0][1].tolist() and len(set(steps.tolist())) == 3
+    assert_close((values, gradients), (wanted[0][0], wanted[1]), 1e-9)

@@ -1,0 +1,58 @@
+"""Several devices, several processes, and lowering for a GPU."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from helpers import Y0, assert_close, swing
+
+
+def run_together(*argument_lists):
+    command = [sys.executable, str(Path(__file__).with_name("sharded.py"))]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    processes = [subprocess.Popen([*command, *extra], **pipes) for extra in argument_lists]
+    try:
+        for process in processes:
+            output, _ = process.communicate(timeout=400)
+            assert process.returncode == 0 and "all agree" in output, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_sharded_over_four_devices():
+    run_together([])
+
+
+def test_sharded_over_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_together([port, "0"], [port, "1"])
+
+
+def gradient(**options):
+    given = {"saveat": [1.0], "max_steps": 50_000} | options
+    return jax.jit(jax.value_and_grad(lambda y0: swing(y0, **given).ys.sum()))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"checkpoints": 9, "method": "BS3", "rtol": 1e-6, "atol": 1e-6}, {"method": "DIRK3"}],
+    ids=["explicit", "adaptive", "implicit"],
+)
+def test_lowers_for_cuda_without_a_host_callback(options):
+    export = jax.export.export(gradient(throw=False, **options), platforms=["cuda"])
+    assert "callback" not in export(Y0).mlir_module()
+
+
+def test_throwing_is_what_needs_the_callback():
+    assert "callback" in gradient().lower(Y0).as_text()
+
+
+def test_exported_gradient_runs():
+    exported = jax.export.export(gradient(throw=False))(Y0)
+    assert_close(exported.call(Y0), gradient()(Y0))

@@ -1,0 +1,77 @@
+"""What the compiled programs keep, and that checkpoints change no gradient."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import Y0, assert_close, swing
+
+import relaxad
+from relaxad import problems
+
+CELLS = 4096
+STATE = 8 * CELLS
+
+
+def states_kept(transform, steps, **options):
+    wave = problems.burgers(CELLS)
+
+    def loss(y0):
+        return relaxad.solve(**wave | {"y0": y0, "t1": steps * wave.dt}, **options).y1[0]
+
+    compiled = jax.jit(transform(loss)).lower(wave.y0).compile()
+    return compiled.memory_analysis().temp_size_in_bytes / STATE
+
+
+def test_solve_and_jvp_keep_nothing_per_step():
+    assert states_kept(lambda f: f, 100_000) < 40
+    assert states_kept(lambda f: lambda y: jax.jvp(f, (y,), (y,)), 100_000) < 60
+
+
+def test_adjoint_keeps_one_state_a_step():
+    assert states_kept(jax.grad, 5000, max_steps=5001) < 5100
+
+
+def test_700_checkpoints_keep_100000_steps_under_100_mb():
+    assert states_kept(jax.grad, 100_000, checkpoints=700) * STATE < 100e6
+
+
+@pytest.mark.parametrize(
+    ("options", "counts"),
+    [({}, [1, 3, 30]), ({"method": "BS3", "rtol": 1e-4, "atol": 1e-6, "max_steps": 400}, [6])],
+    ids=["fixed", "adaptive"],
+)
+def test_checkpoints_change_no_gradient(options, counts):
+    def gradient(checkpoints):
+        def one(y0, gravity, t1):
+            given = {"method": "RK2", "max_steps": 150, "saveat": t1 * jnp.array([0, 0.4, 0.41])}
+            sol = swing(y0, gravity, t1=t1, checkpoints=checkpoints, **given | options)
+            return jnp.sum(jnp.sin(sol.ys)) + sol.y1[0]
+
+        def total(*inputs):
+            return jax.vmap(one, (0, None, 0))(*inputs).sum()
+
+        return jax.jit(jax.grad(total, (0, 1, 2)))(
+            np.array([Y0, Y0 / 2]), 1.0, np.array([12.3, 3.0])
+        )
+
+    wanted = gradient(None)
+    for count in counts:
+        assert_close(gradient(count), wanted, 1e-11)
+
+
+@pytest.mark.parametrize(("checkpoints", "most_replays"), [(100, 1), (16, 5)])
+def test_replay_work_is_near_the_binomial_optimum(checkpoints, most_replays):
+    calls = []
+
+    def f(t, y, _):
+        jax.debug.callback(lambda: calls.append(None))
+        return -y
+
+    def final(y0):
+        method = relaxad.Tableau([[0]], [1])
+        return relaxad.solve(f, y0, t1=1.0, dt=1e-3, method=method, checkpoints=checkpoints).y1
+
+    assert jax.grad(final)(1.0) == pytest.approx(0.999**1000, rel=1e-12)
+    # One call a step in the solve and two in the adjoint; the rest are replays.
+    assert 3000 < len(calls) <= 1000 * (3 + most_replays)
