@@ -9,6 +9,10 @@ import numpy as np
 
 import relaxad
 
+DECLARED, PLAIN = "relaxad", "relaxad, plain entropy"
+DEFAULT, EVERY_STEP = "diffrax, default", "diffrax, every step"
+BY_HAND, SCAN = "by hand", "bare scan"
+
 
 def ours(work, entropy, **options):
     def final_state(y0, args):
@@ -112,13 +116,17 @@ def by_hand(work):
     return _scanned(work, step)
 
 
+def forward_mode_diffrax(work):
+    return with_diffrax(work, diffrax.ForwardMode())
+
+
 def contenders(work):
     every_step = diffrax.RecursiveCheckpointAdjoint(checkpoints=work.steps)
     return {
-        "relaxad": ours(work, work.declared),
-        "relaxad, plain entropy": ours(work, work.entropy),
-        "diffrax, default": with_diffrax(work, diffrax.RecursiveCheckpointAdjoint()),
-        "diffrax, every step": with_diffrax(work, every_step),
-        "by hand": by_hand(work),
-        "bare scan": bare_scan(work),
+        DECLARED: ours(work, work.declared),
+        PLAIN: ours(work, work.entropy),
+        DEFAULT: with_diffrax(work, diffrax.RecursiveCheckpointAdjoint()),
+        EVERY_STEP: with_diffrax(work, every_step),
+        BY_HAND: by_hand(work),
+        SCAN: bare_scan(work),
     }

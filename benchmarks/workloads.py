@@ -36,7 +36,9 @@ class Workload:
     def loss(self, final_state):
         """From `final_state(y0, args)` for one member to a loss of `(y0, args)`."""
         solve = jax.vmap(final_state, (0, None)) if self.batched else final_state
-        return lambda inputs: jnp.sum(jnp.sin(solve(*inputs)))
+        # Uneven weights, because a sum over cells is conserved and has no gradient to speak of.
+        weights = jnp.linspace(0.5, 1.5, self.y0.size).reshape(self.y0.shape)
+        return lambda inputs: jnp.sum(weights * solve(*inputs) ** 2)
 
     @property
     def inputs(self):
@@ -57,8 +59,8 @@ def pendulums(members=1024, steps=200):
     return _of("pendulums", problems.pendulum(), steps, y0=y0, batched=True)
 
 
-def burgers(cells=4096, steps=500):
-    return _of("burgers", problems.burgers(cells), steps)
+def burgers(cells=4096, steps=500, **changes):
+    return _of("burgers", problems.burgers(cells), steps, **changes)
 
 
 def network(members=64, steps=100):

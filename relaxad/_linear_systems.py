@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ._inputs.prepare import Prepared, prepare
-from ._results import SolveError, Status, raise_on_failure
+from ._raising import SolveError, raise_on_failure
+from ._results import Status
 from ._solve import solve
 from ._sweeps.binding import Solve
 from ._sweeps.linear_system import solve_adjoint_system, solve_tangent_system

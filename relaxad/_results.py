@@ -1,16 +1,13 @@
-"""How a solve can end, and how a failure becomes an exception."""
+"""How a solve can end."""
 
 import enum
 from typing import Any
 
 import equinox as eqx
-import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
-from ._vector import Count, Scalar, Tree
+from ._vector import Count
 
 
 class RESULTS(eqx.Enumeration):
@@ -79,10 +76,6 @@ class Status(enum.IntEnum):
         return RESULTS[getattr(RESULTS, self.name)]
 
 
-class SolveError(RuntimeError):
-    """A solve failed on the way. Under `jit` or `vmap`, JAX wraps it in its own error."""
-
-
 def first_failure(*checks: tuple[Any, Status | Count], otherwise: Status | Count) -> Count:
     """The status of the first check whose condition holds."""
 
@@ -101,41 +94,3 @@ def to_result(status: Count) -> RESULTS:
         if member > Status.successful:
             result = RESULTS.where(status == int(member), getattr(RESULTS, member.name), result)
     return result
-
-
-def raise_on_failure(outputs: Tree, status: Count, t: Scalar, num_steps: Count) -> Tree:
-    """Raise now if the status is known, or else when `outputs` or their derivatives are used."""
-    if isinstance(status, jax.core.Tracer):
-        return _raise_at_run_time(outputs, status, t, num_steps)
-    if int(status) != Status.successful:
-        _raise(status, jax.lax.stop_gradient(t), num_steps)
-    return outputs
-
-
-@jax.jit
-def _raise_at_run_time(outputs: Any, status: Count, t: Scalar, num_steps: Count) -> Any:
-    def call_host() -> Bool[Array, ""]:
-        shape = jax.ShapeDtypeStruct((), bool)
-        reached = jax.lax.stop_gradient(t)
-        raised = jax.pure_callback(
-            _raise, shape, status, reached, num_steps, vmap_method="broadcast_all"
-        )
-        return eqxi.unvmap_any(raised)
-
-    raised = jax.lax.cond(eqxi.unvmap_any(status != 0), call_host, lambda: jnp.array(False))
-    # Tangents and cotangents pass through this `where` too, so no transform can drop the check.
-    return jax.tree.map(
-        lambda x: jnp.where(raised, jnp.zeros_like(x), x) if eqx.is_inexact_array(x) else x,
-        outputs,
-    )
-
-
-def _raise(status: Any, t: Any, num_steps: Any) -> None:
-    status, t, num_steps = map(np.asarray, (status, t, num_steps))
-    index = tuple(np.argwhere(status != 0)[0].tolist())
-    member = f" for vmap member {', '.join(map(str, index))}" if index else ""
-    raise SolveError(
-        f"relaxad.solve stopped at t = {t[index]:.12g} after {num_steps[index]} steps{member}. "
-        f"{Status(int(status[index])).message} "
-        "(With `throw=False`, the partial solution is returned and `sol.result` gives the cause.)"
-    )

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._inputs.prepare import Prepared, prepare
 from ._methods.explicit import RK4
 from ._methods.tableau import Tableau
-from ._results import raise_on_failure, to_result
+from ._raising import raise_on_failure
+from ._results import to_result
 from ._solution import Solution
 from ._sweeps.binding import Solve
 from ._sweeps.loop import repeated

@@ -66,6 +66,12 @@ class Parameters:
         """Trace `function(held, inputs)`. `origin` identifies the Python code behind it."""
         closed = jax.make_jaxpr(function)(held, inputs)
         jaxpr = closed.jaxpr
+        if any(type(effect).__name__ == "NamedAxisEffect" for effect in jaxpr.effects):
+            raise ValueError(
+                "`f` and `entropy` may not use a named axis, as `psum` or `ppermute` do: each "
+                "member of a `vmap` or `shard_map` is solved on its own. Solve the coupled system "
+                "as one state, and shard that with `jax.device_put`."
+            )
         atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
         used = {id(atom) for atom in atoms}
         bound = zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *held], strict=False)

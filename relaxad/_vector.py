@@ -93,6 +93,14 @@ def masked(keep: Flag, tree: Tree) -> Tree:
     return select(keep, tree, zeros_like(tree))
 
 
+def only_first(flags: Flag) -> Flag:
+    """Keep the flag of the first member that has one."""
+    position = jnp.zeros_like(flags, jnp.int32) + jnp.arange(flags.size, dtype=jnp.int32).reshape(
+        flags.shape
+    )
+    return position == jnp.where(flags, position, flags.size).min()
+
+
 def add(first: Vector, *terms: Vector | None) -> Vector:
     """Sum vectors. `None` stands for a term known to be zero."""
     return functools.reduce(operator.add, (term for term in terms if term is not None), first)

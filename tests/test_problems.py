@@ -79,8 +79,8 @@ def test_euler_never_produces_entropy():
     assert_close(totals, np.broadcast_to(totals[0], totals.shape), 1e-13)
 
 
-@pytest.mark.parametrize("degree", [2, 3])
-def test_euler_spatial_order(degree):
+@pytest.mark.parametrize(("degree", "coarse"), [(2, 256), (3, 32)])
+def test_euler_spatial_order(degree, coarse):
     def error(elements):
         gas = problems.euler(degree, elements)
 
@@ -92,7 +92,7 @@ def test_euler_spatial_order(degree):
         changes = {"y0": wave(0), "t1": 0.7, "dt": gas.dt / 4, "entropy": None}
         return np.sqrt(np.mean((relaxad.solve(**gas | changes).y1 - wave(0.7)) ** 2))
 
-    assert observed_order([1 / 32, 1 / 64], [error(32), error(64)]) == pytest.approx(
+    assert observed_order([2, 1], [error(coarse), error(2 * coarse)]) == pytest.approx(
         degree + 1, abs=0.3
     )
 

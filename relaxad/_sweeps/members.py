@@ -4,12 +4,13 @@ Those are summed over members inside one matrix product, where a zero weight doe
 NaN. So a member that contributes nothing is evaluated at inputs known to be healthy.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._model import Span, Varied
-from .._vector import Flag, masked, select
+from .._vector import Flag, masked, only_first, select
 from .plan import Inputs
 
 
@@ -25,15 +26,16 @@ def only_from(members: Flag, cotangents: Varied, spans: tuple[Span, ...]) -> Var
 
 def with_healthy_stand_ins(inputs: Inputs, healthy: Flag) -> Inputs:
     """Give each member that is not `healthy` the start and the parameters of one that is."""
-    donor = jnp.unravel_index(jnp.argmax(healthy), healthy.shape)
-    everywhere = (True,) * healthy.ndim
+    donor, everywhere = only_first(healthy), (True,) * healthy.ndim
 
     def mend(value: Array, span: Span) -> Array:
-        if not any(span):
+        if not any(span) or not eqx.is_inexact_array(value):
             return value
-        axes = [axis for axis, differs in enumerate(span) if differs]
-        copy = jnp.broadcast_to(value[tuple(donor[axis] for axis in axes)], value.shape)
-        return select(_any_per_value(healthy, span), value, copy)
+        # A sum, because indexing would gather a sharded ensemble.
+        copy = masked(_any_per_value(donor, span), value).sum(
+            tuple(range(sum(span))), keepdims=True
+        )
+        return select(_any_per_value(healthy, span), value, jnp.zeros_like(value) + copy)
 
     model = inputs.model
     y0, t0 = jax.tree.map(lambda value: mend(value, everywhere), (inputs.y0, inputs.t0))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -64,8 +65,15 @@ class NewAxis:
     def at(self, position: int, operand: Batched) -> Array:
         """The operand with this axis at `position`, broadcast if it lacks it."""
         if operand.axis is None:
-            return batching.broadcast(operand.value, self.size, position, self.mesh_axis)
+            return batching.broadcast(_on_mesh(operand.value), self.size, position, self.mesh_axis)
         return jnp.moveaxis(operand.value, operand.axis, position)
+
+
+def _on_mesh(value: Array) -> Array:
+    """Until an operation touches it, a NumPy input lacks the current mesh in its type."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return value
+    return jax.lax.squeeze(jax.lax.broadcast(value, (1,)), (0,))
 
 
 def zero_tangents(tree: Any) -> Any:
@@ -86,7 +94,9 @@ def _as_relaxad_expects(method: Any, operands: Any) -> Any:
         return method(operands)
 
 
-_blank = jax.jit(lambda op, operands: _as_relaxad_expects(op.blank, operands), static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _blank(operation: Operation, operands: Any) -> Any:
+    return jax.tree.map(_on_mesh, _as_relaxad_expects(operation.blank, operands))
 
 
 def _abstract_eval(*types: Any, operation: Operation, structure: tuple) -> list[Any]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import RK2, RK3, RK4, problems
 from ._gradients import state_and_gradient
-from ._report import FROZEN_LAST, PLAIN, PROPER, VARIANTS, Panel, Report, Track
+from ._report import FROZEN_LAST, PLAIN, PROPER, VARIANTS, Claim, Panel, Report, Track
 from ._report import order_claim, relative_error
 
 
@@ -24,6 +24,10 @@ def study(quick: bool, track: Track) -> Report:
                 report.claims.append(order_claim(f"{name}: the state", *forward[label], p))
             expected = p - (label == FROZEN_LAST)
             report.claims.append(order_claim(f"{name}: the adjoint", *adjoint[label], expected))
+        rivals = np.min([errors for k, (_, errors) in adjoint.items() if k != PROPER], axis=0)
+        lead = float(np.min(rivals / adjoint[PROPER][1]))
+        text = f"{method.name}: the proper adjoint is the most accurate (next error over its)"
+        report.claims.append(Claim(text, lead, low=1))
         report.panels.append(
             Panel(method.name, "dt", "error of the state", forward, slopes={PROPER: p})
         )

@@ -50,6 +50,8 @@ def _draw_panel(ax: Any, panel: Panel) -> None:
             ax.loglog(x, y, marker=marker, linestyle=dashes, lw=width, mfc="none", **look)
         elif panel.style == "backward":
             ax.plot(x, y, linestyle=dashes, lw=0.7 * width, **look)
+            if np.max(y) > 1000:
+                ax.set_yscale("log")
         elif panel.style == "scatter":
             ax.plot(x, y, ".", markersize=4, **look)
         else:
@@ -66,6 +68,8 @@ def _draw_panel(ax: Any, panel: Panel) -> None:
         x = next(iter(panel.curves.values()))[0]
         if max(x) < 100 * min(x):
             ax.set_xticks(x, [f"{value:.2g}" for value in x])
-    if panel.style != "bars":
+    if panel.style == "bars":
+        ax.margins(y=0.1)
+    else:
         ax.grid(alpha=0.25)
         ax.legend(fontsize=8)

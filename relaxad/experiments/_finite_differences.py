@@ -13,21 +13,24 @@ from ._report import order_claim
 
 
 def _add_case(report: Report, name: str, given: Mapping[str, Any], steps: np.ndarray) -> dict:
-    """Plot `‖(y_h - y) / h - δ‖` at `t1`. Returns each tangent's distance from the limit."""
-    y0 = given["y0"]
+    """Plot `‖(y_h - y) / h - δ‖`. Returns each tangent's distance from the limit.
+
+    The norm is taken at `t1`, as in the authors' code. The paper's formula sums over all steps.
+    """
+    y0, rows = given["y0"], int(solve(**given, saveat="steps").num_steps) + 1
     direction = np.random.default_rng(0).standard_normal(y0.shape)
     direction /= np.linalg.norm(direction)
 
-    def final(y0: Array, **options: Any) -> Array:
-        return solve(**{**given, "y0": y0}, **options).y1
+    def states(y0: Array, **options: Any) -> Array:
+        return solve(**{**given, "y0": y0}, **options, saveat="steps").ys
 
-    quotients = [(final(y0 + h * direction) - final(y0)) / h for h in steps]
+    quotients = [(states(y0 + h * direction) - states(y0))[-1] / h for h in steps]
     tangents = {
-        label: jax.jvp(lambda y0, o=options: final(y0, **o), (y0,), (direction,))[1]
+        label: jax.jvp(lambda y0, o=options: states(y0, **o), (y0,), (direction,))[1]
         for label, options in LINEARIZATIONS.items()
     }
     errors = {
-        k: [np.linalg.norm(q - tangent) for q in quotients] for k, tangent in tangents.items()
+        k: [np.linalg.norm(q - delta[-1]) for q in quotients] for k, delta in tangents.items()
     }
     curves = {label: (steps, values) for label, values in errors.items()}
     report.panels.append(Panel(name, "h", "finite-difference error", curves, slopes={PROPER: 1}))
@@ -35,16 +38,17 @@ def _add_case(report: Report, name: str, given: Mapping[str, Any], steps: np.nda
 
     # One-sided quotients meet roundoff early. A central one shows what they converge to.
     h = 30 * steps[-1]
-    limit = (final(y0 + h * direction) - final(y0 - h * direction)) / (2 * h)
-    floors = {label: float(np.linalg.norm(limit - tangent)) for label, tangent in tangents.items()}
-    report.claims += [
-        Claim(
-            f"{name}: {label} misses the limit (over proper's distance)",
-            floors[label] / floors[PROPER],
-            low=30,
-        )
-        for label in (FROZEN_GAMMA, FROZEN_LAST)
-    ]
+    limit = (states(y0 + h * direction) - states(y0 - h * direction)) / (2 * h)
+    floors = {k: float(np.linalg.norm((limit - delta)[-1])) for k, delta in tangents.items()}
+    for label in (FROZEN_GAMMA, FROZEN_LAST):
+        text = f"{name}: {label} misses the limit (distance over proper's)"
+        report.claims.append(Claim(text, floors[label] / floors[PROPER], low=30))
+    last, gamma = (
+        np.linalg.norm((limit - tangents[k])[:rows]) for k in (FROZEN_LAST, FROZEN_GAMMA)
+    )
+    report.notes.append(
+        f"{name}: over all steps, γ frozen errs {gamma / last:.3g} times as much as last step frozen"
+    )
     return floors
 
 

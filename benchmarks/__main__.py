@@ -1,0 +1,73 @@
+"""Benchmark relaxad against its peers: `python -m benchmarks`, from the repository's root."""
+
+import argparse
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from . import compare, figures, scaling, work_precision
+from .workloads import WORKLOADS
+
+PARTS = ("compare", "scaling", "work-precision")
+
+
+def describe_machine(dtype):
+    device = jax.devices()[0]
+    name = device.device_kind
+    if device.platform == "cpu":
+        info = Path("/proc/cpuinfo")
+        lines = info.read_text().splitlines() if info.exists() else []
+        models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+        name = f"{models[0] if models else platform.processor()}, {os.cpu_count()} cores"
+    packages = ", ".join(f"{p} {version(p)}" for p in ("relaxad", "jax", "diffrax", "equinox"))
+    return f"{name}; {dtype}; Python {platform.python_version()}, {packages}"
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
+    parser.add_argument("--quick", action="store_true", help="short runs that only try the code")
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS, help="parts to run")
+    parser.add_argument("--workloads", choices=WORKLOADS, nargs="+", default=list(WORKLOADS))
+    parser.add_argument("--out", type=Path, default=Path("results"), help="default results")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", options.dtype == "float64")
+    jax.config.update("jax_platform_name", options.device)
+    try:
+        machine = describe_machine(options.dtype)
+    except RuntimeError as error:
+        parser.error(f"JAX finds no {options.device}. Install its build for that device. {error}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    rounds, sections, numbers = 3 if options.quick else 21, [], {"machine": machine}
+
+    def add(section):
+        print(section, end="\n\n", flush=True)
+        sections.append(section)
+
+    add(machine)
+    if "compare" in options.only:
+        sizes = {"steps": 20} if options.quick else {}
+        works = (WORKLOADS[name](**sizes) for name in options.workloads)
+        numbers["compare"] = {work.name: compare.measure(work, rounds) for work in works}
+        add(compare.report(numbers["compare"]))
+        figures.comparison(numbers["compare"], machine, options.out / "comparison.png")
+    if "scaling" in options.only:
+        add(scaling.report(options.quick, rounds))
+    if "work-precision" in options.only and options.dtype == "float32":
+        add("Work-precision needs float64 for its reference, and was left out.")
+    elif "work-precision" in options.only:
+        numbers["work-precision"] = work_precision.measure(options.quick, 3)
+        figures.work_precision(
+            numbers["work-precision"], machine, options.out / "work-precision.png"
+        )
+    (options.out / "benchmark.md").write_text("\n\n".join(sections) + "\n")
+    (options.out / "benchmark.json").write_text(json.dumps(numbers, indent=1))
+
+
+if __name__ == "__main__":
+    main()

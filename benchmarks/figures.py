@@ -1,0 +1,55 @@
+"""The benchmark's plots."""
+
+import math
+
+from matplotlib.figure import Figure
+
+from .contenders import DEFAULT, EVERY_STEP
+
+QUANTITIES = {
+    "forward": "forward time",
+    "jvp": "JVP time",
+    "gradient": "gradient time",
+    "compile": "compile time of the gradient",
+    "bytes": "buffers of the gradient",
+}
+
+
+def comparison(results, title, path):
+    figure = Figure((13, 6.5), layout="constrained")
+    figure.suptitle(title, fontsize=9)
+    names = list(next(iter(results.values())))
+    for i, (key, label) in enumerate(QUANTITIES.items()):
+        ax = figure.add_subplot(
+            2, 3, i + 1, title=label, yscale="log", ylabel="over diffrax's best"
+        )
+        for k, name in enumerate(names):
+            heights = [
+                found[name].get(key, math.nan)
+                / min(found[peer].get(key, math.inf) for peer in (DEFAULT, EVERY_STEP))
+                for found in results.values()
+            ]
+            places = [j + (k - 2.5) / 7 for j in range(len(results))]
+            ax.bar(places, heights, 1 / 7, label=name, color=f"C{k}")
+        ax.axhline(1, color="k", lw=0.8)
+        ax.set_xticks(range(len(results)), list(results), fontsize=9)
+    legend = figure.add_subplot(2, 3, 6)
+    legend.legend(*figure.axes[0].get_legend_handles_labels(), loc="center")
+    legend.set_axis_off()
+    figure.savefig(path, dpi=90)
+
+
+def work_precision(results, title, path):
+    figure = Figure((10, 7.5), layout="constrained")
+    figure.suptitle(title, fontsize=9)
+    for i, (name, curves) in enumerate(results.items()):
+        labels = {"xlabel": "gradient time, ms", "ylabel": "relative error of the gradient"}
+        ax = figure.add_subplot(2, 2, i + 1, title=name, **labels)
+        for (label, points), look in zip(curves.items(), ("o-", "s-", "^--", "v--"), strict=True):
+            ax.loglog(
+                [1e3 * seconds for seconds, _ in points], [e for _, e in points], look, label=label
+            )
+        ax.tick_params(axis="x", which="minor", labelsize=7)
+        ax.grid(alpha=0.25)
+        ax.legend(fontsize=8)
+    figure.savefig(path, dpi=90)

@@ -1,0 +1,77 @@
+"""Turning a failed solve into an exception, at once or from inside a compiled program."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from ._results import Status
+from ._vector import Count, Scalar, Tree, masked, only_first
+
+_NO_MEMBER: Any = np.int32(-1)
+
+
+class SolveError(RuntimeError):
+    """A solve failed on the way. Under `jit` or `vmap`, JAX wraps it in its own error."""
+
+
+class _Ending(NamedTuple):
+    status: Count
+    t: Scalar
+    num_steps: Count
+    member: Count
+    """Its index in the outermost `vmap`, or -1."""
+
+
+def raise_on_failure(outputs: Tree, status: Count, t: Scalar, num_steps: Count) -> Tree:
+    """Raise now if the status is known, or else when `outputs` or their derivatives are used."""
+    if isinstance(status, jax.core.Tracer):
+        return _raise_at_run_time(outputs, _Ending(status, t, num_steps, _NO_MEMBER))
+    if int(status) != Status.successful:
+        _raise(_Ending(status, jax.lax.stop_gradient(t), num_steps, _NO_MEMBER))
+    return outputs
+
+
+def _raise(ending: _Ending) -> None:
+    member = f" for vmap member {int(ending.member)}" if ending.member >= 0 else ""
+    raise SolveError(
+        f"relaxad.solve stopped at t = {float(ending.t):.12g} after {int(ending.num_steps)} steps"
+        f"{member}. {Status(int(ending.status)).message} "
+        "(With `throw=False`, the partial solution is returned and `sol.result` gives the cause.)"
+    )
+
+
+@custom_vmap
+def _first_failed(ending: _Ending) -> _Ending:
+    """Under `vmap`, one ending for all members, so that the host is called only on a failure."""
+    return ending
+
+
+@_first_failed.def_vmap
+def _(size: int, batched: list[_Ending], ending: _Ending) -> tuple[_Ending, Any]:
+    like = next(x for x in ending if x.ndim)
+    ending = ending._replace(member=jnp.arange(size, dtype=jnp.int32))
+    # Adding zeros broadcasts, and passes on the members' sharding.
+    ending = jax.tree.map(lambda x: x + jnp.zeros_like(like, x.dtype), ending)
+    chosen = masked(only_first(ending.status != 0), ending)
+    found = _first_failed(jax.tree.map(lambda x: x.sum(dtype=x.dtype), chosen))
+    return found, jax.tree.map(lambda _: False, found)
+
+
+@jax.jit
+def _raise_at_run_time(outputs: Any, ending: _Ending) -> Any:
+    ending = _first_failed(jax.lax.stop_gradient(ending))
+
+    def call_host() -> Bool[Array, ""]:
+        return jax.pure_callback(_raise, jax.ShapeDtypeStruct((), bool), ending)
+
+    raised = jax.lax.cond(ending.status != 0, call_host, lambda: jnp.array(False))
+    # Tangents and cotangents pass through this `where` too, so no transform can drop the check.
+    return jax.tree.map(
+        lambda x: jnp.where(raised, jnp.zeros_like(x), x) if eqx.is_inexact_array(x) else x,
+        outputs,
+    )
