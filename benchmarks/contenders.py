@@ -37,15 +37,19 @@ class DiffraxRK4(diffrax.AbstractERK):
 
 
 def with_diffrax(work, adjoint):
+    # Given only dt, diffrax would even the steps out, and ours end with a short one.
+    grid = diffrax.StepTo(jnp.append(work.dt * jnp.arange(work.steps), work.t1))
+
     def final_state(y0, args):
         return diffrax.diffeqsolve(
             diffrax.ODETerm(work.f),
             DiffraxRK4(),
             0.0,
             work.t1,
-            work.dt,
+            None,
             y0,
             args,
+            stepsize_controller=grid,
             adjoint=adjoint,
             max_steps=work.steps,
         ).ys[0]
