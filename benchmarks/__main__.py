@@ -61,7 +61,7 @@ def main():
     if "work-precision" in options.only and options.dtype == "float32":
         add("Work-precision needs float64 for its reference, and was left out.")
     elif "work-precision" in options.only:
-        numbers["work-precision"] = work_precision.measure(options.quick, 3)
+        numbers["work-precision"] = work_precision.measure(options.quick, rounds)
         figures.work_precision(
             numbers["work-precision"], machine, options.out / "work-precision.png"
         )

@@ -3,6 +3,7 @@
 import math
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from .contenders import DEFAULT, EVERY_STEP
 
@@ -49,7 +50,9 @@ def work_precision(results, title, path):
             ax.loglog(
                 [1e3 * seconds for seconds, _ in points], [e for _, e in points], look, label=label
             )
-        ax.tick_params(axis="x", which="minor", labelsize=7)
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
         ax.grid(alpha=0.25)
         ax.legend(fontsize=8)
     figure.savefig(path, dpi=90)

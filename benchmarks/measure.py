@@ -31,9 +31,9 @@ def compiled(function, *inputs):
     return Program(lambda: jax.block_until_ready(executable(*inputs)), elapsed, memory)
 
 
-def interleave(programs, rounds):
+def interleave(programs, rounds, warm=False):
     """Run the programs in turn, so that a busy moment hits all of them alike."""
-    for program in programs:
+    for program in [] if warm else programs:
         program.run()
     for _ in range(rounds):
         for program in programs:

@@ -1,49 +1,54 @@
-"""How relaxad's gradient time grows, each time as a ratio of two interleaved runs."""
+"""How the gradient's time grows, each time as a ratio of interleaved runs."""
 
 import jax
+import jax.numpy as jnp
 
-from . import workloads
-from .contenders import ours
+from .contenders import EVERY_STEP, contenders, ours
 from .measure import compiled, difference, interleave, table
+from .workloads import burgers, network, pendulum, pendulums
 
 
-def _gradient(work, **options):
-    return compiled(jax.grad(work.loss(ours(work, work.declared, **options))), work.inputs)
+def _gradient(work, final_state):
+    return compiled(jax.grad(work.loss(final_state)), work.inputs)
+
+
+def _ours(work, **options):
+    return _gradient(work, ours(work, work.declared, **options))
+
+
+def _row(label, programs, rounds):
+    """The programs are our small and large runs, then perhaps diffrax's."""
+    interleave(programs, rounds)
+    ratios = [
+        f"{b.seconds / a.seconds:.2f}" for a, b in zip(programs[::2], programs[1::2], strict=True)
+    ]
+    return [label, *[*ratios, ""][:2], f"{programs[1].temporary_bytes / 1e6:.3g}"]
 
 
 def report(quick, rounds):
-    steps, rows = 20 if quick else 500, []
-    wave, swing = workloads.burgers(steps=steps), workloads.pendulum(4 * steps)
-    pairs = {
-        "10× the steps, pendulum": ((swing, {}), (workloads.pendulum(40 * steps), {})),
-        "10× the steps, Burgers": ((workloads.burgers(steps=steps // 10), {}), (wave, {})),
-        "10× the unknowns, Burgers": ((wave, {}), (workloads.burgers(40960, steps), {})),
-        "10× the batch, pendulums": tuple(
-            (workloads.pendulums(n, steps // 2), {}) for n in (1024, 10240)
-        ),
-        "10× the batch, network": tuple((workloads.network(n, steps // 5), {}) for n in (64, 640)),
+    growths = {
+        "steps: pendulum, 2,000 to 20,000": (pendulum, 2000),
+        "steps: Burgers, 50 to 500": (lambda n: burgers(steps=n), 50),
+        "unknowns: Burgers, 410 to 4,100": (lambda n: burgers(n, 200), 410),
+        "unknowns: Burgers, 4,096 to 40,960": (lambda n: burgers(n, 200), 4096),
+        "batch: pendulums, 1,024 to 10,240": (lambda n: pendulums(n, 100), 1024),
+        "batch: network, 64 to 640": (lambda n: network(n, 50), 64),
     }
-    for work in (swing, wave):
-        pairs[f"`max_steps` 10× the need, {work.name}"] = tuple(
-            (work, {"max_steps": factor * (work.steps + 1)}) for factor in (1, 10)
-        )
-    for label, pair in list(pairs.items())[-1:] if quick else pairs.items():
-        base, larger = (_gradient(work, **options) for work, options in pair)
-        interleave([base, larger], rounds)
-        rows.append(
-            [label, f"{larger.seconds / base.seconds:.2f}", f"{larger.temporary_bytes / 1e6:.3g}"]
-        )
+    rows = []
+    for label, (make, size) in list(growths.items())[: 1 if quick else None]:
+        works = make(size), make(10 * size)
+        theirs = [_gradient(work, contenders(work)[EVERY_STEP]) for work in works]
+        rows.append(_row(label, [*map(_ours, works), *theirs], min(rounds, 7)))
+    for work in (pendulum(), burgers()):
+        programs = [_ours(work, max_steps=factor * (work.steps + 1)) for factor in (1, 10)]
+        rows.append(_row(f"`max_steps` ten times the need: {work.name}", programs, rounds))
 
     # Short steps keep the whole run before the shock.
     steps, checkpoints = (400, 40) if quick else (100_000, 700)
-    long = workloads.burgers(steps=steps, dt=0.1 / steps)
-    whole, thinned = _gradient(long), _gradient(long, checkpoints=checkpoints)
+    long = burgers(steps=steps, dt=0.05 / steps)
+    whole, thinned = _ours(long), _ours(long, checkpoints=checkpoints)
     error = difference(thinned.run(), whole.run())
-    if not error < 1e4 * jax.numpy.finfo(long.y0.dtype).eps:
+    if not error < 1e4 * jnp.finfo(long.y0.dtype).eps:
         raise SystemExit(f"checkpoints changed the gradient by {error:.1e}")
-    interleave([whole, thinned], 1)
-    label = f"`checkpoints={checkpoints}` over keeping all, Burgers, {steps:,} steps"
-    rows.append(
-        [label, f"{thinned.seconds / whole.seconds:.2f}", f"{thinned.temporary_bytes / 1e6:.3g}"]
-    )
-    return table(["change", "gradient time ratio", "MB"], rows)
+    rows.append(_row(f"`checkpoints={checkpoints}`: Burgers, {steps:,} steps", [whole, thinned], 1))
+    return table(["change", "time ratio", "diffrax's", "MB after"], rows)

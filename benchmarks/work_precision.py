@@ -20,14 +20,16 @@ def _cases(quick):
         cases |= {
             "pendulum, T = 2,000": (problems.pendulum() | {"t1": 2000.0}, "Verner8", (1.2, 0.15)),
             "Kepler, 100 orbits": (problems.kepler() | {"t1": 200 * np.pi}, "Verner8", (0.3, 0.04)),
-            "KdV, 128 points, T = 120": (problems.kdv(128) | {}, "KenCarp4", (0.5, 0.04)),
+            "KdV, 128 points, T = 120": (problems.kdv(128) | {}, "KenCarp4", (1.0, 0.1)),
         }
     return cases
 
 
 def _gradient(given, final_state):
     """Compiled once; the step size or tolerance is an argument."""
-    weights = jnp.cos(jnp.arange(given["y0"].size) / 3)
+    # Smooth on KdV's grid, so that the adjoint has no modes that the solution lacks.
+    size = given["y0"].size
+    weights = jnp.exp(-(((jnp.arange(size) - size / 2 - 1) / 5) ** 2))
 
     def loss(inputs, setting):
         return weights @ final_state(*inputs, setting)
@@ -57,7 +59,7 @@ def _theirs(given, solver):
 
 def measure(quick, rounds):
     """For each problem and contender, a list of (seconds, error)."""
-    results, count = {}, 2 if quick else 6
+    results, count = {}, 2 if quick else 5
     tolerances = np.geomspace(1e-5, 1e-11, count)
     for name, (given, method, (longest, shortest)) in _cases(quick).items():
         dopri8 = _theirs(given, diffrax.Dopri8())
@@ -72,9 +74,11 @@ def measure(quick, rounds):
             "diffrax Dopri8, adaptive": (dopri8, tolerances),
         }
         programs = {label: list(map(make, settings)) for label, (make, settings) in sweeps.items()}
-        interleave([program for row in programs.values() for program in row], rounds)
+        everything = [program for row in programs.values() for program in row]
+        errors = {id(program): difference(program.run(), reference) for program in everything}
+        interleave(everything, 1 if given["y0"].size > 100 else rounds, warm=True)
         results[name] = {
-            label: [(program.seconds, difference(program.run(), reference)) for program in row]
+            label: [(program.seconds, errors[id(program)]) for program in row]
             for label, row in programs.items()
         }
     return results

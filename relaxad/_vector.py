@@ -4,6 +4,7 @@
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +12,15 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 Scalar: TypeAlias = Float[Array, "*members"]
 Flag: TypeAlias = Bool[Array, "*members"]
 Count: TypeAlias = Int[Array, "*members"]
 Tree = TypeVar("Tree")
+_WORTH_UNROLLING = 4
+"""Across many members, adding a few slices is faster than reducing a short axis."""
 
 
 @jax.tree_util.register_dataclass
@@ -53,10 +57,13 @@ class Vector:
         return self.map(lambda leaf: _align(factor.astype(leaf.dtype), leaf) * leaf)
 
     def _reduce(self, within: Callable[..., Array], across: Callable[..., Array]) -> Array:
-        parts = (
-            within(leaf, axis=tuple(range(-rank, 0))) if rank else leaf
-            for leaf, rank in zip(self.leaves, self.ranks, strict=True)
-        )
+        parts = []
+        for leaf, rank in zip(self.leaves, self.ranks, strict=True):
+            members, own = leaf.shape[: leaf.ndim - rank], leaf.shape[leaf.ndim - rank :]
+            if not own or (members and 0 < math.prod(own) <= _WORTH_UNROLLING):
+                parts += [leaf[(..., *index)] for index in np.ndindex(own)]
+            else:
+                parts.append(within(leaf, axis=tuple(range(-rank, 0))))
         return functools.reduce(across, parts)
 
     def sum(self) -> Scalar:

@@ -12,7 +12,7 @@ from .._vector import Count, Flag, Scalar, Vector, masked, select, zeros_like
 from . import checkpoints, members
 from . import tape as taping
 from .loop import put, take, time_loop
-from .plan import Direction, Inputs, Kind, Outputs, Plan, Row, Saved
+from .plan import Direction, Inputs, Kind, Outputs, Plan, Row, Saved, Wanted
 from .sources import Internals, Sources, blank_internals
 from .step import adjoint_step, step_direction
 
@@ -46,14 +46,14 @@ def adjoint_sweep(
     inputs: Inputs,
     tape: taping.Tape,
     cotangent: Outputs,
-    wanted: tuple[int, ...],
+    wanted: Wanted,
     sources: Sources | None = None,
 ) -> tuple[Direction, Internals | None]:
     """The cotangents of the inputs. With `sources`, solves `E'ᵀλ = w` and reports `Λ` and `xi`."""
     # Steps that nothing depends on are skipped: after a blow-up, zero times theirs is NaN.
     last_used = _last_used(cotangent, tape.saved) if sources is None else tape.saved
     spans, length = inputs.model.spans, tape.length.max()
-    shared = any(not all(spans[i]) for i in wanted)
+    shared = any(not all(spans[i]) for i in wanted.parameters)
     if shared:
         inputs = members.with_healthy_stand_ins(inputs, (last_used >= 0) & tape.stepped)
     model = inputs.model
@@ -89,7 +89,7 @@ def adjoint_sweep(
             targets_bar = put(targets_bar, saved, take(targets_bar, saved) + target_bar)
         else:
             targets_bar += target_bar[..., None]
-        if not plan.adaptive:
+        if wanted.dt and not plan.adaptive:
             dt_bar += jnp.where(row.is_a(Kind.regular), back.h_bar, 0)
         p_bar = jax.tree.map(jnp.add, p_bar, members.only_from(active, back.p_bar, spans))
         if internals is not None:
@@ -109,7 +109,7 @@ def adjoint_sweep(
             tau=cotangent.t,
             dt_bar=jnp.zeros_like(inputs.dt),
             targets_bar=jnp.zeros_like(inputs.targets),
-            p_bar=zeros_like({i: model.parameters[i] for i in wanted}),
+            p_bar=zeros_like({i: model.parameters[i] for i in wanted.parameters}),
             saved=tape.saved,
             stack=checkpoints.initial_stack(plan, tape) if taping.is_thinned(plan) else None,
             internals=sources and blank_internals(sources, inputs),

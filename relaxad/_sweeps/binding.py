@@ -21,7 +21,7 @@ from .._vector import zeros_like
 from . import tape as taping
 from .adjoint import adjoint_sweep
 from .forward import blank_results, forward_sweep, initial_outputs
-from .plan import Counters, Direction, Inputs, Limits, Outputs
+from .plan import Counters, Direction, Inputs, Limits, Outputs, Wanted
 from .primitive import Batched, NewAxis, Operation, is_zero, zero_tangents
 from .tangent import tangent_sweep
 
@@ -72,8 +72,7 @@ class Derivative(Operation):
     Given a `cotangent`, it takes one more derivative, and returns cotangents of the inputs.
     """
 
-    wanted: tuple[int, ...] = ()
-    """The parameters whose cotangents are asked for."""
+    wanted: Wanted = dataclasses.field(default_factory=Wanted)
     fan: tuple[int, ...] = ()
     """Leading axes that only directions and cotangents have, as in `jacfwd` and `jacrev`."""
 
@@ -113,7 +112,7 @@ class Derivative(Operation):
             return self._fanned(zeros_like(initial_outputs(self.plan, inputs)))
         if not taping.fits(self.plan, inputs):
             raise ValueError(_too_large(self, inputs))
-        parameters = {i: inputs.model.parameters[i] for i in self.wanted}
+        parameters = {i: inputs.model.parameters[i] for i in self.wanted.parameters}
         return self._fanned(zeros_like(Direction(*inputs[:4], parameters)))
 
     def _fanned(self, tree: Any) -> Any:
@@ -138,7 +137,7 @@ class Derivative(Operation):
     def transpose(self, operands: Arguments, cotangents: Any) -> Arguments:
         directions, given = operands.directions, operands.cotangent
         if _is_unknown(given):
-            tangent = Derivative(self.plan, (), self.fan)
+            tangent = Derivative(self.plan, fan=self.fan)
             more = (*directions, cotangents)
             return operands._replace(
                 cotangent=tangent(operands._replace(directions=more, cotangent=None))
@@ -146,7 +145,8 @@ class Derivative(Operation):
         (i,) = (i for i, direction in enumerate(directions) if _is_unknown(direction))
         others = (*directions[:i], *directions[i + 1 :])
         others, weight = (others, cotangents) if given is None else ((*others, cotangents), given)
-        adjoint = Derivative(self.plan, tuple(directions[i].parameters), self.fan)
+        wanted = Wanted(tuple(directions[i].parameters), _is_unknown(directions[i].dt))
+        adjoint = Derivative(self.plan, wanted, self.fan)
         found = adjoint(operands._replace(directions=others, cotangent=weight))
         return operands._replace(directions=(*directions[:i], found, *directions[i + 1 :]))
 
@@ -159,7 +159,7 @@ class Derivative(Operation):
             return jax.tree.map(lambda x: Batched(x, 0), result)
 
         # A parameter differs between members if its tangent does, or its cotangent will.
-        differing = set(self.wanted).union(
+        differing = set(self.wanted.parameters).union(
             *({i for i, x in d.parameters.items() if _is_batched(x)} for d in operands.directions)
         )
         inputs, position = _with_member_axis(operands.inputs, axis, differing), len(self.fan)

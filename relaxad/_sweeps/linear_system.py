@@ -8,7 +8,7 @@ from .._vector import Count, Vector, masked, zeros_like
 from .adjoint import adjoint_sweep
 from .forward import forward_sweep, initial_outputs
 from .loop import put, take
-from .plan import Direction, Inputs, Limits, Plan
+from .plan import Direction, Inputs, Limits, Plan, Wanted
 from .sources import Internals, Sources
 from .tangent import tangent_sweep
 
@@ -34,7 +34,7 @@ def solve_adjoint_system(
     cotangent = zeros_like(cotangent)
     assert tape is not None and cotangent.saved is not None
     cotangent = cotangent._replace(saved=cotangent.saved._replace(y=sources.step))
-    direction, found = adjoint_sweep(plan, inputs, tape, cotangent, (), sources)
+    direction, found = adjoint_sweep(plan, inputs, tape, cotangent, Wanted(), sources)
     assert found is not None
     return _finished(found, direction.y0, saved)
 

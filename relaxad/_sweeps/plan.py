@@ -63,6 +63,13 @@ class Direction(NamedTuple):
     parameters: Varied
 
 
+class Wanted(NamedTuple):
+    """The cotangents that cost extra work, and are computed only if asked for."""
+
+    parameters: tuple[int, ...] = ()
+    dt: bool = False
+
+
 class Limits(NamedTuple):
     max_steps: Count
     rtol: Scalar

@@ -19,7 +19,7 @@ from .._relaxation.relax import Relaxation, relax, unrelaxed, with_implicit_deri
 from .._results import Status, first_failure
 from .._vector import Flag, Scalar, Vector, add, combine, masked, scaled, zeros_like
 from .members import only_from
-from .plan import Kind, Plan, Row, Saved
+from .plan import Kind, Plan, Row, Saved, Wanted
 
 
 class Step(NamedTuple):
@@ -171,13 +171,13 @@ def adjoint_step(
     step: Step,
     row: Row,
     incoming: Saved,
-    wanted: tuple[int, ...],
+    wanted: Wanted,
     sources: list[Vector] | None = None,
 ) -> Adjoint:
     """Pull the cotangents of `y⁺`, `t⁺` and `γ` back through a step."""
     stages, schedule, h, gamma = step.stages, plan.schedule, step.stages.h, row.gamma
     lam, tau, gamma_bar = incoming
-    varied = {i: model.parameters[i] for i in wanted}
+    varied = {i: model.parameters[i] for i in wanted.parameters}
     r, relaxed, time_follows_gamma, time_per_h = _linearize(plan, model, step, row)
 
     along = step.slope.dot(lam)
@@ -231,11 +231,17 @@ def adjoint_step(
             pull(0, i, w)
 
     lambdas = [bar for bar in stage_bars if bar is not None]
+
+    def through_stages() -> Scalar:
+        offsets = map(stages.offset, range(count))
+        terms = [k.map(jnp.multiply, bar) for k, bar in zip(offsets, lambdas, strict=True) if k]
+        return add(*terms).sum() if terms else jnp.zeros_like(xi)
+
     # h̄ = Σ a_ji F_i·Λ_j + Σ c_i (∂f/∂t)_i·w_i.  In the last step, dt h̄ is xi_star.
-    products = [
-        k.map(jnp.multiply, bar) for j, bar in enumerate(lambdas) if (k := stages.offset(j))
-    ]
-    h_bar += add(*products).sum() if products else 0
+    if wanted.dt:
+        h_bar += through_stages()
+    else:
+        h_bar += jax.lax.cond(row.lands.any(), through_stages, lambda: jnp.zeros_like(xi))
     h_bar += sum(c * t_bar for c, t_bar in zip(schedule.c, t_bars, strict=False))
     return Adjoint(
         lam=add(lam, *lambdas, r and mu * r.y),

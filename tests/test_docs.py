@@ -1,0 +1,38 @@
+"""The manual's code runs, its links lead somewhere, and it covers the public surface."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import relaxad
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_code_blocks_run(page):
+    """A page's blocks build on each other, and check their own results."""
+    exec(compile("\n".join(code_of(page)), str(page), "exec"), {})
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, to) for page in PAGES for to in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    ]
+    assert (
+        links and [(page.name, to) for page, to in links if not (page.parent / to).exists()] == []
+    )
+
+
+def test_api_page_names_everything_public():
+    page = (ROOT / "docs" / "api.md").read_text()
+    names = [*relaxad.__all__, *relaxad.problems.__all__, *relaxad.plot.__all__]
+    names += [*inspect.signature(relaxad.solve).parameters, *relaxad.Solution.__annotations__]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
