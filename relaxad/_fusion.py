@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any, Generic
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Literal, primitives
 from jaxtyping import Array, Bool
 
 from ._vector import Tree
-
 
 OLDER_XLA = jax.__version_info__ < (0, 11)
 """Its CPU backend fuses through barriers, and runs all but the tiniest loops kernel by kernel."""

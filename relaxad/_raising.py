@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
@@ -71,7 +71,4 @@ def _raise_at_run_time(outputs: Any, ending: _Ending) -> Any:
 
     raised = jax.lax.cond(ending.status != 0, call_host, lambda: jnp.array(False))
     # Tangents and cotangents pass through this `where` too, so no transform can drop the check.
-    return jax.tree.map(
-        lambda x: jnp.where(raised, jnp.zeros_like(x), x) if eqx.is_inexact_array(x) else x,
-        outputs,
-    )
+    return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), outputs)

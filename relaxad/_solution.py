@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -19,7 +20,7 @@ class Solution(eqx.Module):
     t1: Float[Array, ""]
     """The time of `y1`."""
     ts: Float[Array, " saves"] | None
-    ys: PyTree | None
+    ys: PyTree
     gammas: Float[Array, " saves"] | None
     """The relaxation parameter of the step that gave each saved state."""
     result: RESULTS

@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
+from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import Array
 
 from ._fusion import evaluate
@@ -97,13 +98,14 @@ def _content(jaxpr: Jaxpr, origin: Hashable) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def setting(value: Any) -> Hashable:
-        if isinstance(value, ClosedJaxpr):
+        if hasattr(value, "consts"):
             return _content(value.jaxpr, origin), tuple(map(id, value.consts))
         if isinstance(value, Jaxpr):
             return _content(value, origin)
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
-        if callable(value) or hasattr(value, "call_wrapped"):
+        is_code = callable(value) and not isinstance(value, type | Mesh | AbstractMesh)
+        if is_code or hasattr(value, "call_wrapped"):
             # A callback or custom rule is opaque, and wrapped anew at each trace.
             return origin
         try:

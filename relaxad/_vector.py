@@ -52,7 +52,7 @@ class Vector:
         return self.map(jnp.abs)
 
     def __rmul__(self, factor: Scalar | float) -> "Vector":
-        if isinstance(factor, float):
+        if isinstance(factor, float | int):
             return self if factor == 1 else self.map(lambda leaf: factor * leaf)
         return self.map(lambda leaf: _align(factor.astype(leaf.dtype), leaf) * leaf)
 

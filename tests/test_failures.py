@@ -120,9 +120,9 @@ def test_gradient_too_large_to_store_points_to_checkpoints():
         return relaxad.solve(lambda t, y, _: -y, y0, t1=1.0, dt=0.5, max_steps=10**6).y1.sum()
 
     y0 = jnp.ones(10**4)
-    with pytest.raises(ValueError, match="limit of 8 GiB. Pass `checkpoints"):
+    with pytest.raises(ValueError, match=r"limit of 8 GiB\. Pass `checkpoints"):
         jax.grad(final)(y0)
-    with pytest.raises(ValueError, match="limit of 8 GiB. Pass `checkpoints"):
+    with pytest.raises(ValueError, match=r"limit of 8 GiB\. Pass `checkpoints"):
         jax.vmap(jax.grad(final))(y0.reshape(100, 100))
     assert_close(*jax.jvp(final, (y0,), (y0,)))
 

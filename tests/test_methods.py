@@ -52,7 +52,7 @@ def defect(matrices, weights, order):
 
 
 def test_all_methods_are_public_and_tested():
-    assert METHODS == {name: getattr(relaxad, name) for name in EXPECTED}
+    assert {name: getattr(relaxad, name) for name in EXPECTED} == METHODS
 
 
 @pytest.mark.parametrize("name", EXPECTED)

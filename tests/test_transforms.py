@@ -70,7 +70,7 @@ def test_each_mode_runs_its_own_sweep(transform, expected, monkeypatch):
     ran = []
     for name in ("tangent_sweep", "adjoint_sweep"):
 
-        def spy(*arguments, name=name, sweep=getattr(binding, name)):
+        def spy(*arguments, name=name, sweep=vars(binding)[name]):  # noqa: B008
             ran.append(name)
             return sweep(*arguments)
 

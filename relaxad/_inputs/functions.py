@@ -1,5 +1,6 @@
 """Checking and tracing `f`, `entropy` and `preconditioner`."""
 
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -115,7 +116,7 @@ def _trace(
         def body(f: Any, _: Any, __: Any, args: Any, inputs: list[Array]) -> Sequence[Array]:
             t, y = inputs[0], as_state(inputs[1:])
             terms = [as_parts(term(t, y, args), "The value of `f`") for term in choose(f)]
-            return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+            return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
         return trace(body, [time, *state])
 

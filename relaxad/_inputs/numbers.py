@@ -5,6 +5,7 @@ import operator
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -78,9 +79,10 @@ def check_known(numbers: Numbers, clock: np.dtype) -> None:
             Status.invalid_saveat: ("t0", "t1", "saveat"),
             Status.invalid_tolerance: ("rtol", "atol"),
         }[failed[0]]
-        values = (
-            f"{name}={getattr(given, name)}" for name in shown if getattr(given, name) is not None
-        )
+        with np.printoptions(floatmode="unique", threshold=8):
+            values = [
+                f"{k}={v}" for k, v in given._asdict().items() if k in shown and v is not None
+            ]
         raise ValueError(f"{failed[0].message} Got {', '.join(values)}.")
     if given.t0 is not None and given.t1 is not None:
         interval = given.t1 - given.t0

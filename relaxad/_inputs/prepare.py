@@ -41,8 +41,9 @@ class Prepared(eqx.Module):
         dt = jnp.zeros_like(t0) if dt is None else jnp.where(t1 < t0, -abs(dt), abs(dt))
         targets = t1[None] if saveat is None else jnp.append(saveat, t1)
         model = Model(self.functions, tuple(self.parameters), ((),) * len(self.parameters), 0)
-        tolerances = (jnp.zeros_like(t0),) * 2 if rtol is None else (rtol, atol)
-        return Inputs(y0, t0, dt, targets, model), Limits(self.max_steps, *tolerances, status)
+        if rtol is None:
+            rtol = atol = jnp.zeros_like(t0)
+        return Inputs(y0, t0, dt, targets, model), Limits(self.max_steps, rtol, atol, status)
 
 
 def prepare(

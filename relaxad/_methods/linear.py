@@ -3,10 +3,12 @@
 Newton's method and the tangent sweep solve it, and the adjoint sweep solves its transpose.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -50,7 +52,7 @@ class StageSystem(eqx.Module):
     def solve(self, point: Point, rhs: list[Vector], transpose: bool = False) -> list[Vector]:
         """Solve with the exact Jacobians. A member whose solve fails gets NaN."""
         single = self._solve_matrix_free if is_matrix_free(self.solver) else self._solve_dense
-        return self.model.each_member(lambda *given: single(*given, transpose), point, rhs)
+        return self.model.each_member(functools.partial(single, transpose=transpose), point, rhs)
 
     def factorize(self, point: Point) -> Any:
         """A factorization for `solve_factorized`; its arrays lead with the member axes."""
@@ -63,7 +65,7 @@ class StageSystem(eqx.Module):
             return arrays
 
         arrays = self.model.each_member(single, point)
-        return arrays, eqx.internal.Static(static[0])
+        return arrays, eqxi.Static(static[0])
 
     def solve_factorized(self, factors: Any, rhs: list[Vector]) -> list[Vector]:
         def single(_: Model, factors: Any, rhs: list[Vector]) -> list[Vector]:

@@ -33,7 +33,7 @@ class _Iterate(NamedTuple):
     last_relative: Scalar
     pending: Flag
     converged: Flag
-    count: Int[Array, ""]
+    iteration: Int[Array, ""]
 
 
 def stage_point(system: StageSystem, equations: Equations, slopes: list[Vector]) -> Point:
@@ -86,7 +86,7 @@ def solve_block(
             last_relative=jnp.where(apply, relative, jnp.inf),
             pending=state.pending & ~converged & (finite | ~exact_jacobian),
             converged=state.converged | (state.pending & converged),
-            count=state.count + 1,
+            iteration=state.iteration + 1,
         )
 
     refactor = jnp.full_like(active, factors is None)
@@ -97,7 +97,7 @@ def solve_block(
     unknown = jnp.full_like(equations.h, jnp.inf)
     start = _Iterate(guess, factors, refactor, unknown, unknown, active, ~active, jnp.int32(0))
     end = jax.lax.while_loop(
-        lambda state: state.pending.any() & (state.count < MAX_ITERATIONS), iterate, start
+        lambda state: state.pending.any() & (state.iteration < MAX_ITERATIONS), iterate, start
     )
     return end.slopes, end.factors, end.converged
 

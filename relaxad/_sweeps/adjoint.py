@@ -18,7 +18,7 @@ from .step import adjoint_step, step_direction
 
 
 class _State(NamedTuple):
-    index: Int[Array, ""]
+    next_row: Int[Array, ""]
     lam: Vector
     tau: Scalar
     """The adjoint of time. The paper's `xi_star` is `-dt τ`."""
@@ -104,7 +104,7 @@ def adjoint_sweep(
         "adjoint",
         retreat,
         _State(
-            index=length - 1,
+            next_row=length - 1,
             lam=cotangent.y,
             tau=cotangent.t,
             dt_bar=jnp.zeros_like(inputs.dt),
@@ -114,8 +114,8 @@ def adjoint_sweep(
             stack=checkpoints.initial_stack(plan, tape) if taping.is_thinned(plan) else None,
             internals=sources and blank_internals(sources, inputs),
         ),
-        unfinished=lambda state: state.index >= 0,
-        fraction_done=lambda state: 1 - (state.index + 1) / length,
+        unfinished=lambda state: state.next_row >= 0,
+        fraction_done=lambda state: 1 - (state.next_row + 1) / length,
     )
     lam, tau = end.lam, end.tau
     if plan.saves == "steps":

@@ -110,10 +110,8 @@ class Derivative(Operation):
         inputs = operands.inputs
         if operands.cotangent is None:
             return self._fanned(zeros_like(initial_outputs(self.plan, inputs)))
-        if not taping.fits(self.plan, inputs):
-            raise ValueError(_too_large(self, inputs))
-        parameters = {i: inputs.model.parameters[i] for i in self.wanted.parameters}
-        return self._fanned(zeros_like(Direction(*inputs[:4], parameters)))
+        taping.check_fits(self.plan, inputs)
+        return self._fanned(zeros_like(inputs.point(self.wanted.parameters)))
 
     def _fanned(self, tree: Any) -> Any:
         return jax.tree.map(lambda x: jax.lax.broadcast(x, self.fan), tree)
@@ -164,12 +162,13 @@ class Derivative(Operation):
         )
         inputs, position = _with_member_axis(operands.inputs, axis, differing), len(self.fan)
 
-        def batched(direction: Direction) -> Direction:
+        def batched(direction: Any) -> Direction:
             parameters = {
                 i: axis.at(position, x) if inputs.model.spans[i][0] else x.value
                 for i, x in direction.parameters.items()
             }
-            return Direction(*_all_at(axis, position, direction[:4]), parameters)
+            rest = _all_at(axis, position, direction._replace(parameters={}))
+            return rest._replace(parameters=parameters)
 
         tape = operands.tape
         result = self(
@@ -190,24 +189,12 @@ _NOT_FINITE = (
 )
 
 
-def _too_large(operation: Operation, inputs: Inputs) -> str:
-    return (
-        f"The gradient of this solve would keep {taping.num_bytes(operation.plan, inputs) / 2**30:.3g}"
-        f" GiB for up to {operation.plan.capacity} steps, past the limit of "
-        f"{taping.STORAGE_LIMIT // 2**30} GiB. Pass `checkpoints=n` to keep only n states, or "
-        "lower `max_steps`."
-    )
-
-
 def _along(function: Callable[[Inputs], Any], direction: Direction) -> Callable[[Inputs], Any]:
     """The derivative of a function of the inputs, along `direction`."""
 
     def derivative(inputs: Inputs) -> Any:
-        def moved(point: Direction) -> Any:
-            return function(Inputs(*point[:4], inputs.model.at(point.parameters)))
-
-        parameters = {i: inputs.model.parameters[i] for i in direction.parameters}
-        return jax.jvp(moved, (Direction(*inputs[:4], parameters),), (direction,))[1]
+        point = inputs.point(direction.parameters)
+        return jax.jvp(lambda point: function(inputs.at(point)), (point,), (direction,))[1]
 
     return derivative
 
@@ -218,8 +205,8 @@ def _instantiated(tangents: Any) -> Any:
 
 def _direction(tangents: Inputs) -> Direction:
     """Parameters without a tangent are left out, so nothing is differentiated in them."""
-    varied = {i: x for i, x in enumerate(tangents.model.parameters) if not is_zero(x)}
-    return Direction(*_instantiated(tangents[:4]), varied)
+    varied = [i for i, x in enumerate(tangents.model.parameters) if not is_zero(x)]
+    return _instantiated(tangents.point(varied))
 
 
 def _is_perturbed(tangents: Any) -> bool:
@@ -240,7 +227,7 @@ def _all_at(axis: NewAxis, position: int, operands: Any) -> Any:
 
 
 def _member_axes(tape: taping.Tape) -> Any:
-    return taping.Tape(2, jax.tree.map(lambda _: 1, tape.states), 0, 0, 0)  # pyright: ignore
+    return taping.Tape._make([2, jax.tree.map(lambda _: 1, tape.states), 0, 0, 0])
 
 
 def _with_member_axis(inputs: Any, axis: NewAxis, differing: set[int]) -> Inputs:
@@ -252,4 +239,4 @@ def _with_member_axis(inputs: Any, axis: NewAxis, differing: set[int]) -> Inputs
     )
     spans = tuple((own, *span) for own, span in zip(differs, model.spans, strict=True))
     model = Model(model.functions, parameters, spans, model.depth + 1)
-    return Inputs(*_all_at(axis, 0, inputs[:4]), model)
+    return _all_at(axis, 0, inputs._replace(model=None))._replace(model=model)

@@ -96,6 +96,7 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
     new_clock = select(lands, Clock.at(aim), clock.after(duration))
 
     good, status = active & (relaxation.status == 0), relaxation.status
+    error = jnp.zeros_like(h)
     if plan.adaptive:
         error = _error(plan, limits, step, gamma, new_y, stretches)
         error = jnp.where(good & jnp.isfinite(error), error, jnp.inf)

@@ -8,7 +8,7 @@ from .._vector import Count, Vector, masked, zeros_like
 from .adjoint import adjoint_sweep
 from .forward import forward_sweep, initial_outputs
 from .loop import put, take
-from .plan import Direction, Inputs, Limits, Plan, Wanted
+from .plan import Inputs, Limits, Plan, Wanted
 from .sources import Internals, Sources
 from .tangent import tangent_sweep
 
@@ -17,7 +17,7 @@ def solve_tangent_system(
     plan: Plan, inputs: Inputs, limits: Limits, sources: Sources, saved: Count
 ) -> Internals:
     plan, start = dataclasses.replace(plan, differentiable=True), take(sources.step, 0 * saved)
-    direction = Direction(start, *zeros_like(inputs[1:4]), {})
+    direction = zeros_like(inputs.point([]))._replace(y0=start)
     _, found = tangent_sweep(plan, inputs, limits, direction, sources)
     assert found is not None
     return _finished(found, start, saved)

@@ -1,6 +1,5 @@
 """The time loop that all sweeps run in, and the per-member buffers they fill."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +23,7 @@ def time_loop(
     state: Tree,
     unfinished: Callable[[Tree], Bool[Array, ""]],
     fraction_done: Callable[[Tree], Float[Array, ""]],
-    around_chunk: Callable[[Callable, Tree], Tree] = operator.call,
+    around_chunk: Callable[[Callable, Tree], Tree] = lambda scan, state: scan(state),
 ) -> Tree:
     """Scan `step` in chunks while `unfinished`, so that cost follows the steps taken.
 
@@ -44,7 +43,7 @@ def time_loop(
 
     bar = Bar(label)
 
-    def reporting(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
+    def reporting(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
         state = chunk(carry[0])
         return state, bar.advance(carry[1], fraction_done(state), ~unfinished(state))
 

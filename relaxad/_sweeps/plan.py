@@ -1,6 +1,7 @@
 """What goes into a sweep and what comes out. Arrays lead with the member axes."""
 
 import enum
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -51,6 +52,14 @@ class Inputs(NamedTuple):
     """Signed in the direction of the solve. Zero asks an adaptive solve to choose."""
     targets: Float[Array, "*members saves_and_t1"]
     model: Model
+
+    def point(self, parameters: Iterable[int]) -> "Direction":
+        """These inputs in the shape of their tangents, of which only some parameters have one."""
+        varied = {i: self.model.parameters[i] for i in parameters}
+        return Direction(self.y0, self.t0, self.dt, self.targets, varied)
+
+    def at(self, point: "Direction") -> "Inputs":
+        return Inputs(point.y0, point.t0, point.dt, point.targets, self.model.at(point.parameters))
 
 
 class Direction(NamedTuple):

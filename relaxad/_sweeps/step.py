@@ -81,6 +81,10 @@ def _linearize(plan: Plan, model: Model, step: Step, row: Row) -> _Linearized:
     return _Linearized(r, relaxed, follows, jnp.where(follows, 0, jnp.where(stretches, rate, 1)))
 
 
+def _entry(vectors: list[Vector] | None, i: int) -> Vector | None:
+    return None if vectors is None else vectors[i]
+
+
 class Tangent(NamedTuple):
     new: Saved
     rho: Scalar
@@ -115,7 +119,7 @@ def tangent_step(
     # Δ_i = δ + h Σ a_ij Ḟ_j + ḣ Σ a_ij F_j + W_i.  In the last step, ḣ = -rho_star dt.
     def stage_tangent(i: int) -> Vector:
         from_slopes = scaled(h, stage_sum(schedule, i, slope_dots))
-        return add(delta, from_slopes, scaled(h_dot, stages.offset(i)), sources and sources[i])
+        return add(delta, from_slopes, scaled(h_dot, stages.offset(i)), _entry(sources, i))
 
     deltas: list[Vector] = []
     slope_dots: list[list[Vector]] = [[] for _ in schedule.matrices]
@@ -218,7 +222,7 @@ def adjoint_step(
 
     for block in reversed(schedule.step_blocks):
         for i in block.stages:
-            stage_bars[i] = combine([1.0, 1.0], [curved and curved[i], sources and sources[i]])
+            stage_bars[i] = combine([1.0, 1.0], [_entry(curved, i), _entry(sources, i)])
         for part in range(1, len(schedule.matrices)):
             for i in reversed(block.stages):
                 pull(part, i, slope_bar(part, i))

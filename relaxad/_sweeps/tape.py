@@ -79,6 +79,15 @@ def fits(plan: Plan, inputs: Inputs) -> bool:
     return plan.checkpoints is not None or num_bytes(plan, inputs) <= STORAGE_LIMIT
 
 
+def check_fits(plan: Plan, inputs: Inputs) -> None:
+    if not fits(plan, inputs):
+        raise ValueError(
+            f"The gradient of this solve would keep {num_bytes(plan, inputs) / 2**30:.3g} GiB for "
+            f"up to {plan.capacity} steps, past the limit of {STORAGE_LIMIT // 2**30} GiB. Pass "
+            "`checkpoints=n` to keep only n states, or lower `max_steps`."
+        )
+
+
 def read(buffers: Tree, index: Int[Array, ""]) -> Tree:
     return jax.tree.map(
         lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),

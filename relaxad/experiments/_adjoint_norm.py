@@ -6,8 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import problems, solve, solve_adjoint
-from ._report import FROZEN_GAMMA, FROZEN_LAST, PLAIN, PROPER, REFERENCE, VARIANTS
-from ._report import Claim, Panel, Report, Track, relative_error
+from ._report import (
+    FROZEN_GAMMA,
+    FROZEN_LAST,
+    PLAIN,
+    PROPER,
+    REFERENCE,
+    VARIANTS,
+    Claim,
+    Panel,
+    Report,
+    Track,
+    relative_error,
+)
 
 
 class _Run(NamedTuple):
@@ -18,7 +29,7 @@ class _Run(NamedTuple):
 
 def _run(**options: Any) -> _Run:
     given = problems.pendulum() | options
-    sol = solve(**given | {"linearization": "proper"}, saveat="steps")
+    sol = solve(**given, saveat="steps")
     assert sol.ts is not None
     rows = int(sol.num_steps) + 1
     adjoint = solve_adjoint(**given, w=jnp.zeros_like(sol.ys).at[rows - 1].set(sol.y1))

@@ -12,8 +12,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import problems, solve
-from ._report import FROZEN_GAMMA, LINEARIZATIONS, PROPER, THROUGH_BISECTION
-from ._report import Claim, Panel, Report, Track, relative_error
+from ._report import (
+    FROZEN_GAMMA,
+    LINEARIZATIONS,
+    PROPER,
+    THROUGH_BISECTION,
+    Claim,
+    Panel,
+    Report,
+    Track,
+    relative_error,
+)
 
 
 def _naive_solve(problem: problems.Problem, y0: Array, dt: float, steps: int) -> Array:

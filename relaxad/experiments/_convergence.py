@@ -4,8 +4,18 @@ import numpy as np
 
 from .. import RK2, RK3, RK4, problems
 from ._gradients import state_and_gradient
-from ._report import FROZEN_LAST, PLAIN, PROPER, VARIANTS, Claim, Panel, Report, Track
-from ._report import order_claim, relative_error
+from ._report import (
+    FROZEN_LAST,
+    PLAIN,
+    PROPER,
+    VARIANTS,
+    Claim,
+    Panel,
+    Report,
+    Track,
+    order_claim,
+    relative_error,
+)
 
 
 def study(quick: bool, track: Track) -> Report:
@@ -21,9 +31,9 @@ def study(quick: bool, track: Track) -> Report:
             name = f"{method.name}, {label}"
             if label in (PROPER, PLAIN):
                 forward[label] = steps, errors[:, 0]
-                report.claims.append(order_claim(f"{name}: the state", *forward[label], p))
+                report.claims.append(order_claim(f"{name}: the state", steps, errors[:, 0], p))
             expected = p - (label == FROZEN_LAST)
-            report.claims.append(order_claim(f"{name}: the adjoint", *adjoint[label], expected))
+            report.claims.append(order_claim(f"{name}: the adjoint", steps, errors[:, 1], expected))
         rivals = np.min([errors for k, (_, errors) in adjoint.items() if k != PROPER], axis=0)
         lead = float(np.min(rivals / adjoint[PROPER][1]))
         text = f"{method.name}: the proper adjoint is the most accurate (next error over its)"

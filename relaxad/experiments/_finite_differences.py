@@ -8,8 +8,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import problems, solve
-from ._report import FROZEN_GAMMA, FROZEN_LAST, LINEARIZATIONS, PROPER, Claim, Panel, Report, Track
-from ._report import order_claim
+from ._report import (
+    FROZEN_GAMMA,
+    FROZEN_LAST,
+    LINEARIZATIONS,
+    PROPER,
+    Claim,
+    Panel,
+    Report,
+    Track,
+    order_claim,
+)
 
 
 def _add_case(report: Report, name: str, given: Mapping[str, Any], steps: np.ndarray) -> dict:
@@ -47,7 +56,7 @@ def _add_case(report: Report, name: str, given: Mapping[str, Any], steps: np.nda
         np.linalg.norm((limit - tangents[k])[:rows]) for k in (FROZEN_LAST, FROZEN_GAMMA)
     )
     report.notes.append(
-        f"{name}: over all steps, γ frozen errs {gamma / last:.3g} times as much as last step frozen"
+        f"{name}: over all steps, the error of γ frozen over the other's is {gamma / last:.3g}"
     )
     return floors
 

@@ -6,8 +6,19 @@ import numpy as np
 
 from .. import problems
 from ._gradients import state_and_gradient
-from ._report import FROZEN_GAMMA, FROZEN_LAST, PLAIN, PROPER, VARIANTS, Claim, Panel, Report, Track
-from ._report import order_claim, relative_error
+from ._report import (
+    FROZEN_GAMMA,
+    FROZEN_LAST,
+    PLAIN,
+    PROPER,
+    VARIANTS,
+    Claim,
+    Panel,
+    Report,
+    Track,
+    order_claim,
+    relative_error,
+)
 
 PLAIN_ORDERS = {"RK2": 3, "RK3": 3, "RK4": 5, "DIRK3": 3}
 
