@@ -105,7 +105,7 @@ def only_first(flags: Flag) -> Flag:
     position = jnp.zeros_like(flags, jnp.int32) + jnp.arange(flags.size, dtype=jnp.int32).reshape(
         flags.shape
     )
-    return position == jnp.where(flags, position, flags.size).min()
+    return position == jnp.where(flags, position, flags.size).min(initial=flags.size)
 
 
 def add(first: Vector, *terms: Vector | None) -> Vector:

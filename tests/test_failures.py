@@ -105,6 +105,19 @@ def test_inconsistent_tableau(arguments, message):
         relaxad.Tableau(**{"a": [[0, 0], [1, 0]], "b": [0.5, 0.5]} | arguments)
 
 
+def test_numpy_in_f_points_to_jax_numpy():
+    with pytest.raises(jax.errors.TracerArrayConversionError, match=r"in place of `numpy`"):
+        swing(f=lambda t, y, _: np.sin(y))
+
+
+def test_f_that_couples_members_is_refused():
+    def final(y0):
+        return swing(y0, f=lambda t, y, _: jax.lax.psum(y, "members")).y1
+
+    with pytest.raises(ValueError, match="named axis"):
+        jax.vmap(final, axis_name="members")(np.ones((3, 2)))
+
+
 def test_traced_times_ask_for_max_steps():
     with pytest.raises(ValueError, match="Pass `max_steps`"):
         jax.jit(lambda t1: swing(t1=t1).y1)(1.0)

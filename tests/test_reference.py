@@ -53,6 +53,14 @@ def test_last_steps_across_the_roundoff_thresholds(method, last_step):
     assert_matches_oracle(compiled(case), case, 1e-8)
 
 
+def test_tiny_steps_where_gamma_is_first_order_in_the_step():
+    """Unlike the pendulum's, this problem's `gamma - 1` is as large as the step."""
+    case = CASES["driven-RK2-rrk"]
+    grid = case["t1"] - case["last_step"]
+    for changes in [{"t1": grid + 1e-5}, {"t1": grid + 1e-6}, {"t1": 0.300205, "dt": 1e-5}]:
+        assert_matches_oracle(compiled(case), oracle.complete(case | changes), 1e-8)
+
+
 @pytest.mark.parametrize("t1", [4.02, 6.02, 9.02])
 def test_flat_entropy_further_into_its_tail(t1):
     case = oracle.complete(CASES["exponential-RK4-flat-tail"] | {"t1": t1, "dt": 0.1})

@@ -73,7 +73,14 @@ def trace_functions(
         return _trace(given, _is_number, additive, layout, state)
     except _NEEDS_VALUES:
         pass
-    return _trace(given, eqx.is_array, additive, layout, state)
+    try:
+        return _trace(given, eqx.is_array, additive, layout, state)
+    except _NEEDS_VALUES as error:
+        error.add_note(
+            "relaxad compiles `f` and `entropy`. Write them with `jax.numpy` in place of `numpy` "
+            "or `math`, and with `jnp.where` in place of an `if` on `t` or `y`."
+        )
+        raise
 
 
 def _is_number(leaf: Any) -> bool:

@@ -50,6 +50,7 @@ def relaxer(
     settings = Relaxer(
         conserved=isinstance(entropy, Conserved),
         quadratic=type(undeclared(entropy)) is SquaredNorm,
+        order=tableau.order,
         bisect=choice("root_finder", root_finder, "newton", "bisection") == "bisection",
         bounds=_gamma_bounds(bounds),
         skip_without_root=choice("on_no_root", on_no_root, "fail", "unrelaxed") == "unrelaxed",

@@ -84,15 +84,18 @@ def sample(line: Line, gamma: Scalar) -> Sample:
     return Sample(mean - e, end - mean, noise, scale, use_quadrature)
 
 
-def is_unresolved(q: Sample, size: Scalar, once: Flag, eps: float) -> Flag:
+def is_unresolved(q: Sample, order: int, eps: float) -> Flag:
     """Is `γ` lost in roundoff, so that the plain step and its derivative are the better ones?
 
-    That takes a flat `r`, because `γ` can equal one and still have a gradient. It also takes a
-    negligible `r(1)`, or the entropy would drift over many such steps. A step taken only `once`
-    may lose as much as rounding the state does.
+    That takes a flat `r`, because `γ` can equal one and still have a gradient. It also takes an
+    `r(1)` that is noise, or the entropy would drift over many such steps.
     """
-    allowed = 16 * eps * q.scale + jnp.where(once, 2 * eps * size, 0) + _underflow(size)
-    return ~is_clean(q.curvature, q.scale, eps) & (jnp.abs(q.value) <= allowed)
+    # The flatter `r` is, the more harm noise taken for signal does. But at order two, γ - 1 is as
+    # large as the step, so signal taken for noise does harm too.
+    very_flat = jnp.abs(q.curvature) <= eps**0.5 / (16 if order == 2 else 1) * q.scale
+    margin = jnp.where(very_flat, 32, 1 if order == 2 else 4)
+    is_noise = jnp.abs(q.value) <= margin * eps * q.scale + _underflow(q.scale)
+    return is_noise & ~is_clean(q.curvature, q.scale, eps)
 
 
 def is_harmless(q: Sample, size: Scalar, eps: float) -> Flag:

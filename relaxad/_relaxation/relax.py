@@ -11,7 +11,7 @@ from .._implicit_function import implicit_function
 from .._methods.stages import Stages
 from .._model import Model
 from .._results import Status, first_failure
-from .._vector import Count, Flag, Scalar, Vector, select
+from .._vector import Count, Flag, Scalar, Vector, add, select
 from .line import Line, Sample, is_harmless, is_unresolved
 from .partials import divide, production
 from .root_finders import Root, no_root, quick_newton, safe_root
@@ -24,6 +24,7 @@ class Relaxer:
     conserved: bool
     quadratic: bool
     """Is the entropy a `SquaredNorm`? Its gradient is then linear in the state."""
+    order: int
     bisect: bool
     bounds: tuple[float, float]
     skip_without_root: bool
@@ -45,21 +46,19 @@ def unrelaxed(like: Scalar) -> Relaxation:
     return Relaxation(gamma, never, never, never, zero, zero)
 
 
-def relax(
-    relaxer: Relaxer, model: Model, stages: Stages, d: Vector, active: Flag, once: Flag
-) -> Relaxation:
-    """Find `γ` for the `active` members. `once` marks a step that no other builds on."""
+def relax(relaxer: Relaxer, model: Model, stages: Stages, d: Vector, active: Flag) -> Relaxation:
+    """Find `γ` for the `active` members."""
     y, eps = stages.y, stages.y.eps
     start, gradient = model.entropy_and_gradient(y)
     if relaxer.quadratic and not relaxer.bisect:
         size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
-        root, scale = _closed_form(relaxer, model, stages, d, size, once)
+        root, scale = _closed_form(relaxer, model, stages, d, size)
     else:
         e = jnp.zeros_like(start) if relaxer.conserved else production(model, stages, stages.values)
         size, scale = abs(gradient).dot(abs(y)), abs(gradient).dot(abs(d))
         finite = jnp.isfinite(start + size + e)
         line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size))
-        root = _iterate(relaxer, line, active & finite, once)
+        root = _iterate(relaxer, line, stages, active & finite)
 
     produces = jnp.zeros_like(active)
     if relaxer.conserved:
@@ -80,35 +79,40 @@ def relax(
     return Relaxation(gamma, root.found, root.delicate, missing, root.iterations, status)
 
 
-def _iterate(relaxer: Relaxer, line: Line, active: Flag, once: Flag) -> Root:
-    if relaxer.bisect:
-        return safe_root(line, relaxer.bounds, active, once, bisect=True)
-    quick = quick_newton(line, relaxer.bounds, active)
-    safe = safe_root(line, relaxer.bounds, active & ~quick.found, once, bisect=False)
+def _iterate(relaxer: Relaxer, line: Line, stages: Stages, active: Flag) -> Root:
+    quick = no_root(line.e) if relaxer.bisect else quick_newton(line, relaxer.bounds, active)
+    remaining = active & ~quick.found
+    if relaxer.conserved:
+        # In a tiny step, even the production that is roundoff of `f` would move the root.
+        e = jax.lax.cond(
+            remaining.any(),
+            lambda: jax.lax.stop_gradient(production(line.model, stages, stages.values)),
+            lambda: line.e,
+        )
+        line = line._replace(e=e)
+    safe = safe_root(line, relaxer.bounds, remaining, relaxer.order, relaxer.bisect)
     iterations = quick.iterations + safe.iterations
     return select(quick.found, quick, safe)._replace(iterations=iterations)
 
 
 def _closed_form(
-    relaxer: Relaxer, model: Model, stages: Stages, d: Vector, size: Scalar, once: Flag
+    relaxer: Relaxer, model: Model, stages: Stages, d: Vector, size: Scalar
 ) -> tuple[Root, Scalar]:
-    """`q(γ) = ½ γ ⟨d, d⟩ - gain`, with `gain = e - ⟨y, d⟩`. Also returns the size of `⟨y, d⟩`."""
-    eps, weighted_d = d.eps, model.gradient(d)
-    curvature = weighted_d.dot(d) / 2
-    if relaxer.conserved:
-        gain = -weighted_d.dot(stages.y)
-    else:
-        # h² Σ b_i a_ij ⟨F_i, F_j⟩, in which nothing cancels.
-        products = [
-            b * model.gradient(stages.slope(i)).map(jnp.multiply, offset)
-            for i, b in enumerate(stages.schedule.b)
-            if b and (offset := stages.offset(i)) is not None
-        ]
-        gain = stages.h * (stages.h * sum(products[1:], products[0]).sum())
+    """`q(γ) = ½ γ ⟨d, d⟩ - gain`. Also returns the size of the terms of `⟨y, d⟩`."""
+    eps, curvature = d.eps, model.gradient(d).dot(d) / 2
+    # gain = e - ⟨y, d⟩ = h² Σ b_i a_ij ⟨F_i, F_j⟩, in which nothing cancels.
+    products = [
+        b * model.gradient(stages.slope(i)).map(jnp.multiply, offset)
+        for i, b in enumerate(stages.schedule.b)
+        if b and (offset := stages.offset(i)) is not None
+    ]
+    gain = stages.h * (stages.h * add(*products).sum())
     length = jnp.sqrt(2 * jnp.abs(curvature))
     scale = length * (jnp.sqrt(size) + length)
-    q = Sample(curvature - gain, curvature, eps * scale, scale, by_quadrature=jnp.zeros_like(once))
-    unresolved = is_unresolved(q, size, once, eps)
+    q = Sample(
+        curvature - gain, curvature, eps * scale, scale, by_quadrature=jnp.zeros_like(size, bool)
+    )
+    unresolved = is_unresolved(q, relaxer.order, eps)
     gamma = gain / jnp.where(curvature == 0, 1, curvature)
     found = ~unresolved & (relaxer.bounds[0] <= gamma) & (gamma <= relaxer.bounds[1])
     needless = ~found & (unresolved | is_harmless(q, size, eps))

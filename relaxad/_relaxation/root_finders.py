@@ -82,7 +82,7 @@ class _Safe(NamedTuple):
 
 
 def safe_root(
-    line: Line, bounds: tuple[float, float], active: Flag, once: Flag, bisect: bool
+    line: Line, bounds: tuple[float, float], active: Flag, order: int, bisect: bool
 ) -> Root:
     """Newton's method kept inside a bracket, or plain bisection, on the most accurate `q`."""
     eps = line.y.eps
@@ -91,7 +91,7 @@ def safe_root(
         gamma, first = state.root.gamma, state.root.iterations == 0
         q = computed_once(sample(line, gamma))
         finite = jnp.isfinite(q.value) & jnp.isfinite(q.curvature)
-        unresolved = first & finite & is_unresolved(q, line.size, once, eps)
+        unresolved = first & finite & is_unresolved(q, order, eps)
         harmless = jnp.where(first, finite & is_harmless(q, line.size, eps), state.harmless)
 
         positive = jnp.where(first, q.value > 0, state.positive)

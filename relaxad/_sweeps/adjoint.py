@@ -52,7 +52,7 @@ def adjoint_sweep(
     """The cotangents of the inputs. With `sources`, solves `E'ᵀλ = w` and reports `Λ` and `xi`."""
     # Steps that nothing depends on are skipped: after a blow-up, zero times theirs is NaN.
     last_used = _last_used(cotangent, tape.saved) if sources is None else tape.saved
-    spans, length = inputs.model.spans, tape.length.max()
+    spans, length = inputs.model.spans, tape.length.max(initial=0)
     shared = any(not all(spans[i]) for i in wanted.parameters)
     if shared:
         inputs = members.with_healthy_stand_ins(inputs, (last_used >= 0) & tape.stepped)

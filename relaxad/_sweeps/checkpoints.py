@@ -28,7 +28,7 @@ class Stack(NamedTuple):
 def initial_stack(plan: Plan, tape: taping.Tape) -> Stack:
     stride = taping.stride(plan)
     slots = jnp.arange(taping.num_states(plan), dtype=jnp.int32)
-    top = jnp.maximum(tape.length.max() - 1, 0) // stride
+    top = jnp.maximum(tape.length.max(initial=0) - 1, 0) // stride
     return Stack(tape.states, jnp.minimum(slots, top) * stride, top)
 
 
