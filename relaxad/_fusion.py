@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool
 
 from ._vector import Tree
 
-OLDER_XLA = jax.__version_info__ < (0, 11)
-"""Its CPU backend fuses through barriers, and runs all but the tiniest loops kernel by kernel."""
+_OLDER_XLA = jax.__version_info__ < (0, 11)
+"""Its CPU backend fuses through barriers, but not through a call."""
 _WORTH_A_CALL = 4096
 
 
@@ -32,17 +32,12 @@ def stage_computed_once(tree: Tree) -> Tree:
     """`computed_once`, also for the older XLA, which would recompute each stage in the next."""
 
     def keep(value: Array) -> Array:
-        if OLDER_XLA and value.size >= _WORTH_A_CALL and jax.device_count() == 1:
-            return separately(lambda x: x, value)
+        if _OLDER_XLA and value.size >= _WORTH_A_CALL and jax.device_count() == 1:
+            with set_xla_metadata(inlineable="false"):
+                return jax.jit(lambda x: x)(value)
         return computed_once(value)
 
     return jax.tree.map(keep, tree)
-
-
-def separately(function: Callable[[Tree], Any], operand: Tree, **attributes: str) -> Any:
-    """Run `function` as a call that XLA does not inline, marked with `attributes`."""
-    with set_xla_metadata(inlineable="false", **attributes):
-        return jax.jit(function)(operand)
 
 
 @jax.tree_util.register_dataclass

@@ -28,7 +28,7 @@ def test_value_and_gradient_converge_to_the_true_ones():
         jacobian, y1 = evaluate(Y0, tolerance)
         assert_close(y1, exact[:2], 10 * tolerance)
         assert_close(jacobian, exact[2:], 10 * tolerance)
-        assert energy(y1, 1.0) == pytest.approx(energy(Y0, 1.0), rel=1e-13)
+        assert_close(energy(y1, 1.0), energy(Y0, 1.0), 1e-13)
 
 
 def test_saves_leave_the_solve_alone():

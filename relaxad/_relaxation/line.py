@@ -27,6 +27,8 @@ class Line(NamedTuple):
     start_gradient: Vector
     size: Scalar
     """`Σ |∇η| |y|`: rounding the state changes the entropy by `eps` times this."""
+    strictness: Scalar
+    """How many times cleaner than usual entropy values must be, to be trusted."""
 
 
 class Sample(NamedTuple):
@@ -77,7 +79,7 @@ def sample(line: Line, gamma: Scalar) -> Sample:
     converged = jnp.abs(lobatto - simpson) <= 16 * eps * scale + eps ** (2 / 3) * jnp.abs(curvature)
     agrees = jnp.abs(lobatto - secant) <= 4 * eps * magnitude
     use_quadrature = jnp.isfinite(secant) & (
-        converged | (agrees & ~is_clean(curvature, magnitude, eps))
+        converged | (agrees & ~is_clean(curvature, line.strictness * magnitude, eps))
     )
     mean = jnp.where(use_quadrature, lobatto, secant)
     noise = eps * jnp.where(use_quadrature, scale, magnitude)

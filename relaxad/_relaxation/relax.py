@@ -46,8 +46,10 @@ def unrelaxed(like: Scalar) -> Relaxation:
     return Relaxation(gamma, never, never, never, zero, zero)
 
 
-def relax(relaxer: Relaxer, model: Model, stages: Stages, d: Vector, active: Flag) -> Relaxation:
-    """Find `γ` for the `active` members."""
+def relax(
+    relaxer: Relaxer, model: Model, stages: Stages, d: Vector, active: Flag, lands: Flag
+) -> Relaxation:
+    """Find `γ` for the `active` members. `lands` marks a last or side step."""
     y, eps = stages.y, stages.y.eps
     start, gradient = model.entropy_and_gradient(y)
     if relaxer.quadratic and not relaxer.bisect:
@@ -57,7 +59,9 @@ def relax(relaxer: Relaxer, model: Model, stages: Stages, d: Vector, active: Fla
         e = jnp.zeros_like(start) if relaxer.conserved else production(model, stages, stages.values)
         size, scale = abs(gradient).dot(abs(y)), abs(gradient).dot(abs(d))
         finite = jnp.isfinite(start + size + e)
-        line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size))
+        # Noise in γ reaches the derivatives times h, but that in the target time undiminished.
+        strictness = jnp.where(lands, eps ** (-1 / 6), jnp.ones_like(size))
+        line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size, strictness))
         root = _iterate(relaxer, line, stages, active & finite)
 
     produces = jnp.zeros_like(active)

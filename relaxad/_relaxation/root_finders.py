@@ -50,7 +50,7 @@ def quick_newton(line: Line, bounds: tuple[float, float], active: Flag) -> Root:
         grain = jnp.minimum(state.grain, granularity(entropy))
         magnitude = jnp.maximum(jnp.abs(line.start), grain / (16 * eps)) + line.size
         healthy = (
-            is_clean(curvature, magnitude, eps)
+            is_clean(curvature, line.strictness * magnitude, eps)
             & (update <= 4 * (state.last_update**2 + eps ** (2 / 3)))
             & (bounds[0] <= gamma)
             & (gamma <= bounds[1])

@@ -1,5 +1,6 @@
 """The adjoint sweep: backward over the tape, recomputing each step's stages."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,7 +59,14 @@ def adjoint_sweep(
         inputs = members.with_healthy_stand_ins(inputs, (last_used >= 0) & tape.stepped)
     model = inputs.model
 
-    def retreat(state: _State) -> _State:
+    def around_chunk(scan: Callable, state: _State) -> _State:
+        if state.stack is not None or not taping.is_tiny(tape):
+            return scan((state, None))[0]
+        rows, first = taping.window(tape, state.next_row)
+        state, _ = scan((state._replace(next_row=state.next_row - first), rows))
+        return state._replace(next_row=state.next_row + first)
+
+    def retreat(state: _State, tape: taping.Tape) -> _State:
         index, lam, tau, dt_bar, targets_bar, p_bar, saved, stack, internals = state
         row = taping.row_at(tape, index)
         if stack is None:
@@ -102,7 +110,7 @@ def adjoint_sweep(
     end = time_loop(
         plan,
         "adjoint",
-        retreat,
+        lambda carry: (retreat(carry[0], carry[1] or tape), carry[1]),
         _State(
             next_row=length - 1,
             lam=cotangent.y,
@@ -116,6 +124,7 @@ def adjoint_sweep(
         ),
         unfinished=lambda state: state.next_row >= 0,
         fraction_done=lambda state: 1 - (state.next_row + 1) / length,
+        around_chunk=around_chunk,
     )
     lam, tau = end.lam, end.tau
     if plan.saves == "steps":

@@ -87,7 +87,7 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
     active = march.running & ~exhausted
     h = jnp.where(active, jnp.where(lands, clock.until(aim), full), 0)
 
-    step, relaxation = take_step(plan, inputs.model, clock.t, y, h, active)
+    step, relaxation = take_step(plan, inputs.model, clock.t, y, h, active, lands)
     gamma = relaxation.gamma
     new_y = y + gamma * step.d
     stretches = ~lands & plan.stretches_time

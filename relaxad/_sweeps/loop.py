@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._vector import Count, Tree
-from .cpu import as_one_kernel
 from .plan import Inputs, Plan
 from .progress import Bar
 
@@ -37,9 +36,7 @@ def time_loop(
         return around_chunk(scan, state)
 
     if not plan.progress:
-        return as_one_kernel(
-            plan, lambda state: jax.lax.while_loop(unfinished, chunk, state), state
-        )
+        return jax.lax.while_loop(unfinished, chunk, state)
 
     bar = Bar(label)
 

@@ -41,7 +41,7 @@ def step_direction(
 
 
 def take_step(
-    plan: Plan, model: Model, t: Scalar, y: Vector, h: Scalar, active: Flag
+    plan: Plan, model: Model, t: Scalar, y: Vector, h: Scalar, active: Flag, lands: Flag
 ) -> tuple[Step, Relaxation]:
     step = step_direction(plan, model, t, y, h, active, with_error=plan.adaptive)
     finite, converged = jnp.isfinite((y + step.d).sum()), step.stages.converged
@@ -49,7 +49,7 @@ def take_step(
         relaxation = unrelaxed(step.stages.h)
     else:
         given = (plan.relaxer, model, step.stages, step.d)
-        relaxation = relax(*given, active & finite & converged)
+        relaxation = relax(*given, active & finite & converged, lands)
         if plan.differentiable and plan.varies_gamma:
             relaxation = relaxation._replace(gamma=with_implicit_derivative(*given, relaxation))
     status = first_failure(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._vector import Count, Flag, Tree, Vector, zeros_like
-from .cpu import uninitialized
+from .allocation import uninitialized
 from .loop import CHUNK, repeated
 from .plan import Counters, Inputs, Plan, Row
 
@@ -153,3 +153,18 @@ def row_at(tape: Tape, index: Int[Array, ""]) -> Row:
     t, h, gamma, code = read(tape.scalars, jnp.maximum(index, 0))
     code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
     return Row(t, h, gamma.astype(tape.states.dtype), code >> 2, code & 2 > 0, code & 1 > 0)
+
+
+def window(tape: Tape, last: Int[Array, ""]) -> tuple[Tape, Int[Array, ""]]:
+    """The chunk of a whole tape that ends at row `last`, as a tape, and its first row."""
+    first = jnp.maximum(last + 1 - CHUNK, 0)
+    scalars, states = jax.tree.map(
+        lambda x: jax.lax.dynamic_slice_in_dim(x, first, CHUNK, allow_negative_indices=False),
+        (tape.scalars, tape.states),
+    )
+    return tape._replace(scalars=scalars, states=states, length=tape.length - first), first
+
+
+def is_tiny(tape: Tape) -> bool:
+    """XLA's CPU runtime takes a much faster path through a loop whose buffers are all small."""
+    return all(CHUNK * x.nbytes <= 512 * len(x) for x in (tape.scalars, *tape.states.leaves))
