@@ -1,5 +1,6 @@
 """Turning a failed solve into an exception, at once or from inside a compiled program."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -65,10 +66,20 @@ def _(size: int, batched: list[_Ending], ending: _Ending) -> tuple[_Ending, Any]
 @jax.jit
 def _raise_at_run_time(outputs: Any, ending: _Ending) -> Any:
     ending = _first_failed(jax.lax.stop_gradient(ending))
+    return _guarded(outputs, ending.status != 0, _raise, ending)
 
+
+def raise_if(outputs: Tree, failed: Bool[Array, ""], message: str) -> Tree:
+    def fail() -> None:
+        raise SolveError(message)
+
+    return _guarded(outputs, failed, fail)
+
+
+def _guarded(outputs: Tree, failed: Bool[Array, ""], fail: Callable, *operands: Any) -> Tree:
     def call_host() -> Bool[Array, ""]:
-        return jax.pure_callback(_raise, jax.ShapeDtypeStruct((), bool), ending)
+        return jax.pure_callback(fail, jax.ShapeDtypeStruct((), bool), *operands)
 
-    raised = jax.lax.cond(ending.status != 0, call_host, lambda: jnp.array(False))
+    raised = jax.lax.cond(failed, call_host, lambda: jnp.array(False))
     # Tangents and cotangents pass through this `where` too, so no transform can drop the check.
     return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), outputs)

@@ -3,6 +3,7 @@
 `python sharded.py` uses four devices; `python sharded.py PORT RANK` is one of two processes.
 """
 
+import functools
 import re
 import sys
 
@@ -40,8 +41,13 @@ def reaction(u, rate):
     return jnp.sum(sol.y1**3) + jnp.sum(sol.ys**2)
 
 
+@functools.cache
+def on_one_device(loss):
+    return jax.jit(jax.value_and_grad(loss, (0, 1)))
+
+
 def check(loss, state, axis_type, sharded_loss=None):
-    wanted = jax.jit(jax.value_and_grad(loss, (0, 1)))(state, 1.1)
+    wanted = on_one_device(loss)(state, 1.1)
     mesh = jax.make_mesh((jax.device_count(),), ("x",), (axis_type,))
     split = NamedSharding(mesh, PartitionSpec("x"))
     placed = jax.make_array_from_callback(state.shape, split, lambda index: state[index])
@@ -78,7 +84,7 @@ def main(port=None, rank=None):
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     y0s = Y0 * np.linspace(0.2, 1, MEMBERS)[:, None]
     u = np.exp(-30 * np.linspace(-1, 1, CELLS) ** 2)
-    check(lambda *inputs: ensemble(*inputs, throw=not port), y0s, AxisType.Auto)
+    check(ensemble, y0s, AxisType.Auto)
     check(pde, u, AxisType.Auto)
     if not port:
         check(ensemble, y0s, AxisType.Explicit)

@@ -1,5 +1,6 @@
 """Several devices, several processes, and lowering for a GPU."""
 
+import re
 import socket
 import subprocess
 import sys
@@ -8,6 +9,8 @@ from pathlib import Path
 import jax
 import pytest
 from helpers import Y0, assert_close, swing
+
+HOST_CALL = re.compile(r"custom_call @\w*callback")
 
 
 def run_together(*argument_lists):
@@ -46,11 +49,11 @@ def gradient(**options):
 )
 def test_lowers_for_cuda_without_a_host_callback(options):
     export = jax.export.export(gradient(throw=False, **options), platforms=["cuda"])
-    assert "callback" not in export(Y0).mlir_module()
+    assert not HOST_CALL.search(export(Y0).mlir_module())
 
 
 def test_throwing_is_what_needs_the_callback():
-    assert "callback" in gradient().lower(Y0).as_text()
+    assert HOST_CALL.search(gradient().lower(Y0).as_text())
 
 
 def test_exported_gradient_runs():

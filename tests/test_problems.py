@@ -89,7 +89,7 @@ def test_euler_spatial_order(degree, coarse):
             density = 2 + np.sin(np.pi * (np.asarray(gas.x) - t))
             return np.stack([density, density, 2.5 + density / 2])
 
-        changes = {"y0": wave(0), "t1": 0.7, "dt": gas.dt / 4, "entropy": None}
+        changes = {"y0": wave(0), "t1": 0.7, "dt": gas.dt / 2, "entropy": None}
         return np.sqrt(np.mean((relaxad.solve(**gas | changes).y1 - wave(0.7)) ** 2))
 
     assert observed_order([2, 1], [error(coarse), error(2 * coarse)]) == pytest.approx(

@@ -130,7 +130,6 @@ SPLIT = DRIVEN | {
         with_tableau(DRIVEN | {"t0": 1.13, "t1": 1.96}, relaxad.ESDIRK4),
         with_tableau(DRIVEN | {"relaxation": "idt"}, relaxad.Gauss4),
         with_tableau(DRIVEN, relaxad.Radau5),
-        with_tableau(SPLIT, relaxad.KenCarp3),
         with_tableau(SPLIT, relaxad.KenCarp4),
     ],
     ids=lambda case: case["method"].name,

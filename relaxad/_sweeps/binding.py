@@ -11,12 +11,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
 from .._model import Model
+from .._raising import raise_if
 from .._vector import zeros_like
 from . import tape as taping
 from .adjoint import adjoint_sweep
@@ -80,7 +80,10 @@ class Derivative(Operation):
         function = functools.partial(self._evaluate, *operands[:3])
         for _ in self.fan:
             function = jax.vmap(function)
-        return function(operands.directions, operands.cotangent)
+        result = function(operands.directions, operands.cotangent)
+        if self.plan.throw and self.plan.schedule.implicit:
+            result = raise_if(result, ~result[0].is_finite().all(), _NOT_FINITE)
+        return result
 
     def _evaluate(
         self,
@@ -100,11 +103,7 @@ class Derivative(Operation):
             assert recorded is not None
             return adjoint_sweep(plan, inputs, recorded, cotangent, self.wanted)[0]
 
-        result = functools.reduce(_along, outer, sweep)(inputs)
-        if self.plan.throw and self.plan.schedule.implicit:
-            first = result[0]
-            result = eqx.error_if(result, ~first.is_finite().all(), _NOT_FINITE)
-        return result
+        return functools.reduce(_along, outer, sweep)(inputs)
 
     def blank(self, operands: Arguments) -> Outputs | Direction:
         inputs = operands.inputs
