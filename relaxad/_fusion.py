@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Literal, primitives
 from jaxtyping import Array, Bool
 
-from ._vector import Tree
+from ._vector import Scalar, Tree, Vector, add
 
 _OLDER_XLA = jax.__version_info__ < (0, 11)
 """Its CPU backend fuses through barriers, but not through a call."""
@@ -26,6 +26,11 @@ _WORTH_A_CALL = 4096
 def computed_once(tree: Tree) -> Tree:
     """Keep these values in memory, so that their consumers do not each recompute them."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def total(terms: list[Vector]) -> Scalar:
+    """The sum of all entries. XLA's CPU reductions are slow to fuse a long expression into."""
+    return computed_once(add(*terms)).sum()
 
 
 def stage_computed_once(tree: Tree) -> Tree:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._fusion import total
 from .._methods.stages import Stages
 from .._model import Model, Varied
 from .._vector import Flag, Scalar, Tree, Vector, add, masked, scaled, zeros_like
@@ -47,7 +48,7 @@ def _weighted_dots(stages: Stages, vectors: dict[int, Vector]) -> Scalar:
     """`h Σ b_i v_i·F_i`, in one reduction."""
     b = stages.schedule.b
     terms = [b[i] * v.map(jnp.multiply, stages.slope(i)) for i, v in vectors.items()]
-    return stages.h * add(*terms).sum()
+    return stages.h * total(terms)
 
 
 def divide(numerator: Scalar, dr_dgamma: Scalar, relaxed: Flag) -> Scalar:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._fusion import computed_once
+from .._fusion import computed_once, total
 from .._implicit_function import implicit_function
 from .._methods.stages import Stages
 from .._model import Model
 from .._results import Status, first_failure
-from .._vector import Count, Flag, Scalar, Vector, add, select
+from .._vector import Count, Flag, Scalar, Vector, select
 from .line import Line, Sample, is_harmless, is_unresolved
 from .partials import divide, production
 from .root_finders import Root, no_root, quick_newton, safe_root
@@ -110,7 +110,7 @@ def _closed_form(
         for i, b in enumerate(stages.schedule.b)
         if b and (offset := stages.offset(i)) is not None
     ]
-    gain = stages.h * (stages.h * add(*products).sum())
+    gain = stages.h * (stages.h * total(products))
     length = jnp.sqrt(2 * jnp.abs(curvature))
     scale = length * (jnp.sqrt(size) + length)
     q = Sample(

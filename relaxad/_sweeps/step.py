@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._fusion import computed_once, stage_computed_once
+from .._fusion import computed_once, stage_computed_once, total
 from .._methods.linear import StageSystem
 from .._methods.stages import Stages, evaluate_stages, stage_sum, weighted_sum
 from .._model import Model, Varied
@@ -145,7 +145,7 @@ def tangent_step(
             schedule.b[i] * dr.map(jnp.multiply, add(*(part[i] for part in slope_dots)))
             for i, dr in r.slopes.items()
         ]
-        r_dot = (r.y.map(jnp.multiply, delta) + (gamma * h) * add(*terms)).sum()
+        r_dot = total([r.y.map(jnp.multiply, delta), (gamma * h) * add(*terms)])
         r_dot += r.push(deltas, p_dot)
         rho = computed_once(-divide(r_dot, r.gamma, relaxed))
 
@@ -205,10 +205,10 @@ def adjoint_step(
 
     def slope_bar(part: int, i: int) -> Vector:
         """`w_i = h [γ b_i (λ + μ (∇η(y⁺) - ∇η(Y_i))) + Σ_j a_ji Λ_j]`, over the `Λ_j` so far."""
-        total = combine([a[i] for a in schedule.matrices[part]], stage_bars)
+        w = combine([a[i] for a in schedule.matrices[part]], stage_bars)
         if schedule.b[i]:
-            total = add((gamma * schedule.b[i]) * add(lam, r and mu * r.slopes[i]), total)
-        return zeros_like(lam) if total is None else stage_computed_once(h * total)
+            w = add((gamma * schedule.b[i]) * add(lam, r and mu * r.slopes[i]), w)
+        return zeros_like(lam) if w is None else stage_computed_once(h * w)
 
     def pull(part: int, i: int, w: Vector) -> None:
         """`Λ_i += J_iᵀ w_i`, and the same for time and parameters."""
@@ -239,7 +239,7 @@ def adjoint_step(
     def through_stages() -> Scalar:
         offsets = map(stages.offset, range(count))
         terms = [k.map(jnp.multiply, bar) for k, bar in zip(offsets, lambdas, strict=True) if k]
-        return add(*terms).sum() if terms else jnp.zeros_like(xi)
+        return total(terms) if terms else jnp.zeros_like(xi)
 
     # h̄ = Σ a_ji F_i·Λ_j + Σ c_i (∂f/∂t)_i·w_i.  In the last step, dt h̄ is xi_star.
     if wanted.dt:
