@@ -20,7 +20,7 @@ from ._vector import Scalar, Tree, Vector, add
 
 _OLDER_XLA = jax.__version_info__ < (0, 11)
 """Its CPU backend fuses through barriers, but not through a call."""
-_WORTH_A_CALL = 4096
+_LARGE = 4096
 
 
 def computed_once(tree: Tree) -> Tree:
@@ -30,14 +30,14 @@ def computed_once(tree: Tree) -> Tree:
 
 def total(terms: list[Vector]) -> Scalar:
     """The sum of all entries. XLA's CPU reductions are slow to fuse a long expression into."""
-    return computed_once(add(*terms)).sum()
+    return add(*terms).map(lambda x: computed_once(x) if x.size >= _LARGE else x).sum()
 
 
 def stage_computed_once(tree: Tree) -> Tree:
     """`computed_once`, also for the older XLA, which would recompute each stage in the next."""
 
     def keep(value: Array) -> Array:
-        if _OLDER_XLA and value.size >= _WORTH_A_CALL and jax.device_count() == 1:
+        if _OLDER_XLA and value.size >= _LARGE and jax.device_count() == 1:
             with set_xla_metadata(inlineable="false"):
                 return jax.jit(lambda x: x)(value)
         return computed_once(value)
