@@ -33,7 +33,7 @@ def comparison(results, title, path):
             places = [j + (k - 2.5) / 7 for j in range(len(results))]
             ax.bar(places, heights, 1 / 7, label=name, color=f"C{k}")
         ax.axhline(1, color="k", lw=0.8)
-        ax.set_xticks(range(len(results)), list(results), fontsize=9)
+        ax.set_xticks(range(len(results)), list(results), fontsize=9, rotation=20)
     legend = figure.add_subplot(2, 3, 6)
     legend.legend(*figure.axes[0].get_legend_handles_labels(), loc="center")
     legend.set_axis_off()
