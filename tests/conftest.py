@@ -21,6 +21,14 @@ def _release_compiled_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(scope="module")
+def quick_compiles():
+    """For files of tiny solves that test how transforms compose, and not machine code."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles."""

@@ -78,6 +78,7 @@ def by_shard(y0s, gravity):
 
 def main(port=None, rank=None):
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # Only to compile sooner.
     jax.config.update("jax_num_cpu_devices", 2 if port else 4)
     if port:
         address = f"127.0.0.1:{port}"

@@ -21,6 +21,8 @@ from helpers import (
 import relaxad
 from relaxad._sweeps import binding
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 # y0, args, t0, t1, dt, two save times
 X = jnp.array([1.2, 0.8, 0.15, 0.4, 0.9, 0.3, 1.73, 0.2, 0.61, 1.4])
 
