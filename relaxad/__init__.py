@@ -1,5 +1,6 @@
 """Differentiable relaxation Runge-Kutta solvers for JAX. Start with `relaxad.solve`."""
 
+from ._inputs.events import Event
 from ._linear_systems import solve_adjoint, solve_tangent
 from ._methods.explicit import BS3, BS5, RK2, RK3, RK4, SSPRK104, Dopri5, Tsit5, Verner8
 from ._methods.imex import IMEX
@@ -28,6 +29,7 @@ __all__ = [
     "SSPRK104",
     "Conserved",
     "Dopri5",
+    "Event",
     "Gauss4",
     "KenCarp3",
     "KenCarp4",

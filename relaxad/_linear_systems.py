@@ -49,7 +49,8 @@ def solve_tangent(
             Further rows are ignored, so `K` need not be known in advance.
         W: The stage sources `W_1, ..., W_K`, with one row fewer than `w` and a second axis for
             the stages. The default is zero.
-        **options: Those of `solve`, but for `saveat`, `max_steps`, `throw` and the tolerances.
+        **options: Those of `solve`, but for events, what to save, `max_steps`, `throw` and the
+            tolerances.
     """
     return TangentSolution(*_solve_system(solve_tangent_system, f, y0, w, W, options))
 
@@ -77,6 +78,9 @@ def _solve_system(
         raise ValueError(
             "The linear systems are defined for a fixed `dt`. Remove `rtol` and `atol`."
         )
+    for name in ("event", "save_fn", "dense"):
+        if options.get(name):
+            raise ValueError(f"The linear systems are those of the steps alone. Remove `{name}`.")
     prepared = prepare(Arguments(f, y0, **options, **fixed))
 
     layout, stages = prepared.layout, prepared.plan.schedule.step_stages

@@ -69,6 +69,25 @@ class RESULTS(eqx.Enumeration):
         "a power with an array as its exponent does this at zero. Write that term so that it has "
         "a derivative there, start a little off zero, or use an explicit `method`."
     )
+    too_many_events = (
+        "There are more events than `max_events`. Raise it if they are meant. If they pile up, as "
+        "when a ball comes to rest, end the solve before that, with `t1` or another event, or let "
+        "the action put the system to rest."
+    )
+    events_pile_up = (
+        "There are too many events: a condition returns to zero so soon after its own action that "
+        "roundoff hides the time between, as when a ball comes to rest. No `max_events` would do. "
+        "End the solve before that, with `t1` or another event, or let the action put the system "
+        "to rest."
+    )
+    nonfinite_condition = (
+        "The `condition` of an event is not finite (NaN or infinite). It must be finite all along "
+        "the solution, and for a step past its zero. To switch it off, return a nonzero constant."
+    )
+    nonfinite_action = (
+        "The `action` of an event returned a state that is not finite (NaN or infinite). Check it "
+        "at the event, where the condition may be past zero by roundoff."
+    )
 
     # An `Enumeration` cannot be iterated. Stored results are positions, so add new ones last.
     __names__ = tuple(name for name in vars() if not name.startswith("_"))

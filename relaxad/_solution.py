@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ._dense import Dense
 from ._results import RESULTS
 
 
@@ -35,15 +36,40 @@ class Solution(eqx.Module):
     gamma_max: Float[Array, ""]
     num_inflections: Int[Array, ""] = None  # pyright: ignore[reportAssignmentType]
     """How often `∂r/∂γ` changed sign between relaxed steps. Derivatives are poor near each."""
+    num_events: Int[Array, ""] | None = None
+    """How many events fired. Like the next three fields, it is `None` without an `event`."""
+    event_ts: Float[Array, " max_events"] | None = None
+    """Their times, and then `t1`."""
+    event_ys: PyTree = None
+    """The states at those times, before any action, and then `y1`."""
+    event_indices: Int[Array, " max_events"] | None = None
+    """Their places in the list of events, and then -1."""
+    _dense: Dense | None = eqx.field(default=None, repr=False)
 
     @property
     def success(self) -> Bool[Array, ""]:
         return self.result == RESULTS.successful
 
+    def evaluate(self, t: ArrayLike) -> PyTree:
+        """The state at a time, or at an array of times, of a solve with `dense=True`.
+
+        It obeys the laws, and is differentiable in `t` and in all that the solve is. At the time of
+        an event, it is the state after the action.
+
+        Raises:
+            ValueError: If a time is outside the interval solved. A traced one is checked at run
+                time, and gives NaN if `throw` is not set.
+        """
+        if self._dense is None:
+            raise ValueError(
+                "`evaluate` needs the steps of the solve. Pass `dense=True` to `solve`."
+            )
+        return self._dense(t)
+
     def __repr__(self) -> str:
-        names = [field.name for field in dataclasses.fields(self)]
+        names = [field.name for field in dataclasses.fields(self) if field.repr]
         leaves = jax.tree.leaves(
-            [getattr(self, name) for name in names if name not in ("y1", "ys")]
+            [getattr(self, name) for name in names if name not in ("y1", "ys", "event_ys")]
         )
         if not all(eqx.is_array(x) and not isinstance(x, jax.core.Tracer) for x in leaves):
             return eqx.tree_pformat(self)

@@ -1,21 +1,22 @@
 """The public call: options in, `Solution` out."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ._binding.checks import show_to_checkify
 from ._binding.rules import Solve
-from ._core.members import repeated
+from ._core.occasional import Moment
 from ._core.raising import raise_on_failure
-from ._core.vector import Count, select
+from ._core.vector import Count
+from ._dense import Dense
+from ._fields import ending, saves
 from ._inputs.arguments import Arguments, takes_fields_of
 from ._inputs.prepare import Prepared, is_staging, prepare
 from ._results import to_result
 from ._solution import Solution
-from ._stepping.plan import Outputs, Saved
 
 
 @takes_fields_of(Arguments)
@@ -24,7 +25,7 @@ def solve(given: Arguments) -> Solution:
 
     The call works under `jit`, `vmap` and every derivative transform, nested in any order.
     Derivatives are exact for the steps taken, unless adaptive ones are too long for them. They
-    reach `y0`, `args`, the times, and the arrays that `f` and `entropy` hold or close over.
+    reach `y0`, `args`, the times, and the arrays that the functions hold or close over.
 
     Args:
         f: The right-hand side `f(t, y, args)`, or `IMEX(explicit, implicit)`.
@@ -32,7 +33,7 @@ def solve(given: Arguments) -> Solution:
         t1: The final time. It may be less than `t0`.
         t0: The initial time.
         dt: The step size. With `rtol` and `atol`, the optional first step.
-        args: Passed on to `f` and `entropy`.
+        args: Passed on to `f`, `entropy` and every other function.
         entropy: `entropy(y, args)`, a real scalar, or a list of laws, which may return arrays.
             `Conserved` and `SquaredNorm` make a law cheaper.
         method: A `Tableau`, the name of one, or a diffrax Runge-Kutta solver.
@@ -61,6 +62,11 @@ def solve(given: Arguments) -> Solution:
         preconditioner: `preconditioner(t, y, args, shift, v)`, linear in `v`, approximates
             `(I - shift J)⁻¹ v`, where `J` is the Jacobian of (the implicit part of) `f`.
         progress: Whether to show a progress bar, in derivative sweeps too.
+        event: An `Event` or a list of them. Each ends the solve, or changes the state.
+        max_events: How many events to record. One more is a failure. The default is 256 if any has
+            an action.
+        save_fn: `save_fn(t, y, args)` is kept in `Solution.ys` in place of `y`.
+        dense: Whether to keep each step, so that `Solution.evaluate` gives the state at any time.
 
     Raises:
         ValueError: If an argument is invalid.
@@ -75,10 +81,17 @@ def solve(given: Arguments) -> Solution:
     fields, status = _run(prepared)
     if prepared.plan.throw:
         inflections = fields["num_inflections"] if prepared.plan.correction.may_inflect else None
-        ending = status, fields["t1"], fields["num_steps"]
-        fields = raise_on_failure(fields, *ending, inflections, prepared.plan.adaptive)
-    tree, ys = prepared.layout.tree, fields["ys"]
-    return Solution(**fields | {"y1": tree(fields["y1"]), "ys": ys and tree(ys)})
+        stop = status, fields["t1"], fields["num_steps"]
+        # Dense output reads its large buffers only by `last`, which so carries the check for them.
+        dense = fields.pop("_dense", None)
+        fields, last = raise_on_failure(
+            (fields, dense and dense.last), *stop, inflections, prepared.plan.adaptive
+        )
+        fields["_dense"] = dense and dataclasses.replace(dense, last=last)
+    state, saved = prepared.layout, prepared.saved_layout or prepared.layout
+    for name, layout in (("y1", state), ("ys", saved), ("event_ys", state)):
+        fields[name] = fields.get(name) and layout.tree(fields[name])
+    return Solution(**fields)
 
 
 def offer_checks(prepared: Prepared) -> None:
@@ -94,36 +107,18 @@ def _show(prepared: Prepared) -> None:
 
 @jax.jit
 def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
-    plan, layout = prepared.plan, prepared.layout
-    outputs, counters, _ = Solve(plan)(prepared.operands())
-    saved = outputs.saved and _padded(outputs, counters.saved, plan.num_saves)
-    inflections = counters.inflections
-    fields = {
-        "y1": layout.unpack(outputs.y.leaves, as_given=True),
-        "t1": outputs.t.astype(prepared.time_dtype),
-        "ts": saved and saved.t.astype(prepared.time_dtype),
-        "ys": saved and layout.unpack(saved.y.leaves, as_given=True),
-        "gammas": saved and saved.gamma,
-        "result": to_result(counters.status),
-        "num_steps": counters.steps,
-        "num_rejected": counters.rejected,
-        "num_root_iterations": counters.root_iterations,
-        "num_unrelaxed": counters.unrelaxed,
-        "gamma_min": counters.gamma_min,
-        "gamma_max": counters.gamma_max,
-        "num_inflections": inflections.number if inflections else jnp.zeros_like(counters.steps),
-    }
-    return fields, counters.status
-
-
-def _padded(outputs: Outputs, count: Count, length: int) -> Saved:
-    """The `count` saves, then the last good state and time up to `length`."""
-    assert outputs.saved is not None
-    last_gamma = jnp.where(count > 0, outputs.saved.gamma[jnp.maximum(count - 1, 0)], 1)
-    padding = repeated(Saved(outputs.y, outputs.t, last_gamma), length, axis=0)
-
-    def trimmed(buffer: Array) -> Array:
-        return buffer[:length]
-
-    filled = jnp.arange(length, dtype=count.dtype) < count
-    return select(filled, jax.tree.map(trimmed, outputs.saved), padding)
+    solved = prepared.saving_steps() if prepared.dense else prepared
+    inputs, limits = solved.operands()
+    outputs, counters, _ = Solve(solved.plan)((inputs, limits))
+    fields, status = ending(solved, outputs, counters), counters.status
+    if prepared.dense:
+        assert outputs.saved is not None
+        nodes = Moment(outputs.saved.t, outputs.saved.y)
+        fields["_dense"] = Dense.of(solved, nodes, counters.saved, inputs.model, limits)
+    if prepared.plan.saves != "nothing" and solved.plan != prepared.plan:
+        # A sweep keeps one kind of save, so dense output beside another takes a second solve.
+        inputs, limits = prepared.operands()
+        outputs, counters, _ = Solve(prepared.plan)((inputs, limits))
+        status = jnp.where(status == 0, counters.status, status)
+    fields |= saves(prepared, inputs.model, outputs, counters)
+    return fields | {"result": to_result(status)}, status

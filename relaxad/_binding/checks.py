@@ -13,37 +13,49 @@ import jax.numpy as jnp
 
 from .._core.members import repeated
 from .._core.model import Model, within_step
+from .._core.occasional import Moment
 from .._core.raising import in_any_member
 from .._core.traced import Traced
-from .._core.vector import Scalar, Vector
+from .._core.vector import Count, Scalar, Vector
 from .._stepping.attempt import attempt
+from .._stepping.events.conditions import acted
 from .._stepping.march import March, start
-from .._stepping.plan import Inputs, Limits, Plan
+from .._stepping.plan import Inputs, Limits, Plan, Saved
+from .._stepping.row import Kind, has
+from .._sweeps.saving import kept
 from .primitive import Batched, NewAxis, Operation, zero_tangents
 
 
-class _Place(NamedTuple):
-    t: Scalar
-    y: Vector
+class _Calls(NamedTuple):
+    """Where an attempt has called the user's functions."""
+
+    stages: Moment
+    reached: Moment
+    saved: Moment
+    kind: Count
+    event: Count | None
 
 
 @dataclasses.dataclass(frozen=True)
 class _Advance(Operation):
-    """From `(inputs, limits, march)` to the next march and its stages. `None` starts one."""
+    """From `(inputs, limits, march)` to the next march and its calls. `None` starts one."""
 
-    def run(self, operands: tuple[Inputs, Limits, March | None]) -> tuple[March, _Place]:
+    def run(self, operands: tuple[Inputs, Limits, March | None]) -> tuple[March, _Calls]:
         inputs, limits, march = operands
         if march is None:
             return self.blank(operands)
-        after, step, _, _ = attempt(self.plan, inputs, limits, march)
-        places = map(_Place, map(within_step, step.stages.times), step.stages.values)
-        return after, jax.tree.map(lambda *x: jnp.stack(x, inputs.model.depth), *places)
+        after, step, row, result, reached = attempt(self.plan, inputs, limits, march)
+        places = map(Moment, map(within_step, step.stages.times), step.stages.values)
+        stages = jax.tree.map(lambda *x: jnp.stack(x, inputs.model.depth), *places)
+        return after, _Calls(stages, reached, Moment(result.t, result.y), row.kind, row.event)
 
-    def blank(self, operands: tuple[Inputs, Limits, March | None]) -> tuple[March, _Place]:
-        (inputs, limits, march), schedule = operands, self.plan.schedule
-        stages = len(schedule.b) if self.plan.adaptive else schedule.step_stages
-        places = repeated(_Place(inputs.t0, inputs.y0), stages, inputs.model.depth)
-        return march or start(self.plan, inputs, limits), places
+    def blank(self, operands: tuple[Inputs, Limits, March | None]) -> tuple[March, _Calls]:
+        (inputs, limits, march), plan = operands, self.plan
+        count = len(plan.schedule.b) if plan.adaptive else plan.schedule.step_stages
+        here, zero = Moment(inputs.t0, inputs.y0), jnp.zeros_like(limits.status)
+        stages = repeated(here, count, inputs.model.depth)
+        calls = _Calls(stages, here, here, zero, zero if plan.events else None)
+        return march or start(plan, inputs, limits), calls
 
     def jvp(self, operands: Any, tangents: Any) -> tuple[Any, Any]:
         results = self(operands)
@@ -68,10 +80,17 @@ def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
     inputs, checked = inputs._replace(model=model), model.map(Traced.with_checks)
 
     def advance(march: March) -> March:
-        march, places = _Advance(plan)((inputs, limits, march))
-        jax.lax.map(lambda place: _call_parts(checked, *place), places)
+        march, calls = _Advance(plan)((inputs, limits, march))
+        jax.lax.map(lambda place: _call_parts(checked, *place), calls.stages)
         for law in range(len(model.functions.laws)):
             checked.law(law, march.y)
+        for event in range(len(plan.events)):
+            checked.condition(*calls.reached, event=event)
+        if calls.event is not None:
+            acted(checked, has(calls.kind, Kind.FIRES), calls.event, calls.reached)
+        if plan.has_save_fn:
+            due = has(calls.kind, Kind.MOVES if plan.saves == "steps" else Kind.SAVES)
+            kept(checked, due, Saved(calls.saved.y, calls.saved.t, calls.saved.t))
         return march
 
     # `checkify` refuses a loop whose condition differs between members.

@@ -4,10 +4,11 @@ import contextlib
 from collections.abc import Iterator
 
 _NO_FORWARD_MODE = (
-    "relaxad.solve needs forward mode through `f` and `entropy` for `jvp`, for second derivatives "
-    "and for implicit stages. One of them holds a `custom_vjp` whose backward rule cannot be "
-    "transposed, because it is not linear in the cotangent (as when it clips) or calls back. Write "
-    "it as a `custom_jvp`, or take a first derivative in reverse mode with an explicit `method`."
+    "relaxad.solve needs forward mode through its functions for `jvp`, for second derivatives, for "
+    "implicit stages and for derivatives of events. One of them holds a `custom_vjp` whose "
+    "backward rule cannot be transposed, because it is not linear in the cotangent (as when it "
+    "clips) or calls back. Write it as a `custom_jvp`, or take a first derivative in reverse mode "
+    "with an explicit `method` and no `event`."
 )
 _ORDERED_IN_RULE = (
     "relaxad.solve cannot keep the order of a callback that only a custom derivative rule makes. "

@@ -84,8 +84,13 @@ class Derivative(Operation):
         else:
             request = Request(plan, self.wanted, inputs, limits, *linear)
             result = differentiate_each(request, depth, tape).derivative
-        if plan.throw and plan.schedule.implicit:
-            result = raise_if(result, ~result[0].is_finite().all(), _NOT_FINITE)
+        if plan.throw and (plan.schedule.implicit or plan.events):
+            causes = (
+                [_NO_JACOBIAN]
+                + [_NO_SOLVE] * plan.schedule.implicit
+                + [_NO_ROOT] * bool(plan.events)
+            )
+            result = raise_if(result, ~result[0].is_finite().all(), " ".join(causes))
         return result
 
     def blank(self, operands: Arguments) -> Outputs | Direction:
@@ -166,16 +171,24 @@ class Derivative(Operation):
         return jax.tree.map(lambda x: Batched(x, position), result)
 
 
-_NOT_FINITE = (
-    "relaxad.solve: a derivative is not finite. Either the Jacobian of `f` is not finite along the "
-    "solution, as that of a root, a norm or a power at zero, or the linear solve of an implicit "
-    "stage failed: take shorter steps, or pass a `preconditioner` or another `linear_solver`."
+_NO_JACOBIAN = (
+    "relaxad.solve: a derivative is not finite. The Jacobian of `f` may not be finite along the "
+    "solution, as that of a root, a norm or a power at zero."
+)
+_NO_SOLVE = (
+    "Or the linear solve of an implicit stage failed: take shorter steps, or pass a "
+    "`preconditioner` or another `linear_solver`."
+)
+_NO_ROOT = (
+    "Or an event has no derivative: its `condition` must be continuous and cross zero at a nonzero "
+    "rate, and its `action` must be differentiable there."
 )
 _NOT_RESOLVED = (
     "relaxad.solve: the solution was found, but its derivative needs shorter steps to meet the "
-    "tolerances, and those failed or used up `max_steps`. Check that `f` is differentiable along "
-    "the solution, list its jumps in `jump_ts`, raise `max_steps`, or loosen `rtol`. "
-    "`control_derivatives=False` gives the derivative of the steps taken, which may be far off."
+    "tolerances, and those failed or used up `max_steps`, or met other events. Check that `f` is "
+    "differentiable along the solution, list its jumps in `jump_ts`, raise `max_steps`, or "
+    "loosen `rtol`. `control_derivatives=False` gives the derivative of the steps taken, which may "
+    "be far off."
 )
 
 
@@ -203,4 +216,6 @@ def _is_batched(operands: Any) -> bool:
 
 
 def _member_axes(tape: taping.Tape) -> Any:
-    return taping.Tape._make([2, jax.tree.map(lambda _: 1, tape.states), 0, 0, 0, 0])
+    return jax.tree.map(lambda _: 0, tape)._replace(
+        scalars=2, states=jax.tree.map(lambda _: 1, tape.states)
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .model import Span, Varied
-from .vector import Count, Flag, Tree, masked
+from .vector import Count, Flag, Tree, masked, only_first, select
 
 
 def _per_member(function: Callable, index: Count) -> Callable:
@@ -53,6 +53,16 @@ def repeated(values: Tree, entries: int, axis: int) -> Tree:
 def any_per_value(flags: Flag, span: Span) -> Flag:
     """For each value of a parameter: is any member that reads it flagged?"""
     return flags.any(axis=tuple(axis for axis, differs in enumerate(span) if not differs))
+
+
+def borrowed(owners: Flag, value: Array, span: Span) -> Array:
+    """`value`, with that of the first of the `owners` wherever none of them reads it."""
+    if not any(span):
+        return value
+    # A sum, because indexing would gather a sharded ensemble.
+    donor = any_per_value(only_first(owners), span)
+    copy = masked(donor, value).sum(tuple(range(sum(span))), keepdims=True)
+    return select(any_per_value(owners, span), value, jnp.zeros_like(value) + copy)
 
 
 def for_each_member(values: Array, span: Span) -> Array:

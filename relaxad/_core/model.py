@@ -1,4 +1,4 @@
-"""The user's `f`, entropy and preconditioner, as functions of `Vector`s."""
+"""The user's functions, as functions of `Vector`s."""
 
 import functools
 import operator
@@ -44,6 +44,10 @@ class Functions(NamedTuple):
     laws: tuple[Traced, ...]
     """Each gives a scalar or a flat array. Relaxation by `γ` has one, the entropy."""
     preconditioner: Traced | None
+    conditions: tuple[Traced, ...] = ()
+    actions: tuple[Traced | None, ...] = ()
+    """One for each condition. `None` ends the solve."""
+    save: Traced | None = None
 
     @property
     def has_checks(self) -> bool:
@@ -123,6 +127,24 @@ class Model(eqx.Module):
             return list(map(gradient, points))
         stacked = jax.vmap(gradient)(points[0].map(lambda *x: jnp.stack(x), *points[1:]))
         return [stacked.map(operator.itemgetter(i)) for i in range(len(points))]
+
+    def velocity(self, t: Scalar, y: Vector) -> Vector:
+        return add(*(self.slope(part, t, y) for part in range(len(self.functions.parts))))
+
+    def condition(self, t: Scalar, y: Vector, *, event: int) -> Scalar:
+        return self._call(self.functions.conditions[event], t, *y.leaves)[0]
+
+    def action(self, t: Scalar, y: Vector, *, event: int) -> Vector:
+        traced = self.functions.actions[event]
+        assert traced is not None
+        return Vector(self._call(traced, t, *y.leaves), y.ranks)
+
+    def saved(self, t: Scalar, y: Vector) -> Vector:
+        """What `save_fn` keeps of a state. Its leaves have their own shapes and dtypes."""
+        traced = self.functions.save
+        if traced is None:
+            return y
+        return Vector(self._call(traced, t, *y.leaves), tuple(map(len, traced.shapes)))
 
     def precondition(self, t: Time, y: Vector, shift: Scalar, v: Vector) -> Vector:
         assert self.functions.preconditioner is not None

@@ -107,6 +107,18 @@ SMALLEST_GAP = 4 * float(jnp.finfo(jnp.float32).tiny)
 TIME_GRAIN = Threshold(64)
 """A step below this share of the time has stages that `f` can hardly tell apart."""
 
+# Events.
+
+ON_SURFACE = Threshold(4)
+"""A condition below this share of its terms is zero: rounding `t` and `y` does as much."""
+NO_DEPARTURE = Threshold(16)
+"""A condition whose rate is below this share of its terms may as well be at rest."""
+CONTINUOUS = Threshold(power=1 / 2)
+"""A condition that keeps this share of its size where it changes sign has jumped there."""
+JUST_BEFORE = Threshold(power=1 / 2)
+"""A condition that is zero at a step's end, but not this share of the step earlier, has its root
+at the end. Any nearer, it may round to zero."""
+
 # The accuracy of derivatives.
 
 FINEST_TOLERANCE = Threshold(64)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.members import for_each_member
-from .._core.vector import Flag, Scalar, Vector, masked
+from .._core.vector import Count, Flag, Scalar, Vector, masked
 from .._stepping.accuracy import norm_of_ratio, tolerated, with_floor
 from .._stepping.audit import Audit, Audited
 from .._stepping.plan import Inputs, Outputs
@@ -37,7 +37,9 @@ def differs(request: Request, new: Found, old: Found) -> Flag:
     if request.cotangent is None:
         found, before = (Audited(_states(x.derivative, x), {}) for x in (new, old))
         mean = audit.burst.area / (abs(inputs.targets[..., -1] - inputs.t0) * inputs.y0.size)
-        floors = (mean * x.map(jnp.ones_like) for x in found.vectors)
+        floors = [mean * x.map(jnp.ones_like) for x in found.vectors]
+        if request.plan.has_save_fn:  # Its values have units of their own.
+            floors[-1] = 0.0 * floors[-1]
         sizes = Audited(tuple(abs(x) + y for x, y in zip(found.vectors, floors, strict=True)), {})
     else:
         count = int(request.wanted.start)
@@ -50,11 +52,20 @@ def differs(request: Request, new: Found, old: Found) -> Flag:
 
 
 def _states(tangents: Outputs, found: Found) -> tuple[Vector, ...]:
-    if tangents.saved is None:
-        return (tangents.y,)
-    entries = jnp.arange(tangents.saved.t.shape[-1], dtype=found.saved.dtype)
-    saved = masked(entries < found.saved[..., None], tangents.saved.y)
-    return tangents.y, Vector(saved.leaves, tuple(rank + 1 for rank in saved.ranks))
+    """The end, then any events, then any saves."""
+
+    def used(buffer: Vector, length: int, count: Count) -> Vector:
+        kept = masked(jnp.arange(length, dtype=count.dtype) < count[..., None], buffer)
+        return Vector(kept.leaves, tuple(rank + 1 for rank in kept.ranks))
+
+    states = [tangents.y]
+    if tangents.events is not None and found.events is not None:
+        times = Vector((tangents.events.t,), (0,))
+        length, count = tangents.events.t.shape[-1], found.events.number
+        states += [used(x, length, count) for x in (tangents.events.y, times)]
+    if tangents.saved is not None:
+        states.append(used(tangents.saved.y, tangents.saved.t.shape[-1], found.saved))
+    return tuple(states)
 
 
 def _relative(inputs: Inputs, errors: Audited, sizes: Audited) -> Scalar:

@@ -13,7 +13,7 @@ import jax
 from .._core.members import mapped
 from .._core.vector import Count, Flag
 from .._stepping.audit import Audit
-from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Wanted
+from .._stepping.plan import Direction, EventLog, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps.adjoint import adjoint_sweep
 from .._sweeps.forward import forward_sweep
 from .._sweeps.tangent import tangent_sweep
@@ -38,6 +38,7 @@ class Found(NamedTuple):
     """One for each derivative that it rests on, if the plan has them. The last is its own."""
     solved: Flag
     saved: Count
+    events: EventLog | None
 
 
 def differentiate(request: Request, tape: Tape | None = None) -> Found:
@@ -50,14 +51,15 @@ def differentiate(request: Request, tape: Tape | None = None) -> Found:
 
     def forward(inputs: Inputs) -> Found:
         result, end, _, audit = tangent_sweep(plan, inputs, limits, directions[0])
-        return Found(result, [audit] if audit else [], end.counters.status == 0, end.counters.saved)
+        ending = end.counters.status == 0, end.counters.saved, end.counters.events
+        return Found(result, [audit] if audit else [], *ending)
 
     def reverse(inputs: Inputs) -> Found:
         taped = tape if tape and not outer else forward_sweep(plan, inputs, limits, record=True)[2]
         assert taped is not None and cotangent is not None
         audited = limits if plan.audits else None
         result, _, audit = adjoint_sweep(plan, inputs, taped, cotangent, wanted, limits=audited)
-        return Found(result, [audit] if audit else [], taped.solved, taped.saved)
+        return Found(result, [audit] if audit else [], taped.solved, taped.saved, taped.events)
 
     return functools.reduce(_along, outer, forward if cotangent is None else reverse)(inputs)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.members import mapped
 from .._core.vector import Vector, add, zeros_like
 from .._stepping.accuracy import FEW
 from .._stepping.plan import Direction, Inputs, Probe
@@ -49,6 +50,9 @@ def of_adjoint(request: Request, found: Found) -> Probe:
         assert cotangent is not None
         # A long implicit step damps modes out of the gradient. The cotangents still have them.
         saved = cotangent.saved and cotangent.saved.y.map(lambda x: x.sum(axis=1 + model.depth))
+        if saved is not None and request.plan.has_save_fn:
+            pull_back = jax.vjp(lambda y: model.saved(inputs.t0, y), inputs.y0)[1]
+            saved = mapped(pull_back)(saved)[0].map(_finite)
         shape = _unit(gradient.y0) + 0.5 * _unit(add(cotangent.y, saved))
         y0 = _mixed(shape, sizes.vectors[0], len(model.parameters))
     return of_direction(inputs, Probe(y0, parameters))

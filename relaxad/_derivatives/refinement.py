@@ -41,13 +41,16 @@ def to_tolerance(request: Request, tape: Tape | None) -> tuple[Any, Flag]:
     """The derivative, and the members for which no steps could be found. Theirs is NaN."""
     inputs, first = request.inputs, differentiate_each(request, 1, tape)
     tolerance = relative_tolerance(inputs, request.limits)
+    script = jax.tree.map(lambda x: x.max(axis=0, initial=-1), first.events)
 
     def refine(state: _Progress) -> _Progress:
         passes, best, share, pending, failed = state
         # Members that are done repeat their best pass, for the sums in shared parameters.
         tried = jnp.where(pending, jnp.array(SHARES, share.dtype)[passes], share)
-        new = _redo(request, _watching(request, best, tolerance, tried))
+        new = _redo(request, _watching(request, best, tolerance, tried)._replace(script=script))
         solved, is_first = pending & new.solved.all(axis=0), passes == 0
+        if script is not None and new.events is not None:
+            solved &= (new.events.indices == script.indices).all(axis=(0, -1))
         changed = solved & differs(request, new, best)
         better = changed | (solved & ~is_first)
         return _Progress(

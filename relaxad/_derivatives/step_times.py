@@ -39,7 +39,8 @@ def saving_at_times(request: Request) -> tuple[Request, Callable[[Direction], Di
     taken = jnp.arange(plan.num_saves, dtype=counters.saved.dtype) < counters.saved[..., None]
     targets = jnp.concatenate([jnp.where(taken, times, sign * jnp.inf), inputs.targets], axis=-1)
     # The side steps lengthen the tape, but should not take more memory.
-    plan = dataclasses.replace(plan, saves="times", checkpoints=plan.checkpoints or num_rows(plan))
+    checkpoints = plan.checkpoints or num_rows(plan)
+    plan = dataclasses.replace(plan, saves="times", saves_events=True, checkpoints=checkpoints)
     directions = tuple(x._replace(targets=jax.vmap(change)(x.t0, x.targets)) for x in directions)
     at_times = inputs._replace(targets=targets)
     return request._replace(plan=plan, inputs=at_times, directions=directions), restore

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._methods.explicit import RK4
 from .._methods.tableau import Tableau
+from .events import Event
 
 Law: TypeAlias = Callable[[Any, Any], ArrayLike]
 Fields = ParamSpec("Fields")
@@ -47,6 +48,10 @@ class Arguments:
     linear_solver: lx.AbstractLinearSolver | None = None
     preconditioner: Callable[[Any, Any, Any, Any, Any], PyTree] | None = None
     progress: bool = False
+    event: Event | Sequence[Event] | None = None
+    max_events: int | None = None
+    save_fn: Callable[[Any, Any, Any], PyTree] | None = None
+    dense: bool = False
 
 
 # Python's own message about a missing or unknown argument then names the right function.

@@ -113,7 +113,8 @@ def _does_the_same(general: Jaxpr, true: Jaxpr) -> bool:
 def _matches(equation: JaxprEqn, wanted: JaxprEqn) -> bool:
     if equation.primitive is not wanted.primitive or not _fit(equation.outvars, wanted.outvars):
         return False
-    if is_custom_rule(equation):  # It runs later, and may read a float.
+    # These run later, and may read a float.
+    if is_custom_rule(equation) or "callback" in equation.params:
         return False
     inner = [list(jaxprs_in_params(x.params)) for x in (equation, wanted)]
     # A program that closes over a float has one more operand.

@@ -1,9 +1,9 @@
-"""Checking and tracing `f`, `entropy` and `preconditioner`."""
+"""Checking and tracing the user's functions."""
 
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,9 @@ from .._core.model import Functions
 from .._core.traced import Parameters, Traced
 from .._methods.imex import IMEX
 from .._relaxation.entropies import Conserved
+from .events import Event, as_condition
 from .floats import Leaves, is_number
+from .saved_values import SavedLayout
 from .state import Layout
 
 _NEEDS_VALUES = (
@@ -26,13 +28,31 @@ _NEEDS_VALUES = (
 )
 
 
-def check_signatures(f: Any, laws: Sequence[Any], preconditioner: Any) -> None:
+class UserCode(NamedTuple):
+    """All that the functions may read, as one pytree."""
+
+    f: Any
+    laws: Sequence[Callable]
+    preconditioner: Callable | None
+    events: Sequence[Event]
+    save_fn: Callable | None
+    args: Any
+
+
+def check_signatures(code: UserCode) -> None:
+    f, usual = code.f, ("t", "y", "args")
     for part in (f.explicit, f.implicit) if isinstance(f, IMEX) else (f,):
-        _check_signature(part, "f", ("t", "y", "args"))
-    for law in laws:
+        _check_signature(part, "f", usual)
+    for law in code.laws:
         _check_signature(undeclared(law), "entropy", ("y", "args"))
-    if preconditioner is not None:
-        _check_signature(preconditioner, "preconditioner", ("t", "y", "args", "shift", "v"))
+    if code.preconditioner is not None:
+        _check_signature(code.preconditioner, "preconditioner", (*usual, "shift", "v"))
+    for event in code.events:
+        _check_signature(event.condition, "condition", usual)
+        if event.action is not None:
+            _check_signature(event.action, "action", usual)
+    if code.save_fn is not None:
+        _check_signature(code.save_fn, "save_fn", usual)
 
 
 def undeclared(entropy: Any) -> Any:
@@ -60,46 +80,48 @@ def _check_signature(function: Any, name: str, wanted: tuple[str, ...]) -> None:
 
 
 def trace_functions(
-    f: Callable,
+    code: UserCode,
     additive: bool,
-    laws: Sequence[Callable],
     array_laws: bool,
-    preconditioner: Callable | None,
-    args: Any,
     layout: Layout,
     state: list[jax.ShapeDtypeStruct],
-) -> tuple[Functions, list[Any]]:
-    """Trace the functions. Also returns every array that they read."""
-    given = (f, laws, preconditioner, args)
+) -> tuple[Functions, list[Any], SavedLayout | None]:
+    """Trace the functions. Also returns every array that they read, and what `save_fn` gives."""
     as_law = _as_real_entries if array_laws else _as_real_scalar
     try:
-        return _trace(given, additive, as_law, layout, state)
+        return _trace(code, additive, as_law, layout, state)
     except _NEEDS_VALUES as error:
         error.add_note(
-            "relaxad compiles `f` and `entropy`. Write them with `jax.numpy` in place of `numpy` "
-            "or `math`, and with `jnp.where` in place of an `if` on `t` or `y`."
+            "relaxad compiles `f`, `entropy` and every other function that it is given. Write them "
+            "with `jax.numpy` in place of `numpy` or `math`, and with `jnp.where` in place of an "
+            "`if` on `t` or `y`."
         )
         raise
 
 
 def _trace(
-    given: tuple,
+    given: UserCode,
     additive: bool,
     as_law: Callable[[Any, np.dtype], Array],
     layout: Layout,
     state: list[jax.ShapeDtypeStruct],
-) -> tuple[Functions, list[Any]]:
+) -> tuple[Functions, list[Any], SavedLayout | None]:
     leaves, structure = jax.tree.flatten(given)
     origin = structure, layout, tuple(as_key(x) for x in leaves if not is_number(x))
-    parameters, numbers = Parameters(), Leaves(leaves)
+    parameters, numbers, saved_layouts = Parameters(), Leaves(leaves), []
     # Weakly typed, time keeps its precision and leaves a float32 state float32.
     time = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
 
-    def trace(body: Callable[..., Sequence[Array]], inputs: list[Any]) -> Traced:
+    def trace(
+        body: Callable[[UserCode, list[Array]], Sequence[Array]], inputs: list[Any]
+    ) -> Traced:
         def flat(leaves: list[Any], inputs: list[Array]) -> Sequence[Array]:
-            return body(*structure.unflatten(leaves), inputs)
+            return body(structure.unflatten(leaves), inputs)
 
         return parameters.bind(*numbers.trace(flat, inputs), origin)
+
+    def trace_in_time(body: Callable[[Any, Any, Any], Sequence[Array]]) -> Traced:
+        return trace(lambda code, x: body(code, x[0], as_state(x[1:])), [time, *state])
 
     def as_state(parts: Sequence[Array]) -> Any:
         return layout.tree(layout.unpack(parts))
@@ -108,25 +130,39 @@ def _trace(
         return layout.pack(layout.arrays_of(tree, source)).leaves
 
     def slope(choose: Callable[[Any], Sequence[Callable]]) -> Traced:
-        def body(f: Any, _: Any, __: Any, args: Any, inputs: list[Array]) -> Sequence[Array]:
-            t, y = inputs[0], as_state(inputs[1:])
-            terms = [as_parts(term(t, y, args), "The value of `f`") for term in choose(f)]
+        def body(code: UserCode, t: Array, y: Any) -> Sequence[Array]:
+            terms = [as_parts(term(t, y, code.args), "The value of `f`") for term in choose(code.f)]
             return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
-        return trace(body, [time, *state])
+        return trace_in_time(body)
 
-    def law(item: int) -> Traced:
-        def body(_: Any, laws: Any, __: Any, args: Any, inputs: list[Array]) -> list[Array]:
-            return [as_law(laws[item](as_state(inputs), args), layout.dtype)]
+    def law(i: int) -> Traced:
+        return trace(
+            lambda code, x: [as_law(code.laws[i](as_state(x), code.args), layout.dtype)], state
+        )
 
-        return trace(body, state)
-
-    def precondition(
-        _: Any, __: Any, apply: Any, args: Any, inputs: list[Array]
-    ) -> Sequence[Array]:
+    def precondition(code: Any, inputs: list[Array]) -> Sequence[Array]:
         t, shift, y, v = inputs[0], inputs[1], inputs[2 : -len(state)], inputs[-len(state) :]
-        value = apply(t, as_state(y), args, shift, as_state(v))
+        value = code.preconditioner(t, as_state(y), code.args, shift, as_state(v))
         return as_parts(value, "The value of `preconditioner`")
+
+    def condition(i: int) -> Traced:
+        return trace_in_time(
+            lambda code, t, y: [as_condition(code.events[i].condition(t, y, code.args))]
+        )
+
+    def action(i: int) -> Traced | None:
+        def body(code: Any, t: Array, y: Any) -> Sequence[Array]:
+            return as_parts(
+                code.events[i].action(t, y, code.args), "The value of an event's `action`"
+            )
+
+        return None if given.events[i].action is None else trace_in_time(body)
+
+    def save(code: Any, t: Array, y: Any) -> Sequence[Array]:
+        found, parts = SavedLayout.split(code.save_fn(t, y, code.args))
+        saved_layouts.append(found)
+        return parts
 
     if additive:
         parts = slope(lambda f: [f.implicit]), slope(lambda f: [f.explicit])
@@ -135,10 +171,16 @@ def _trace(
     shift = jax.ShapeDtypeStruct((), layout.dtype, weak_type=True)
     functions = Functions(
         parts,
-        tuple(map(law, range(len(given[1])))),
-        None if given[2] is None else trace(precondition, [time, shift, *state, *state]),
+        tuple(map(law, range(len(given.laws)))),
+        None
+        if given.preconditioner is None
+        else trace(precondition, [time, shift, *state, *state]),
+        tuple(map(condition, range(len(given.events)))),
+        tuple(map(action, range(len(given.events)))),
+        None if given.save_fn is None else trace_in_time(save),
     )
-    return functions, parameters.values
+    # The first trace is the true one.
+    return functions, parameters.values, next(iter(saved_layouts), None)
 
 
 def _as_real_scalar(value: Any, dtype: np.dtype) -> Array:

@@ -110,8 +110,8 @@ def count(name: str, value: Any) -> int:
     return int(value)
 
 
-def derived_max_steps(numbers: Numbers, adaptive: bool) -> int:
-    jumps = 0 if numbers.jump_ts is None else len(numbers.jump_ts)
+def derived_max_steps(numbers: Numbers, adaptive: bool, max_events: int) -> int:
+    stops = max_events + (0 if numbers.jump_ts is None else len(numbers.jump_ts))
     name = "dtmax" if adaptive else "dt"
     longest: Any = getattr(numbers, name)
     longest = np.inf if longest is None else longest
@@ -130,6 +130,6 @@ def derived_max_steps(numbers: Numbers, adaptive: bool) -> int:
             "`checkpoints`, for a gradient) if that is meant."
         )
     if adaptive:
-        return max(ADAPTIVE_STEPS, 4 * (math.ceil(steps) + jumps))
+        return max(ADAPTIVE_STEPS, 4 * (math.ceil(steps) + stops))
     # The slack is for RRK steps with γ < 1.
-    return math.ceil(1.25 * steps) + jumps + 16
+    return math.ceil(1.25 * steps) + stops + 16

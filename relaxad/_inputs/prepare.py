@@ -1,5 +1,7 @@
 """The arguments of `solve`, checked and turned into a plan and its arrays."""
 
+import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +13,14 @@ from .._core.model import Functions, Model
 from .._methods.lookup import as_tableau
 from .._methods.tableau import schedule
 from .._results import Status, first_failure, message_of
-from .._stepping.plan import Inputs, Limits, Plan, Saves
+from .._stepping.plan import Inputs, Limits, Plan, Saves, Trigger
 from .._sweeps.tape import STORAGE_LIMIT
 from . import jumps, options, tolerances
 from .arguments import Arguments
-from .functions import check_signatures, trace_functions
+from .events import events_of, most_events
+from .functions import UserCode, check_signatures, trace_functions
 from .numbers import Numbers, check_known, count, derived_max_steps, is_traced, real, violations
+from .saved_values import SavedLayout
 from .scheme import laws_of, read_scheme
 from .state import Layout, read_state
 
@@ -26,13 +30,26 @@ class Prepared(eqx.Module):
 
     plan: Plan = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
+    saved_layout: SavedLayout | None = eqx.field(static=True)
     functions: Functions = eqx.field(static=True)
     time_dtype: np.dtype = eqx.field(static=True)
     """The dtype of the solution's times. The solve itself keeps time in the widest float."""
+    dense: bool = eqx.field(static=True)
     y0: list[Any]
     numbers: Numbers
     parameters: list[Any]
     max_steps: Any
+
+    def saving_steps(self) -> "Prepared":
+        """The same solve, keeping the state of each step and nothing else."""
+        saves = {"saves": "steps", "num_saves": self.plan.capacity + 1, "has_save_fn": False}
+        return dataclasses.replace(
+            self,
+            plan=dataclasses.replace(self.plan, **saves),
+            saved_layout=None,
+            functions=self.functions._replace(save=None),
+            numbers=self.numbers._replace(saveat=None),
+        )
 
     def operands(self) -> tuple[Inputs, Limits]:
         numbers = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), self.numbers)
@@ -52,7 +69,11 @@ class Prepared(eqx.Module):
 
 
 def prepare(given: Arguments) -> Prepared:
-    check_signatures(given.f, laws_of(given.entropy), given.preconditioner)
+    events = events_of(given.event)
+    max_events = most_events(given.max_events, events)
+    laws = laws_of(given.entropy)
+    code = UserCode(given.f, laws, given.preconditioner, events, given.save_fn, given.args)
+    check_signatures(code)
     tableau, adaptive = as_tableau(given.method), given.rtol is not None or given.atol is not None
     options.check_method(tableau, given.f, adaptive)
     scheme = read_scheme(given, tableau)
@@ -63,25 +84,24 @@ def prepare(given: Arguments) -> Prepared:
         jax.ShapeDtypeStruct(part.shape, part.dtype, sharding=part.sharding)
         for part in _pack.trace(layout, arrays).jaxpr.out_avals
     ]
-    additive = tableau.a_explicit is not None
+    additive, projects = tableau.a_explicit is not None, scheme.relaxation == "projection"
     precision = _precision(bool(scheme.laws) or schedule(tableau).implicit)
     with jax.default_matmul_precision(precision):
-        functions, parameters = trace_functions(
-            given.f,
-            additive,
-            scheme.laws,
-            scheme.relaxation == "projection",
-            given.preconditioner,
-            given.args,
-            layout,
-            state,
+        functions, parameters, saved_layout = trace_functions(
+            code._replace(laws=scheme.laws), additive, projects, layout, state
         )
 
-    max_steps, capacity = _step_limits(given, numbers, adaptive, saves, (arrays, parameters))
+    dense = options.flag("dense", given.dense)
+    keeps_steps, traced = dense or saves == "steps", is_traced((arrays, parameters, numbers))
+    max_steps, capacity = _step_limits(given, numbers, adaptive, max_events, keeps_steps, traced)
     num_saves = 0 if numbers.saveat is None else len(numbers.saveat)
     if saves == "steps":
-        _check_steps_fit(capacity, layout)
         num_saves = capacity + 1
+    if keeps_steps:
+        kept = None if dense else functions.save
+        size = layout.size if kept is None else sum(map(math.prod, kept.shapes))
+        _check_steps_fit("dense=True" if dense else 'saveat="steps"', capacity, size, layout)
+    _check_events_fit(max_events, layout)
 
     plan = Plan(
         schedule=schedule(tableau),
@@ -102,12 +122,14 @@ def prepare(given: Arguments) -> Prepared:
         throw=options.flag("throw", given.throw),
         progress=options.flag("progress", given.progress),
         precision=precision,
+        events=tuple(Trigger(int(event.direction), event.action is None) for event in events),
+        max_events=max_events,
+        has_save_fn=given.save_fn is not None,
         debug_nans=bool(jax.debug_nans.value or jax.debug_infs.value),
     )
     time_dtype = _time_dtype((given.t0, given.t1, given.dt, given.saveat), layout)
-    return Prepared(
-        plan, layout, functions, time_dtype, arrays, numbers, parameters, np.int32(max_steps)
-    )
+    static = plan, layout, saved_layout, functions, time_dtype, dense
+    return Prepared(*static, arrays, numbers, parameters, np.int32(max_steps))
 
 
 def _precision(needs_roundoff: bool) -> str | None:
@@ -116,20 +138,25 @@ def _precision(needs_roundoff: bool) -> str | None:
 
 
 def _step_limits(
-    given: Arguments, numbers: Numbers, adaptive: bool, saves: Saves, arrays: Any
+    given: Arguments,
+    numbers: Numbers,
+    adaptive: bool,
+    max_events: int,
+    keeps_steps: bool,
+    traced: bool,
 ) -> tuple[int, int]:
     """`max_steps`, and the number of steps that buffers are sized for."""
     if given.max_steps is not None:
         most = count("max_steps", given.max_steps)
         return most, most
-    most = derived_max_steps(numbers, adaptive)
+    most = derived_max_steps(numbers, adaptive, max_events)
     # Outside `jit`, nearby times should find the same compiled program.
     rounded = 1 << (most - 1).bit_length()
-    if saves == "steps":
+    if keeps_steps:
         return rounded, rounded
     if is_staging():
         return most, most
-    return most, rounded if is_traced((arrays, numbers)) else 0
+    return most, rounded if traced else 0
 
 
 _pack = jax.jit(Layout.pack, static_argnums=0)
@@ -154,6 +181,11 @@ def _read_numbers(given: Arguments, layout: Layout) -> tuple[Saves, Numbers]:
         raise ValueError(
             "`dtmax` bounds adaptive steps, and these are fixed. Remove it, or pass `rtol` and "
             "`atol`."
+        )
+    if given.save_fn is not None and given.saveat is None:
+        raise ValueError(
+            "`save_fn` is applied at the save times, and there are none. Pass `saveat`: the times, "
+            'or `"steps"`.'
         )
     saves, saveat = "nothing" if given.saveat is None else "times", given.saveat
     if isinstance(saveat, str):
@@ -184,13 +216,22 @@ def _check_finite(arrays: list[Any]) -> None:
             raise ValueError(message_of(Status.invalid_y0))
 
 
-def _check_steps_fit(steps: int, layout: Layout) -> None:
-    needed = steps * (layout.size + 2) * layout.dtype.itemsize
+def _check_steps_fit(option: str, steps: int, size: int, layout: Layout) -> None:
+    needed = steps * (size + 2) * layout.dtype.itemsize
     if needed > STORAGE_LIMIT:
         raise ValueError(
-            f'`saveat="steps"` would keep {needed / 2**30:.3g} GiB for up to {steps} steps, past '
+            f"`{option}` would keep {needed / 2**30:.3g} GiB for up to {steps} steps, past "
             f"the limit of {STORAGE_LIMIT // 2**30} GiB. Pass the times you need as `saveat`, or "
             "pass a smaller `max_steps`, with longer steps if need be."
+        )
+
+
+def _check_events_fit(events: int, layout: Layout) -> None:
+    needed = events * (layout.size + 2) * layout.dtype.itemsize
+    if needed > STORAGE_LIMIT:
+        raise ValueError(
+            f"The states at {events} events would take {needed / 2**30:.3g} GiB, past the limit of "
+            f"{STORAGE_LIMIT // 2**30} GiB. Pass a smaller `max_events`."
         )
 
 

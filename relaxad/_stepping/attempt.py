@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.model import Model
+from .._core.occasional import Moment
 from .._core.vector import Count, select
 from .._methods.stages import Step, has_nonfinite_jacobian
 from .._relaxation.correction import Corrected, Known
@@ -18,9 +19,12 @@ from .._xla.barriers import computed_once
 from . import shadow
 from .clock import Clock
 from .duration import duration
+from .events.conditions import values_at
+from .events.derivatives import with_implicit_length
+from .events.review import review
 from .march import Counters, March
 from .plan import Inputs, Limits, Plan, Saved
-from .row import Kind, Place, Row
+from .row import Kind, Place, Row, has
 from .step import take_step
 from .stops import Stop, choose_stop
 from .verdict import Candidate, Verdict, judge
@@ -31,10 +35,14 @@ class Attempt(NamedTuple):
     step: Step
     row: Row
     result: Saved
+    reached: Moment
+    """Where the step ends, before any action."""
 
 
 def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt:
     stop = choose_stop(plan, inputs, limits, march)
+    if plan.events and plan.differentiable:
+        stop = with_implicit_length(plan, inputs, march, stop)
     place = Place(march.clock.t, stop.h, march.counters.jumps)
     step = take_step(plan, inputs, place, march.y, stop.active, plan.adaptive)
     corrected = _correct(plan, inputs.model, stop, step, march.known)
@@ -42,8 +50,38 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
         plan, inputs, limits, march.shadow, place, step, stop.active
     )
     tried = Candidate(stop, step, corrected, duration(plan, stop, corrected.record), followed)
+    end = select(stop.lands, Clock.at(stop.aim), march.clock.after(tried.duration))
+    if plan.events:
+        return _with_events(plan, inputs, limits, march, tried, end)
+    return _commit(plan, march, tried, end, judge(plan, inputs, limits, march, tried), None)
+
+
+def _with_events(
+    plan: Plan, inputs: Inputs, limits: Limits, march: March, tried: Candidate, end: Clock
+) -> Attempt:
+    stop, _, corrected, _, followed = tried
+    reached = Moment(end.t, corrected.y)
+    values = values_at(inputs.model, reached)
+    blind = (corrected.status == int(Status.successful)) & ~jnp.isfinite(values).all(axis=-1)
+    status = first_failure((blind, Status.nonfinite_condition), otherwise=corrected.status)
+    tried = tried._replace(corrected=corrected._replace(status=status))
     verdict = judge(plan, inputs, limits, march, tried)
-    return _commit(plan, march, tried, verdict)
+    verdict, kind, y, known, hunt, log, which = review(
+        plan, inputs, limits, march, tried, verdict, reached, values
+    )
+    if followed is not None:
+        fires = has(kind, Kind.FIRES)
+        followed = (
+            shadow.across_event(inputs, limits, followed[0], reached, fires, which),
+            followed[1],
+        )
+    tried = tried._replace(
+        stop=stop._replace(kind=kind),
+        corrected=corrected._replace(y=y, known=known),
+        followed=followed,
+    )
+    march = march._replace(hunt=hunt, counters=march.counters._replace(events=log))
+    return _commit(plan, march, tried, end, verdict, which)._replace(reached=reached)
 
 
 def _correct(plan: Plan, model: Model, stop: Stop, step: Step, known: Known) -> Corrected:
@@ -71,17 +109,20 @@ def _why_unsolved(plan: Plan, model: Model, stop: Stop, step: Step) -> int | Cou
     )
 
 
-def _commit(plan: Plan, march: March, tried: Candidate, verdict: Verdict) -> Attempt:
-    stop, step, corrected, elapsed, followed = tried
+def _commit(
+    plan: Plan, march: March, tried: Candidate, end: Clock, verdict: Verdict, event: Count | None
+) -> Attempt:
+    stop, step, corrected, _, followed = tried
     kind = computed_once(jnp.where(verdict.kept, stop.kind, int(Kind.VOID)))
-    row = Row(march.clock.t, stop.h, kind, corrected.record, march.counters.jumps)
-    end = select(stop.lands, Clock.at(stop.aim), march.clock.after(elapsed))
+    told = end.t if plan.events or plan.has_save_fn else None
+    row = Row(march.clock.t, stop.h, kind, corrected.record, march.counters.jumps, told, event)
     new, old = (corrected.y, end, corrected.known), (march.y, march.clock, march.known)
     y, clock, known = select(row.moves, new, old)
     counters = _count(plan, march.counters, row, corrected, verdict)
     cast = followed and shadow.kept(row.moves, followed[0], march.shadow)
-    after = March(y, cast, clock, counters, verdict.advice, known)
-    return Attempt(after, step, row, Saved(corrected.y, end.t, corrected.record.gamma))
+    after = March(y, cast, march.hunt, clock, counters, verdict.advice, known)
+    result = Saved(corrected.y, end.t, corrected.record.gamma)
+    return Attempt(after, step, row, result, Moment(end.t, corrected.y))
 
 
 def _count(
@@ -89,6 +130,8 @@ def _count(
 ) -> Counters:
     gamma, taken = jax.lax.stop_gradient(row.record.gamma), row.moves & (row.h != 0)
     first = counters.steps == 0
+    if plan.events:  # Events that tie, or fall on a target, leave steps of length zero.
+        taken |= row.moves & ~first
     lowest = jnp.where(first, gamma, jnp.minimum(counters.gamma_min, gamma))
     highest = jnp.where(first, gamma, jnp.maximum(counters.gamma_max, gamma))
     return Counters(
@@ -103,4 +146,5 @@ def _count(
         inflections=counters.inflections and counters.inflections.after(taken, corrected.bend),
         jumps=None if row.piece is None else row.piece + (row.kind == int(Kind.TO_JUMP)),
         attempts=None if counters.attempts is None else counters.attempts + 1,
+        events=counters.events,
     )

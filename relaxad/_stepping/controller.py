@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core import roundoff
-from .._core.vector import Flag, Scalar, Vector, add, select
+from .._core.vector import Flag, Scalar, Vector, select
 from .pieces import window_of
 from .plan import Inputs, Limits, Plan
 
@@ -36,12 +36,13 @@ def error_norm(limits: Limits, error: Vector, size: Vector) -> Scalar:
 def start(plan: Plan, inputs: Inputs, limits: Limits) -> Controller:
     """Start from `dt`, or from the sizes of `y`, `f` and the change of `f`."""
     inputs = jax.lax.stop_gradient(inputs)
+    if plan.brief:
+        return Controller(inputs.dt, jnp.ones_like(inputs.t0))
     y, t, model, sign = inputs.y0, inputs.t0, inputs.model, inputs.heading
     window = window_of(plan, inputs, jnp.zeros_like(limits.status) if plan.num_jumps else None)
 
     def slope(t: Scalar, y: Vector) -> Vector:
-        parts = range(len(model.functions.parts))
-        return add(*(model.slope(part, window.clip(t), y) for part in parts))
+        return model.velocity(window.clip(t), y)
 
     def norm(vector: Vector) -> Scalar:
         return error_norm(limits, vector, abs(y)).astype(t.dtype)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.members import repeated
 from .._core.vector import Count, Flag, Scalar, Vector
 from .._relaxation.correction import Known
-from .._results import Status
+from .._results import Status, first_failure
 from .._xla.packing import Packed, pack
 from . import controller
 from .clock import Clock
-from .plan import Inputs, Limits, Plan
+from .events.hunt import Hunt
+from .plan import EventLog, Inputs, Limits, Plan
 from .shadow import Shadow
 
 
@@ -40,6 +42,7 @@ class Counters(NamedTuple):
     jumps: Count | None
     attempts: Count | None
     """Counted only where the other counters do not bound them."""
+    events: EventLog | None
 
 
 class Setback(NamedTuple):
@@ -67,6 +70,7 @@ class Advice(NamedTuple):
 class March(NamedTuple):
     y: Vector
     shadow: Shadow | None
+    hunt: Hunt | None
     clock: Clock
     counters: Counters
     advice: Advice
@@ -88,15 +92,20 @@ class Carried(NamedTuple):
 
     y: Vector
     shadow: Shadow | None
+    hunt: Hunt | None
+    events: EventLog | None
     rest: Packed[tuple]
 
     @classmethod
     def of(cls, march: March) -> "Carried":
-        return cls(march.y, march.shadow, pack(march[2:]))
+        scalars = march.clock, march.counters._replace(events=None), march.advice, march.known
+        return cls(march.y, march.shadow, march.hunt, march.counters.events, pack(scalars))
 
     @property
     def march(self) -> March:
-        return March(self.y, self.shadow, *self.rest.unpack())
+        clock, counters, advice, known = self.rest.unpack()
+        counters = counters._replace(events=self.events)
+        return March(self.y, self.shadow, self.hunt, clock, counters, advice, known)
 
 
 def start(plan: Plan, inputs: Inputs, limits: Limits) -> March:
@@ -105,15 +114,20 @@ def start(plan: Plan, inputs: Inputs, limits: Limits) -> March:
     saved = zero + (plan.saves == "steps")
     inflections = Inflections(zero, zero) if plan.correction.may_inflect else None
     jumps = zero if plan.num_jumps else None
-    attempts = zero if plan.adaptive and (plan.num_save_times or plan.num_jumps) else None
-    counts = saved, zero, zero, zero, zero
-    counters = Counters(limits.status, *counts, one, one, inflections, jumps, attempts)
+    lands_often = plan.adaptive and (plan.num_save_times or plan.num_jumps)
+    attempts = zero if lands_often or plan.events else None
     control = controller.start(plan, inputs, limits) if plan.adaptive else None
+    status, hunt, log = limits.status, None, None
+    if plan.events:
+        hunt = Hunt.start(plan, inputs, jumps, inputs.dt if control is None else control.h)
+        blind = (status == int(Status.running)) & ~hunt.lookout.is_finite
+        status = first_failure((blind, Status.nonfinite_condition), otherwise=status)
+        log = EventLog(zero, *repeated((zero - 1, zero - 1), plan.max_events + 1, zero.ndim))
+    counts = saved, zero, zero, zero, zero
+    counters = Counters(status, *counts, one, one, inflections, jumps, attempts, log)
     none = jnp.zeros_like(inputs.t0)
     setback = Setback(none, none) if plan.adaptive and plan.num_save_times else None
     shadow = limits.watch and Shadow.along(limits.watch.probes)
-    advice, known = (
-        Advice(never, control, setback),
-        plan.correction.known_at(inputs.model, inputs.y0),
-    )
-    return March(inputs.y0, shadow, Clock.at(inputs.t0), counters, advice, known)
+    advice = Advice(never, control, setback)
+    known = plan.correction.known_at(inputs.model, inputs.y0)
+    return March(inputs.y0, shadow, hunt, Clock.at(inputs.t0), counters, advice, known)

@@ -8,16 +8,26 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core.model import Model, Varied
+from .._core.occasional import Moment
 from .._core.vector import Count, Scalar, Vector
 from .._methods.tableau import Schedule
 from .._relaxation.correction import Correction
+from .._xla.sizes import chunk_length
 
 Saves: TypeAlias = Literal["nothing", "times", "steps"]
 Targets: TypeAlias = Float[Array, "*members targets"]
 """The times that steps land on: the save times, the jumps, and `t1`. Unused jumps equal `t1`."""
+
+
+class Trigger(NamedTuple):
+    """What is fixed about an event."""
+
+    direction: int
+    ends: bool
+    """Does it end the solve? If not, it has an action."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,13 @@ class Plan:
     progress: bool
     precision: str | None
     """That of matrix products, as `jax.default_matmul_precision` takes it."""
+    events: tuple[Trigger, ...] = ()
+    max_events: int = 0
+    has_save_fn: bool = False
+    saves_events: bool = False
+    """Does a step that ends at an event take the place of a save time?"""
+    brief: bool = False
+    """Is it a solve within one step of another? It starts with `dt`, and mostly ends there."""
     differentiable: bool = False
     """Will JAX run forward mode through the sweep, for a higher derivative?"""
     one_cpu: bool = False
@@ -55,6 +72,10 @@ class Plan:
     @property
     def num_save_times(self) -> int:
         return self.num_saves if self.saves == "times" else 0
+
+    @property
+    def chunk_length(self) -> int:
+        return 1 if self.brief else chunk_length()
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -125,6 +146,15 @@ class Watch(NamedTuple):
     """Relative. It is infinite for a member that keeps its steps."""
 
 
+class EventLog(NamedTuple):
+    """Which events have fired. Buffers have a spare entry, and hold -1 where unused."""
+
+    number: Count
+    indices: Int[Array, "*members entries"]
+    saves: Int[Array, "*members entries"]
+    """How many saves came before each."""
+
+
 class Limits(NamedTuple):
     max_steps: Count
     rtol: Scalar | Vector
@@ -133,6 +163,8 @@ class Limits(NamedTuple):
     status: Count
     """`running`, or what is wrong with the inputs."""
     watch: Watch | None = None
+    script: EventLog | None = None
+    """The events of the solve that this one redoes. Each save keeps its side of them."""
 
 
 class Saved(NamedTuple):
@@ -149,3 +181,5 @@ class Outputs(NamedTuple):
     y: Vector
     t: Scalar
     saved: Saved | None
+    events: Moment | None
+    """Each before its action."""

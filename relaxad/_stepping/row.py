@@ -19,6 +19,10 @@ class Kind(enum.IntFlag):
     """Its result is that of a save time."""
     ENDS = enum.auto()
     """The solve has succeeded."""
+    FREE = enum.auto()
+    """The search for an event chose where it lands, so it follows no target."""
+    FIRES = enum.auto()
+    """An event happens at its end."""
 
     VOID = 0
     """A step that was thrown away, or one of a member that had finished."""
@@ -26,6 +30,7 @@ class Kind(enum.IntFlag):
     SIDE = LANDS | SAVES
     TO_JUMP = MOVES | LANDS
     LAST = MOVES | LANDS | ENDS
+    SEARCHING = MOVES | LANDS | FREE
 
 
 def has(kind: Count, trait: Kind) -> Flag:
@@ -49,6 +54,10 @@ class Row(NamedTuple):
     record: Record
     piece: Count | None
     """How many jumps lie behind it, if the solve has any."""
+    end: Scalar | None
+    """The time that an action or `save_fn` was given, to the last bit, if the solve has either."""
+    event: Count | None
+    """Which event fires, if any does."""
 
     @property
     def place(self) -> Place:
@@ -65,6 +74,10 @@ class Row(NamedTuple):
     @property
     def lands(self) -> Flag:
         return has(self.kind, Kind.LANDS)
+
+    @property
+    def fires(self) -> Flag:
+        return has(self.kind, Kind.FIRES)
 
     @property
     def full_length(self) -> Flag:

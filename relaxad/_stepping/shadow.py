@@ -5,19 +5,23 @@ subset, so a derivative of any order has its say.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from .._core import roundoff
 from .._core.members import mapped
-from .._core.vector import Flag, Scalar, Tree, Vector, select, zeros_like
+from .._core.model import Varied
+from .._core.occasional import Moment
+from .._core.vector import Count, Flag, Scalar, Tree, Vector, select, zeros_like
 from .._methods.stage_derivatives import push_stages
 from .._methods.stages import Step
 from .accuracy import norm_of_ratio, with_floor
 from .controller import times_tolerance
+from .events.conditions import acted, fired_value
 from .plan import Inputs, Limits, Plan, Probe
 from .row import Place
 from .step import take_step
@@ -26,6 +30,9 @@ FLOOR_IN_TIME = 1e-4
 """A tangent that has decayed to this share of its peak is held to a fixed accuracy."""
 FLOOR_OF_ATOL = 1e-6
 """One that starts from zero has no size to go by, and is held to this share of `atol`."""
+
+_Push: TypeAlias = Callable[[Inputs, Vector, Vector, Varied], list[Any]]
+"""From a state and the tangents of it and of the parameters, to a result and its tangent."""
 
 
 class Shadow(NamedTuple):
@@ -46,8 +53,8 @@ def kept(moves: Flag, new: Shadow, old: Shadow | None) -> Shadow:
     return jax.vmap(jax.vmap(lambda new, old: select(moves, new, old)))(new, old)
 
 
-def _stacked(vectors: list[Vector]) -> Vector:
-    return vectors[0].map(lambda *leaves: jnp.stack(leaves), *vectors[1:])
+def _stacked(trees: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def _swapped(tree: Tree) -> Tree:
@@ -76,12 +83,15 @@ def follow(
         smooth = dataclasses.replace(plan, differentiable=True)
         return take_step(smooth, inputs, place, y, active, with_error=True)
 
-    def advance(probes: Sequence[Probe], tangents: Vector) -> tuple[Vector, Vector]:
-        rows = [tangents.map(lambda x, i=i: x[i]) for i in range(2 ** len(probes) - 1)]
-        _, *found = _push(plan, stages_at, inputs, [y, *rows], probes)
-        return _stacked([new for new, _ in found]), _stacked([error for _, error in found])
+    def push(
+        inputs: Inputs, y: Vector, delta: Vector, p_dot: Varied
+    ) -> list[tuple[Vector, Vector]]:
+        step, still = stages_at(inputs, y), jnp.zeros_like(inputs.t0)
+        dot = push_stages(inputs.model, plan.linear_solver, step.stages, delta, still, still, p_dot)
+        assert dot.error is not None
+        return [(step.end, step.error), (delta + step.stages.h * dot.slope, dot.error)]
 
-    new, errors = _swapped(mapped(advance)(probes, _swapped(shadow.tangents)))
+    new, errors = _for_each_subset(push, inputs, y, probes, shadow)
     sizes = abs(new).map(jnp.maximum, abs(shadow.tangents))
     peaks = shadow.peaks.map(jnp.maximum, sizes)
 
@@ -97,27 +107,65 @@ def follow(
     return Shadow(new, peaks), select(heeded, error, zeros_like(error)).astype(place.h.dtype)
 
 
-def _push(
-    plan: Plan,
-    stages_at: Callable[[Inputs, Vector], Step],
-    inputs: Inputs,
-    values: list[Vector],
-    probes: Sequence[Probe],
-) -> list[tuple[Vector, Vector]]:
-    """Step the state and its tangents. Each comes back with its error estimate."""
+def across_event(
+    inputs: Inputs, limits: Limits, shadow: Shadow, at: Moment, fires: Flag, which: Count
+) -> Shadow:
+    """An action may start a tangent off, and so may a shift of its time."""
+    inputs, (t, y) = jax.lax.stop_gradient((inputs, at))
+    inputs = inputs._replace(model=inputs.model.for_forward_mode(roughly=True))
+    assert limits.watch is not None
+    probes = limits.watch.probes
+
+    def across() -> Shadow:
+        model = inputs.model
+        before = model.velocity(t, y)
+        after = model.velocity(t, acted(model, fires, which, Moment(t, y)))
+        condition = functools.partial(fired_value, model, fires, which)
+        along = Moment(jnp.ones_like(t), before)
+        value, rate = jax.jvp(condition, (Moment(t, y),), (along,))
+
+        def push(inputs: Inputs, y: Vector, delta: Vector, p_dot: Varied) -> list[Vector]:
+            def jump(y: Vector, varied: Varied) -> Vector:
+                moved = inputs.model.at(varied)
+                delay = (value - fired_value(moved, fires, which, Moment(t, y))) / rate
+                return (
+                    acted(moved, fires, which, Moment(t + delay, y + delay * before))
+                    - delay * after
+                )
+
+            return list(jax.jvp(jump, (y, inputs.model.varied(p_dot)), (delta, p_dot)))
+
+        new = _for_each_subset(push, inputs, y, probes, shadow)
+        return kept(fires, Shadow(new, shadow.peaks.map(jnp.maximum, abs(new))), shadow)
+
+    return jax.lax.cond(fires.any(), across, lambda: shadow)
+
+
+def _for_each_subset(
+    push: _Push, inputs: Inputs, y: Vector, probes: Sequence[Probe], shadow: Shadow
+) -> Any:
+    """What `push` makes of each tangent, laid out as in the shadow."""
+
+    def advance(probes: Sequence[Probe], tangents: Vector) -> Any:
+        rows = [tangents.map(lambda x, i=i: x[i]) for i in range(2 ** len(probes) - 1)]
+        _, *found = _to_any_order(push, inputs, [y, *rows], probes)
+        return _stacked(found)
+
+    return _swapped(mapped(advance)(probes, _swapped(shadow.tangents)))
+
+
+def _to_any_order(
+    push: _Push, inputs: Inputs, values: list[Vector], probes: Sequence[Probe]
+) -> list[Any]:
     p_dot, half = probes[-1].parameters, len(values) // 2
-    if len(probes) > 1:
+    if len(probes) == 1:
+        return push(inputs, values[0], values[1], p_dot)
 
-        def lower(varied: dict, values: list[Vector]) -> list[tuple[Vector, Vector]]:
-            moved = inputs._replace(model=inputs.model.at(varied))
-            return _push(plan, stages_at, moved, values, probes[:-1])
+    def lower(varied: Varied, values: list[Vector]) -> list[Any]:
+        moved = inputs._replace(model=inputs.model.at(varied))
+        return _to_any_order(push, moved, values, probes[:-1])
 
-        point = inputs.model.varied(p_dot), values[:half]
-        without, along = jax.jvp(lower, point, (p_dot, values[half:]))
-        return without + along
-
-    (y, delta), still = values, jnp.zeros_like(inputs.t0)
-    step = stages_at(inputs, y)
-    dot = push_stages(inputs.model, plan.linear_solver, step.stages, delta, still, still, p_dot)
-    assert dot.error is not None
-    return [(step.end, step.error), (delta + step.stages.h * dot.slope, dot.error)]
+    without, along = jax.jvp(
+        lower, (inputs.model.varied(p_dot), values[:half]), (p_dot, values[half:])
+    )
+    return without + along

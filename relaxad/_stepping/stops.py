@@ -1,7 +1,7 @@
 """Where a step ends, and how that depends on the times.
 
-A step has its full length, or lands on a target. The derivative rules here know only that, so a
-new kind of stop needs an entry in `Inputs.targets`, a `Kind`, and its place in `_aim`.
+A step has its full length, or lands on a target, or on an event, whose own rules then move its end.
+A new kind of target needs an entry in `Inputs.targets`, a `Kind`, and its place in `_aim`.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from .._core.members import put, take
 from .._core.vector import Count, Flag, Scalar, select
+from .events.bracket import MOST_TRIALS, TRIALS_PER_EVENT
 from .march import Counters, March
 from .pieces import end_of
 from .plan import Direction, Inputs, Limits, Plan, Targets
@@ -40,13 +41,19 @@ class Stop(NamedTuple):
 
 
 def choose_stop(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Stop:
-    advice, sign = march.advice, inputs.heading
+    advice, hunt, sign = march.advice, march.hunt, inputs.heading
     full = inputs.dt if advice.control is None else advice.control.h
-    if limits.dtmax is not None:
-        full = jnp.clip(full, -limits.dtmax, limits.dtmax)
-    next_target, aim, landing = _aim(plan, inputs, march)
+    for longest in (limits.dtmax, hunt and hunt.lookout.pace and hunt.lookout.pace.longest):
+        full = full if longest is None else jnp.clip(full, -longest, longest)
+    next_target, aim, landing = _aim(plan, inputs, limits, march)
     distance = march.clock.until(aim)
     lands = advice.must_land | (sign * full >= sign * distance)
+    if hunt is not None:
+        trial = _trial(march, sign, next_target)
+        # A scripted save comes before its event, even if this solve finds the event earlier.
+        yields = has(landing, Kind.SAVES) & (limits.script is not None)
+        aim, distance, landing = select(hunt.searching & ~yields, trial, (aim, distance, landing))
+        lands |= hunt.searching
     kind = jnp.where(lands, landing, int(Kind.REGULAR)).astype(jnp.int32)
     active = march.running & ~_is_exhausted(plan, limits, march.counters, kind)
     span = h = jnp.where(active, jnp.where(lands, distance, full), 0)
@@ -56,7 +63,7 @@ def choose_stop(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Sto
     return Stop(h, span, kind, aim, next_target, active)
 
 
-def _aim(plan: Plan, inputs: Inputs, march: March) -> tuple[Scalar, Scalar, Count]:
+def _aim(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> tuple[Scalar, Scalar, Count]:
     """The next target, the time to land on, and the kind of the step that does."""
     targets, counters = inputs.targets, march.counters
     end, kind = end_of(plan, targets, counters.jumps), jnp.int32(Kind.LAST)
@@ -66,14 +73,30 @@ def _aim(plan: Plan, inputs: Inputs, march: March) -> tuple[Scalar, Scalar, Coun
         return end, end, kind
     save = take(targets, counters.saved)
     is_due = (counters.saved < plan.num_saves) & (inputs.heading * (end - save) >= 0)
+    if limits.script is not None and counters.events is not None:
+        is_due &= counters.saved != take(limits.script.saves, counters.events.number)
     to_save = is_due & ~march.advice.postponed
     aim, kind = select(to_save, (save, jnp.int32(Kind.SIDE)), (end, kind))
     return jnp.where(is_due, save, end), aim, kind
 
 
+def _trial(march: March, sign: Scalar, next_target: Scalar) -> tuple[Scalar, Scalar, Count]:
+    """The end, the length and the kind of the next step in the search for an event."""
+    assert march.hunt is not None
+    h, clock = sign * march.hunt.bracket.next, march.clock
+    # A step of the target's distance ends on the target, and not a rounding beside it.
+    end = jnp.where(h == clock.until(next_target), next_target, clock.after(h).t)
+    return with_tangent_of(clock.t, end), h, jnp.int32(Kind.SEARCHING)
+
+
+def with_tangent_of(moving: Scalar, value: Scalar) -> Scalar:
+    return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
+
+
 def spare_attempts(plan: Plan) -> int:
-    """The attempts that `max_steps` does not count: side steps, and steps that overshot."""
-    return (3 if plan.adaptive else 2) * (plan.num_save_times + plan.num_jumps + 1)
+    """The attempts that `max_steps` does not count: side steps, overshoots and searches."""
+    searches = plan.max_events * TRIALS_PER_EVENT + MOST_TRIALS if plan.events else 0
+    return (3 if plan.adaptive else 2) * (plan.num_save_times + plan.num_jumps + 1) + searches
 
 
 def _is_exhausted(plan: Plan, limits: Limits, counters: Counters, kind: Count) -> Flag:
@@ -94,7 +117,8 @@ def push_length(plan: Plan, row: Row, saved: Count, direction: Direction, t_dot:
     dt_dot, targets = direction.dt, direction.targets
     only_t1 = targets.shape[-1] == 1
     target = targets[..., 0] if only_t1 else take(targets, _target_index(plan, row, saved))
-    return jnp.where(row.lands, target - t_dot, 0 if plan.adaptive else dt_dot)
+    h_dot = jnp.where(row.lands, target - t_dot, 0 if plan.adaptive else dt_dot)
+    return jnp.where(has(row.kind, Kind.FREE), 0, h_dot) if plan.events else h_dot
 
 
 class TimeCotangents(NamedTuple):
@@ -109,7 +133,8 @@ def pull_length(
 ) -> TimeCotangents:
     """The transpose of `push_length`, added to `so_far`."""
     tau, dt_bar, targets_bar = so_far
-    target_bar = jnp.where(row.lands, h_bar, 0)
+    follows = row.lands & ~has(row.kind, Kind.FREE) if plan.events else row.lands
+    target_bar = jnp.where(follows, h_bar, 0)
     if targets_bar.shape[-1] == 1:
         targets_bar += target_bar[..., None]
     else:

@@ -1,17 +1,24 @@
 """The adjoint sweep: backward over the tape, recomputing each step's stages."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._core.members import only_from, put, take
 from .._core.model import Varied
+from .._core.occasional import Moment
 from .._core.vector import Count, Flag, Vector, masked, select, sum_of, zeros_like
+from .._methods.stages import Step
 from .._stepping.audit import Audit
 from .._stepping.derivatives import Adjoint, adjoint_step
+from .._stepping.events.derivatives import pull_event
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Saved, Wanted
+from .._stepping.replay import state_after
 from .._stepping.row import Row
 from .._stepping.step import take_step
 from .._stepping.stops import TimeCotangents, pull_length
@@ -21,6 +28,7 @@ from . import checkpoints
 from . import tape as taping
 from .audits import AdjointAudit
 from .loop import time_loop
+from .saving import pull_kept
 from .sources import Internals, Sources, blank_internals
 from .stand_ins import with_healthy_stand_ins
 
@@ -31,20 +39,25 @@ class _State(NamedTuple):
     times: TimeCotangents
     p_bar: Varied
     saved: Count
+    fired: Count | None
     stack: checkpoints.Stack | None
     internals: Internals | None
     audit: AdjointAudit | None
 
 
+def _last_nonzero(buffer: Saved | Moment | None, like: Count) -> Count:
+    """The last entry with a cotangent, or -1."""
+    if buffer is None:
+        return jnp.full_like(like, -1)
+    sizes = (x.max_norm() if isinstance(x, Vector) else x for x in buffer)
+    used = functools.reduce(operator.or_, (size != 0 for size in sizes))
+    return jnp.where(used, jnp.arange(used.shape[-1], dtype=like.dtype), -1).max(axis=-1)
+
+
 def _last_used(cotangent: Outputs, saved: Count) -> Count:
     """The last save with a cotangent, or one past the saves if the end has one, or -1."""
     at_end = (cotangent.y.max_norm() != 0) | (cotangent.t != 0)
-    last = jnp.full_like(saved, -1)
-    if cotangent.saved is not None:
-        y, t, gamma = cotangent.saved
-        entries = jnp.arange(t.shape[-1], dtype=saved.dtype)
-        last = jnp.where((y.max_norm() != 0) | (t != 0) | (gamma != 0), entries, -1).max(axis=-1)
-    return jnp.where(at_end, saved + 1, last)
+    return jnp.where(at_end, saved + 1, _last_nonzero(cotangent.saved, saved))
 
 
 def adjoint_sweep(
@@ -62,33 +75,48 @@ def adjoint_sweep(
     """
     # Steps that nothing depends on are skipped: after a blow-up, zero times theirs is NaN.
     last_used = _last_used(cotangent, tape.saved) if sources is None else tape.saved
+    last_event = _last_nonzero(cotangent.events, tape.saved)
     spans, length = inputs.model.spans, tape.length.max(initial=0)
     if any(not all(spans[i]) for i in wanted.parameters):
-        inputs = with_healthy_stand_ins(inputs, (last_used >= 0) & tape.stepped)
-    model = inputs.model
+        inputs = with_healthy_stand_ins(
+            inputs, (jnp.maximum(last_used, last_event) >= 0) & tape.stepped
+        )
+    model, varied = inputs.model, inputs.model.varied(wanted.parameters)
 
     def around_chunk(scan: Callable, state: _State) -> _State:
-        if state.stack is not None or not chunks_are_tiny([tape.scalars, *tape.states.leaves]):
+        if state.stack is not None or not chunks_are_tiny(
+            plan.chunk_length, [tape.scalars, *tape.states.leaves]
+        ):
             return scan((state, None))[0]
-        rows, first = taping.window(tape, state.next_row)
+        rows, first = taping.window(plan, tape, state.next_row)
         state, _ = scan((state._replace(next_row=state.next_row - first), rows))
         return state._replace(next_row=state.next_row + first)
 
     def retreat(state: _State, tape: taping.Tape) -> _State:
-        index, lam, times, p_bar, saved, stack, internals, audit = state
+        index, lam, times, p_bar, saved, fired, stack, internals, audit = state
         row = taping.row_at(plan, tape, index)
         if stack is None:
             y = taping.read(tape.states, jnp.maximum(index, 0))
         else:
             y, stack = checkpoints.state_at(plan, inputs, tape, stack, jnp.maximum(index, 0))
         saved -= row.is_saved(plan)
-        row = computed_once(_void_unless(row.live & (saved <= last_used), plan, row, inputs))
+        needed = saved <= last_used
+        if fired is not None:
+            fired -= row.fires
+            needed |= fired <= last_event
+        row = computed_once(_void_unless(row.live & needed, plan, row, inputs))
         y = select(row.live, y, inputs.y0)
 
         incoming = masked(row.moves, Saved(lam, times.t, jnp.zeros_like(row.record.gamma)))
-        if cotangent.saved is not None:
-            incoming = sum_of(incoming, masked(row.is_saved(plan), take(cotangent.saved, saved)))
         step = take_step(plan, inputs, row.place, y, row.live, plan.audits)
+        if cotangent.saved is not None:
+            bar = masked(row.is_saved(plan), take(cotangent.saved, saved))
+            bar, direct = _through_save_fn(plan, inputs, step, row, bar, varied)
+            incoming, p_bar = sum_of(incoming, bar), sum_of(p_bar, direct)
+        if cotangent.events is not None and fired is not None:
+            bar = masked(row.fires, take(cotangent.events, fired))
+            incoming, direct = pull_event(plan, inputs, step, row, incoming, bar, varied)
+            p_bar = sum_of(p_bar, direct)
         stage_sources = sources and take(sources.stages, saved)
         earlier_error = audit and audit.entering(row)
         back = adjoint_step(plan, model, step, row, incoming, wanted, stage_sources, earlier_error)
@@ -101,7 +129,7 @@ def adjoint_sweep(
             xi_star = (-inputs.dt * times.t * plan.time_follows_gamma).astype(lam.dtype)
             found = Internals(incoming.y, back.stages, step.d.dot(incoming.y), xi_star)
             internals = put(internals, jnp.where(row.live, saved, 0), found)
-        return _State(index - 1, lam, times, p_bar, saved, stack, internals, audit)
+        return _State(index - 1, lam, times, p_bar, saved, fired, stack, internals, audit)
 
     end = time_loop(
         plan,
@@ -111,8 +139,9 @@ def adjoint_sweep(
             next_row=length - 1,
             lam=cotangent.y,
             times=TimeCotangents(cotangent.t, *zeros_like((inputs.dt, inputs.targets))),
-            p_bar=zeros_like(model.varied(wanted.parameters)),
+            p_bar=zeros_like(varied),
             saved=tape.saved,
+            fired=tape.events and tape.events.number,
             stack=checkpoints.initial_stack(plan, tape) if taping.is_thinned(plan) else None,
             internals=sources and blank_internals(sources, inputs),
             audit=AdjointAudit.start(plan, inputs, limits, wanted) if limits else None,
@@ -121,13 +150,32 @@ def adjoint_sweep(
         fraction_done=lambda state: 1 - (state.next_row + 1) / length,
         around_chunk=around_chunk,
     )
-    lam, (tau, dt_bar, targets_bar) = end.lam, end.times
+    lam, (tau, dt_bar, targets_bar), p_bar = end.lam, end.times, end.p_bar
     if plan.saves == "steps":
         first = take(cotangent.saved, jnp.zeros_like(tape.saved))
         assert first is not None
-        lam, tau = lam + first.y, tau + first.t
-    direction = Direction(lam, tau, dt_bar, targets_bar, end.p_bar)
+        due = first.y.max_norm() != 0
+        first, direct = pull_kept(model, due, Moment(inputs.t0, inputs.y0), first, varied)
+        lam, tau, p_bar = lam + first.y, tau + first.t, sum_of(p_bar, direct)
+    direction = Direction(lam, tau, dt_bar, targets_bar, p_bar)
     return direction, end.internals, end.audit and end.audit.audit
+
+
+def _through_save_fn(
+    plan: Plan, inputs: Inputs, step: Step, row: Row, bar: Saved, varied: Varied
+) -> tuple[Saved, Varied | None]:
+    if not plan.has_save_fn:
+        return bar, None
+    assert row.end is not None
+    # A save that nothing depends on is skipped: zero times a derivative that is NaN is NaN.
+    model, t, due = inputs.model, row.end, bar.y.max_norm() != 0
+
+    def pull() -> tuple[Saved, Varied | None]:
+        at = Moment(t, state_after(plan, model, step, row))
+        return pull_kept(model, due, at, bar, varied)
+
+    nothing = bar._replace(y=zeros_like(step.d)), zeros_like(varied)
+    return jax.lax.cond(due.any(), pull, lambda: nothing)
 
 
 def _at_start(

@@ -51,7 +51,9 @@ class AdjointAudit(NamedTuple):
     @classmethod
     def start(cls, plan: Plan, inputs: Inputs, limits: Limits, wanted: Wanted) -> "AdjointAudit":
         zero, p_bar = zeros_like((inputs.y0, inputs.model.varied(wanted.parameters)))
-        vectors = _with_state(plan, zero, zero) if wanted.start or plan.differentiable else ()
+        # An action hands an error of `λ` on to parameters that no step reads.
+        in_full = wanted.start or plan.differentiable or plan.events
+        vectors = _with_state(plan, zero, zero) if in_full else ()
         audit = Audit.starting_at(Audited(vectors, p_bar), inputs.t0)
         return cls(audit, None if vectors else zero, accuracy.tolerated(inputs, limits))
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 
 from .._core.vector import Vector, select
 from .._stepping.plan import Inputs, Plan
+from .._stepping.replay import state_after
 from .._stepping.step import take_step
 from . import tape as taping
 
@@ -59,7 +60,7 @@ def state_at(
     def replay(i: Int[Array, ""], y: Vector) -> Vector:
         row = taping.row_at(plan, tape, i)
         step = take_step(plan, inputs, row.place, y, row.moves, with_error=False)
-        return select(row.moves, plan.correction.replay(inputs.model, step, row.record), y)
+        return select(row.moves, state_after(plan, inputs.model, step, row), y)
 
     def push(stack: Stack) -> Stack:
         here, top = stack.rows[stack.top], stack.top + 1

@@ -3,33 +3,26 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from .._core.members import put, repeated
+from .._core.occasional import Moment
 from .._core.vector import zeros_like
 from .._stepping.attempt import attempt
 from .._stepping.march import Carried, Counters, start
-from .._stepping.plan import Inputs, Limits, Outputs, Plan, Saved
+from .._stepping.plan import Inputs, Limits, Outputs, Plan
 from . import tape
 from .loop import time_loop
+from .saving import Buffers, first_entry, kept, saves_start
 
 
 class _State(NamedTuple):
     carried: Carried
-    saved: Saved | None
+    buffers: Buffers
     recorder: tape.Recorder | None
 
 
-def save_buffers(plan: Plan, first: Saved) -> Saved | None:
-    """Buffers with one spare entry, because every attempt writes to the next free one."""
-    if plan.saves == "nothing":
-        return None
-    return repeated(first, plan.num_saves + 1, axis=first.t.ndim)
-
-
 def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
-    first = Saved(inputs.y0, inputs.t0, jnp.ones_like(inputs.t0, inputs.y0.dtype))
-    return Outputs(inputs.y0, inputs.t0, save_buffers(plan, first))
+    first = first_entry(inputs)
+    saved = kept(inputs.model, saves_start(plan, inputs), first)
+    return Outputs(inputs.y0, inputs.t0, *Buffers.filled(plan, saved, Moment(first.t, first.y)))
 
 
 def blank_results(
@@ -46,27 +39,29 @@ def forward_sweep(
 ) -> tuple[Outputs, Counters, tape.Tape | None]:
     """Solve. With `record`, also keep what the adjoint sweep needs."""
 
-    def advance(state: tuple[Carried, Saved | None, tape.Chunk | None]) -> tuple:
-        march, saved, chunk = state[0].march, *state[1:]
-        tried = attempt(plan, inputs, limits, march)
+    def advance(state: tuple[Carried, Buffers, tape.Chunk | None]) -> tuple:
+        march, buffers, chunk = state[0].march, *state[1:]
+        after, _, row, result, reached = attempt(plan, inputs, limits, march)
+        saved = kept(inputs.model, row.is_saved(plan), result)
         return (
-            Carried.of(tried.march),
-            saved and put(saved, march.counters.saved, tried.result),
-            chunk and tape.record(chunk, march.y, tried.row),
+            Carried.of(after),
+            buffers.written(march.counters, saved, reached),
+            chunk and tape.record(chunk, march.y, row),
         )
 
     def around_chunk(scan: Callable, state: _State) -> _State:
-        carried, saved, recorder = state
-        carried, saved, chunk = scan((carried, saved, recorder and recorder.chunk))
-        return _State(carried, saved, recorder and tape.append(plan, recorder, chunk))
+        carried, buffers, recorder = state
+        carried, buffers, chunk = scan((carried, buffers, recorder and recorder.chunk))
+        return _State(carried, buffers, recorder and tape.append(plan, recorder, chunk))
 
-    carried, saved, recorder = time_loop(
+    outputs = initial_outputs(plan, inputs)
+    carried, buffers, recorder = time_loop(
         plan,
         "solve",
         advance,
         _State(
             Carried.of(start(plan, inputs, limits)),
-            initial_outputs(plan, inputs).saved,
+            Buffers(outputs.saved, outputs.events),
             tape.start(plan, inputs) if record else None,
         ),
         unfinished=lambda state: state.carried.march.running.any(),
@@ -75,4 +70,4 @@ def forward_sweep(
     )
     march = carried.march
     recorded = recorder and tape.finish(plan, recorder, march.counters)
-    return Outputs(march.y, march.clock.t, saved), march.counters, recorded
+    return Outputs(march.y, march.clock.t, *buffers), march.counters, recorded

@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.vector import Tree
 from .._stepping.plan import Plan
-from .._xla.sizes import chunk_length
 from .progress import Bar
 
 
@@ -27,7 +26,9 @@ def time_loop(
     """
 
     def scan(state: Any) -> Any:
-        return jax.lax.scan(lambda state, _: (step(state), None), state, length=chunk_length())[0]
+        return jax.lax.scan(lambda state, _: (step(state), None), state, length=plan.chunk_length)[
+            0
+        ]
 
     def chunk(state: Tree) -> Tree:
         return around_chunk(scan, state)

@@ -6,26 +6,21 @@ NaN. So a member that contributes nothing is evaluated at inputs known to be hea
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.members import any_per_value
+from .._core.members import borrowed
 from .._core.model import Span
-from .._core.vector import Flag, masked, only_first, select
+from .._core.vector import Flag
 from .._stepping.plan import Inputs
 
 
 def with_healthy_stand_ins(inputs: Inputs, healthy: Flag) -> Inputs:
     """Give each member that is not `healthy` the inputs of one that is, if there is one."""
-    donor, everywhere = only_first(healthy), (True,) * healthy.ndim
+    everywhere = (True,) * healthy.ndim
     healthy |= ~healthy.any()
 
     def mend(value: Array, span: Span) -> Array:
-        if not any(span) or not eqx.is_inexact_array(value):
-            return value
-        # A sum, because indexing would gather a sharded ensemble.
-        copy = masked(any_per_value(donor, span), value).sum(tuple(range(sum(span))), keepdims=True)
-        return select(any_per_value(healthy, span), value, jnp.zeros_like(value) + copy)
+        return borrowed(healthy, value, span) if eqx.is_inexact_array(value) else value
 
     model = inputs.model
     start = inputs.y0, inputs.t0, inputs.targets

@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 from .._core.members import put, take
+from .._core.occasional import Moment
 from .._core.vector import Scalar, Vector, select, zeros_like
 from .._stepping.attempt import attempt
 from .._stepping.audit import Audit
 from .._stepping.derivatives import tangent_step
+from .._stepping.events.derivatives import push_event
 from .._stepping.march import Carried, March, start
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Saved
 from .._stepping.stops import push_length
 from .audits import after_tangent, start_tangent
-from .forward import save_buffers
 from .loop import time_loop
+from .saving import Buffers, first_entry, push_kept, saves_start
 from .sources import Internals, Sources, blank_internals
 
 
@@ -20,7 +22,7 @@ class _State(NamedTuple):
     carried: Carried
     delta: Vector
     t_dot: Scalar
-    saved: Saved | None
+    buffers: Buffers
     internals: Internals | None
     audit: Audit | None
 
@@ -37,37 +39,35 @@ def tangent_sweep(
     With `sources`, solves `E'δ = w` and reports `Δ` and `rho`.
     """
 
+    model, p_dot = inputs.model, direction.parameters
+
     def advance(state: _State) -> _State:
-        carried, delta, t_dot, saved, internals, audit = state
+        carried, delta, t_dot, buffers, internals, audit = state
         march = carried.march
-        after, step, row, _ = attempt(plan, inputs, limits, march)
+        after, step, row, result, reached = attempt(plan, inputs, limits, march)
         index = march.counters.saved
         # rho_star = Σ rho_k is t_dot / dt, so the last step shrinks by rho_star dt.
         h_dot = push_length(plan, row, index, direction, t_dot)
         source = sources and take(sources, index)
-        found = tangent_step(
-            plan,
-            inputs.model,
-            step,
-            row,
-            delta,
-            t_dot,
-            h_dot,
-            direction.parameters,
-            source and source.stages,
-        )
+        stage_sources = source and source.stages
+        found = tangent_step(plan, model, step, row, delta, t_dot, h_dot, p_dot, stage_sources)
         new = found.new
         if source is not None:
             new = new._replace(y=new.y + source.step)
             rho_star = (t_dot / inputs.dt).astype(found.rho.dtype)
             internals = put(internals, index, Internals(new.y, found.stages, found.rho, rho_star))
         audit = audit and after_tangent(plan, inputs, audit, step, row, found)
+        reached_dot = Moment(new.t, new.y)
+        if plan.events:
+            new, reached_dot = push_event(plan, inputs, step, row, reached, new, p_dot)
         delta, t_dot = select(row.moves, (new.y, new.t), (delta, t_dot))
-        saved = saved and put(saved, index, new)
-        return _State(Carried.of(after), delta, t_dot, saved, internals, audit)
+        saved_dot = push_kept(model, row.is_saved(plan), result, new, p_dot)
+        buffers = buffers.written(march.counters, saved_dot, reached_dot)
+        return _State(Carried.of(after), delta, t_dot, buffers, internals, audit)
 
     march = start(plan, inputs, limits)
     first = Saved(direction.y0, direction.t0, zeros_like(march.counters.gamma_min))
+    first = push_kept(model, saves_start(plan, inputs), first_entry(inputs), first, p_dot)
     end = time_loop(
         plan,
         "tangent",
@@ -76,11 +76,11 @@ def tangent_sweep(
             Carried.of(march),
             direction.y0,
             direction.t0,
-            save_buffers(plan, first),
+            Buffers.filled(plan, first, Moment(direction.t0, direction.y0)),
             sources and blank_internals(sources, inputs),
             start_tangent(plan, inputs, direction.y0) if plan.audits else None,
         ),
         unfinished=lambda state: state.carried.march.running.any(),
         fraction_done=lambda state: state.carried.march.fraction_done(inputs),
     )
-    return Outputs(end.delta, end.t_dot, end.saved), end.carried.march, end.internals, end.audit
+    return Outputs(end.delta, end.t_dot, *end.buffers), end.carried.march, end.internals, end.audit

@@ -15,11 +15,10 @@ from .._core.members import repeated
 from .._core.vector import Count, Flag, Tree, Vector, zeros_like
 from .._relaxation.correction import Record
 from .._stepping.march import Counters
-from .._stepping.plan import Inputs, Plan
+from .._stepping.plan import EventLog, Inputs, Plan
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
 from .._xla.allocation import uninitialized
-from .._xla.sizes import chunk_length
 
 STORAGE_LIMIT = 8 * 2**30
 """The most bytes that one solve's tape, or its saved steps, may take."""
@@ -34,6 +33,7 @@ class Tape(NamedTuple):
     stepped: Flag
     """Did the member take any step? Its `f` is then finite at the start."""
     solved: Flag
+    events: EventLog | None
 
 
 class Chunk(NamedTuple):
@@ -66,19 +66,24 @@ def stride(plan: Plan) -> int:
     """Half the checkpoints are spread over the solve; the adjoint places the others."""
     if plan.checkpoints is None or not is_thinned(plan):
         return 1
-    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), chunk_length())
+    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), plan.chunk_length)
 
 
 def num_states(plan: Plan) -> int:
     """With room to spare, because every chunk is written whether it is kept or not."""
     if plan.checkpoints is None or not is_thinned(plan):
-        return num_rows(plan) + chunk_length()
+        return num_rows(plan) + plan.chunk_length
     return plan.checkpoints + 1
 
 
+def _optional(plan: Plan) -> tuple[bool, bool, bool]:
+    """Does a row have its `piece`, its `end` and its `event`?"""
+    return bool(plan.num_jumps), bool(plan.events) or plan.has_save_fn, bool(plan.events)
+
+
 def _width(plan: Plan) -> int:
-    """`t`, `h`, `γ`, the flags, any piece, and whatever else the correction keeps."""
-    return 4 + bool(plan.num_jumps) + plan.correction.extra_width
+    """`t`, `h`, `γ`, the flags, the optional fields, and whatever else the correction keeps."""
+    return 4 + sum(_optional(plan)) + plan.correction.extra_width
 
 
 def num_bytes(plan: Plan, inputs: Inputs) -> int:
@@ -121,9 +126,9 @@ def start(plan: Plan, inputs: Inputs) -> Recorder:
         uninitialized, must_zero=plan.debug_nans or plan.differentiable, one_cpu=plan.one_cpu
     )
     row = repeated(inputs.t0, _width(plan), axis=0)
-    scalars = allocate(num_rows(plan) + chunk_length(), row)
+    scalars = allocate(num_rows(plan) + plan.chunk_length, row)
     states = allocate(num_states(plan), inputs.y0)
-    buffers = repeated(zeros_like((row, inputs.y0)), chunk_length(), axis=0)
+    buffers = repeated(zeros_like((row, inputs.y0)), plan.chunk_length, axis=0)
     return Recorder(scalars, states, jnp.int32(0), Chunk(*buffers, jnp.int32(0)))
 
 
@@ -131,7 +136,7 @@ def record(chunk: Chunk, y: Vector, row: Row) -> Chunk:
     """Write to the next free row, and keep it if any member's step is live."""
     gamma, relaxed, delicate, extra = row.record
     code = 4 * row.kind + 2 * relaxed + delicate
-    own = (row.t, row.h, gamma, code, row.piece)
+    own = (row.t, row.h, gamma, code, row.piece, row.end, row.event)
     scalars = jnp.stack([x.astype(row.t.dtype) for x in own if x is not None])
     if extra is not None:
         scalars = jnp.concatenate([scalars, jnp.moveaxis(extra, -1, 0).astype(scalars.dtype)])
@@ -161,27 +166,29 @@ def finish(plan: Plan, recorder: Recorder, counters: Counters) -> Tape:
     length = jnp.zeros_like(counters.saved) + recorder.length
     saved_any = counters.saved > int(plan.saves == "steps")
     stepped = (counters.steps > 0) | (counters.status == 0) | saved_any
-    return Tape(
-        recorder.scalars, recorder.states, length, counters.saved, stepped, counters.status == 0
-    )
+    ending = counters.saved, stepped, counters.status == 0, counters.events
+    return Tape(recorder.scalars, recorder.states, length, *ending)
 
 
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
     """Rows outside the tape are void."""
     scalars, dtype = read(tape.scalars, jnp.maximum(index, 0)), tape.states.dtype
-    (t, h, gamma, code), extra = scalars[:4], scalars[4 + bool(plan.num_jumps) :]
+    own = 4 + sum(_optional(plan))
+    (t, h, gamma, code), optional, extra = scalars[:4], iter(scalars[4:own]), scalars[own:]
+    piece, end, event = (next(optional) if kept else None for kept in _optional(plan))
+    piece, event = jax.tree.map(lambda x: x.astype(jnp.int32), (piece, event))
     code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
     extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
     record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra)
-    return Row(t, h, code >> 2, record, scalars[4].astype(jnp.int32) if plan.num_jumps else None)
+    return Row(t, h, code >> 2, record, piece, end, event)
 
 
-def window(tape: Tape, last: Int[Array, ""]) -> tuple[Tape, Int[Array, ""]]:
+def window(plan: Plan, tape: Tape, last: Int[Array, ""]) -> tuple[Tape, Int[Array, ""]]:
     """The chunk of a whole tape that ends at row `last`, as a tape, and its first row."""
-    first = jnp.maximum(last + 1 - chunk_length(), 0)
+    first = jnp.maximum(last + 1 - plan.chunk_length, 0)
     scalars, states = jax.tree.map(
         lambda x: jax.lax.dynamic_slice_in_dim(
-            x, first, chunk_length(), allow_negative_indices=False
+            x, first, plan.chunk_length, allow_negative_indices=False
         ),
         (tape.scalars, tape.states),
     )

@@ -12,9 +12,9 @@ def chunk_length() -> int:
     return 4 if is_tuned() else 1
 
 
-def chunks_are_tiny(buffers: Iterable[Array]) -> bool:
+def chunks_are_tiny(length: int, buffers: Iterable[Array]) -> bool:
     """The CPU runtime takes a much faster path through a loop whose buffers are all small."""
-    return is_tuned() and all(chunk_length() * x.nbytes <= 512 * len(x) for x in buffers)
+    return is_tuned() and all(length * x.nbytes <= 512 * len(x) for x in buffers)
 
 
 def unrolls_reduction(entries: int) -> bool:

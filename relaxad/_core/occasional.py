@@ -1,0 +1,52 @@
+"""A user's function that only some members call, at some steps: its value, tangent and adjoint.
+
+It runs only if a member is due, and what it makes of the others' states reaches no result.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from .members import borrowed, only_from
+from .model import Model, Varied
+from .vector import Flag, Scalar, Tree, Vector, masked, select, zeros_like
+
+
+class Moment(NamedTuple):
+    """A time and a state, or a buffer of those, or the tangent or cotangent of either."""
+
+    t: Scalar
+    y: Vector
+
+
+class Occasional(NamedTuple):
+    function: Callable[[Model, Scalar, Vector], Any]
+    model: Model
+    due: Flag
+
+    def _apply(self, at: Moment, varied: Varied) -> Any:
+        return self.function(self.model.at(varied), *at)
+
+    def _where_due(self, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        return jax.lax.cond(
+            self.due.any(), lambda: select(self.due, compute(), otherwise), lambda: otherwise
+        )
+
+    def value(self, at: Moment, otherwise: Tree) -> Tree:
+        return self._where_due(lambda: self._apply(at, {}), otherwise)
+
+    def push(self, at: Moment, dot: Moment, p_dot: Varied, otherwise: Tree) -> Tree:
+        point = at, self.model.varied(p_dot)
+        return self._where_due(lambda: jax.jvp(self._apply, point, (dot, p_dot))[1], otherwise)
+
+    def pull(self, at: Moment, bar: Any, varied: Varied) -> tuple[Moment, Varied]:
+        due, everywhere = self.due, (True,) * self.due.ndim
+
+        def compute() -> tuple[Moment, Varied]:
+            # A shared parameter sums over members, and a zero weight does not remove a NaN.
+            safe = jax.tree.map(lambda x: borrowed(due, x, everywhere), at)
+            at_bar, p_bar = jax.vjp(self._apply, safe, varied)[1](masked(due, bar))
+            return masked(due, at_bar), only_from(due, p_bar, self.model.spans)
+
+        return jax.lax.cond(due.any(), compute, lambda: zeros_like((at, varied)))

@@ -1,0 +1,64 @@
+"""From what a sweep returns to the fields of a `Solution`. States are still lists of arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ._core.members import repeated
+from ._core.model import Model
+from ._core.occasional import Moment
+from ._core.vector import Count, Tree, select
+from ._inputs.prepare import Prepared
+from ._stepping.march import Counters
+from ._stepping.plan import Outputs, Saved
+from ._sweeps.saving import kept
+
+
+def ending(prepared: Prepared, outputs: Outputs, counters: Counters) -> dict[str, Any]:
+    """The final state, the counters and the events."""
+    layout, inflections, log = prepared.layout, counters.inflections, counters.events
+    fields = {
+        "y1": layout.unpack(outputs.y.leaves, as_given=True),
+        "t1": outputs.t.astype(prepared.time_dtype),
+        "num_steps": counters.steps,
+        "num_rejected": counters.rejected,
+        "num_root_iterations": counters.root_iterations,
+        "num_unrelaxed": counters.unrelaxed,
+        "gamma_min": counters.gamma_min,
+        "gamma_max": counters.gamma_max,
+        "num_inflections": inflections.number if inflections else jnp.zeros_like(counters.steps),
+    }
+    if log is None or outputs.events is None:
+        return fields
+    t, y = _padded(outputs.events, log.number, Moment(outputs.t, outputs.y))
+    return fields | {
+        "num_events": log.number,
+        "event_ts": t.astype(prepared.time_dtype),
+        "event_ys": layout.unpack(y.leaves, as_given=True),
+        "event_indices": log.indices[:-1],
+    }
+
+
+def saves(prepared: Prepared, model: Model, outputs: Outputs, counters: Counters) -> dict[str, Any]:
+    """Those that were reached, and then the last good state and time."""
+    plan, count = prepared.plan, counters.saved
+    if plan.saves == "nothing" or outputs.saved is None:
+        return {"ts": None, "ys": None, "gammas": None}
+    last_gamma = jnp.where(count > 0, outputs.saved.gamma[jnp.maximum(count - 1, 0)], 1)
+    last = Saved(outputs.y, outputs.t, last_gamma)
+    if plan.has_save_fn:
+        with plan.settings():
+            last = kept(model, count < plan.num_saves, last)
+    y, t, gammas = _padded(outputs.saved, count, last)
+    layout = prepared.saved_layout
+    ys = layout.unpack(y.leaves) if layout else prepared.layout.unpack(y.leaves, as_given=True)
+    return {"ts": t.astype(prepared.time_dtype), "ys": ys, "gammas": gammas}
+
+
+def _padded(buffers: Tree, count: Count, padding: Tree) -> Tree:
+    """The first `count` entries, and then `padding`. The spare entry is dropped."""
+    trimmed = jax.tree.map(lambda buffer: buffer[:-1], buffers)
+    length = len(jax.tree.leaves(trimmed)[0])
+    filled = jnp.arange(length, dtype=count.dtype) < count
+    return select(filled, trimmed, repeated(padding, length, axis=0))

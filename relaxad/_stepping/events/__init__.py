@@ -1,0 +1,1 @@
+"""Events: noticing one, finding its time, acting on it, and the derivatives of all that."""

@@ -1,0 +1,126 @@
+"""The derivatives of an event, by the implicit function theorem.
+
+Its step is differentiated at a fixed length. The end then slides along `∂(y⁺, t⁺, γ)/∂h` until the
+condition is zero again, and the action follows.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._core import roundoff
+from ..._core.implicit_function import implicit_function
+from ..._core.model import Varied
+from ..._core.occasional import Moment
+from ..._core.vector import Count, Flag, Scalar, masked, select, sum_of, zeros_like
+from ..._methods.stages import Step
+from ..derivatives import tangent_step
+from ..march import March
+from ..plan import Inputs, Plan, Saved
+from ..row import Kind, Place, Row, has
+from ..step import take_step
+from ..stops import Stop, with_tangent_of
+from .conditions import each_action, each_condition, fired_value, with_gradient
+
+
+class _Slide(NamedTuple):
+    along: Saved
+    """The tangents of the step's results for `ḣ = 1`."""
+    rate: Scalar
+    """That of the condition. It is NaN if the condition has jumped across zero."""
+
+    @classmethod
+    def of(cls, plan: Plan, inputs: Inputs, step: Step, row: Row, at: Moment) -> "_Slide":
+        assert row.event is not None
+        model, still, one = inputs.model, zeros_like(at), jnp.ones_like(at.t)
+        unit = still.y, still.t, one, {}, None
+        along = tangent_step(plan, model.for_forward_mode(), step, row, *unit).new
+        found = still.t, still
+        for call in each_condition(model, row.fires, row.event, with_gradient):
+            found = call.value(at, found)
+        value, (per_time, gradient) = found
+        rate = per_time + gradient.dot(along.y)
+        terms = abs(gradient).dot(abs(at.y)) + abs(rate) * (abs(at.t) + abs(at.t - inputs.t0))
+        rate = jnp.where(abs(value) <= roundoff.CONTINUOUS(at.y) * terms, rate, jnp.nan)
+        return cls(along, rate)
+
+
+def push_event(
+    plan: Plan, inputs: Inputs, step: Step, row: Row, at: Moment, dot: Saved, p_dot: Varied
+) -> tuple[Saved, Moment]:
+    """From the tangents of a step of fixed length to those after the action, and before it."""
+    model, fires, which = inputs.model, row.fires, row.event
+    assert which is not None
+
+    def push() -> tuple[Saved, Moment]:
+        along, rate = _Slide.of(plan, inputs, step, row, at)
+        miss = jnp.zeros_like(rate)
+        for condition in each_condition(model, fires, which):
+            miss = condition.push(at, Moment(dot.t, dot.y), p_dot, miss)
+        h_dot = -miss / rate
+        gamma_dot = dot.gamma + h_dot.astype(dot.gamma.dtype) * along.gamma
+        new = select(fires, Saved(dot.y + h_dot * along.y, dot.t + h_dot, gamma_dot), dot)
+        before, y_dot = Moment(new.t, new.y), new.y
+        for action in each_action(model, fires, which):
+            y_dot = action.push(at, before, p_dot, y_dot)
+        return new._replace(y=y_dot), before
+
+    return jax.lax.cond(fires.any(), push, lambda: (dot, Moment(dot.t, dot.y)))
+
+
+def pull_event(
+    plan: Plan, inputs: Inputs, step: Step, row: Row, bar: Saved, before: Moment, varied: Varied
+) -> tuple[Saved, Varied]:
+    """The transpose of `push_event`."""
+    model, fires, which = inputs.model, row.fires, row.event
+    assert which is not None and row.end is not None
+    t = row.end
+
+    def pull() -> tuple[Saved, Varied]:
+        at = Moment(t, plan.correction.replay(model, step, row.record))
+        total, direct = (before, zeros_like(varied)), bar.y
+        for action in each_action(model, fires, which):
+            total = sum_of(total, action.pull(at, bar.y, varied))
+            direct = masked(~action.due, direct)
+        total = sum_of(total[0], Moment(bar.t, direct)), total[1]
+        (tau, lam), (along, rate) = total[0], _Slide.of(plan, inputs, step, row, at)
+        mu = -(tau + lam.dot(along.y) + bar.gamma * along.gamma) / rate
+        for condition in each_condition(model, fires, which):
+            total = sum_of(total, condition.pull(at, mu, varied))
+        (tau, lam), p_bar = total
+        return select(fires, Saved(lam, tau, bar.gamma), bar), p_bar
+
+    return jax.lax.cond(fires.any(), pull, lambda: (bar, zeros_like(varied)))
+
+
+class _Given(NamedTuple):
+    inputs: Inputs
+    march: March
+    aim: Scalar
+    arrives: Flag
+    which: Count
+
+
+def with_implicit_length(plan: Plan, inputs: Inputs, march: March, stop: Stop) -> Stop:
+    """For higher derivatives: give a step to an event the length that its condition implies."""
+    assert march.hunt is not None
+    arrives = stop.active & has(stop.kind, Kind.FREE) & march.hunt.bracket.closed
+
+    def residual(h: Scalar, given: _Given) -> Scalar:
+        inputs, march, aim, arrives, which = given
+        model, place = inputs.model, Place(march.clock.t, h, march.counters.jumps)
+        step = take_step(plan, inputs, place, march.y, arrives, with_error=False)
+        y = plan.correction.apply(model, step, march.known, arrives, arrives, True).y
+        return fired_value(model, arrives, which, Moment(with_tangent_of(place.t + h, aim), y))
+
+    def solve(h: Scalar, given: _Given, rhs: Scalar) -> Scalar:
+        rate = jax.jvp(lambda h: residual(h, given), (h,), (jnp.ones_like(h),))[1]
+        return masked(given.arrives, rhs / rate)
+
+    given = _Given(inputs, march._replace(hunt=None), stop.aim, arrives, march.hunt.first_suspect)
+    h = jax.lax.cond(
+        arrives.any(), lambda: implicit_function(residual, solve, stop.h, given), lambda: stop.h
+    )
+    implied = stop._replace(h=h, span=h, aim=with_tangent_of(march.clock.t + h, stop.aim))
+    return select(arrives, implied, stop)
