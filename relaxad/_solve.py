@@ -1,17 +1,16 @@
 """The public call: options in, `Solution` out."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ._binding.checks import show_to_checkify
+from ._binding.evaluation import Solved
 from ._binding.rules import Solve
-from ._core.occasional import Moment
 from ._core.raising import raise_on_failure
 from ._core.vector import Count
-from ._dense import Dense
+from ._dense import Dense, Recipe
 from ._fields import ending, saves
 from ._inputs.arguments import Arguments, takes_fields_of
 from ._inputs.prepare import Prepared, is_staging, prepare
@@ -82,12 +81,10 @@ def solve(given: Arguments) -> Solution:
     if prepared.plan.throw:
         inflections = fields["num_inflections"] if prepared.plan.correction.may_inflect else None
         stop = status, fields["t1"], fields["num_steps"]
-        # Dense output reads its large buffers only by `last`, which so carries the check for them.
+        # `evaluate` makes the check for itself, which spares a pass over its buffers.
         dense = fields.pop("_dense", None)
-        fields, last = raise_on_failure(
-            (fields, dense and dense.last), *stop, inflections, prepared.plan.adaptive
-        )
-        fields["_dense"] = dense and dataclasses.replace(dense, last=last)
+        fields = raise_on_failure(fields, *stop, inflections, prepared.plan.adaptive)
+        fields["_dense"] = dense
     state, saved = prepared.layout, prepared.saved_layout or prepared.layout
     for name, layout in (("y1", state), ("ys", saved), ("event_ys", state)):
         fields[name] = fields.get(name) and layout.tree(fields[name])
@@ -112,9 +109,8 @@ def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
     outputs, counters, _ = Solve(solved.plan)((inputs, limits))
     fields, status = ending(solved, outputs, counters), counters.status
     if prepared.dense:
-        assert outputs.saved is not None
-        nodes = Moment(outputs.saved.t, outputs.saved.y)
-        fields["_dense"] = Dense.of(solved, nodes, counters.saved, inputs.model, limits)
+        recipe = Recipe(solved.plan, solved.layout, solved.time_dtype)
+        fields["_dense"] = Dense(recipe, Solved(inputs, limits, outputs, counters))
     if prepared.plan.saves != "nothing" and solved.plan != prepared.plan:
         # A sweep keeps one kind of save, so dense output beside another takes a second solve.
         inputs, limits = prepared.operands()

@@ -76,6 +76,20 @@ class NewAxis:
     def all_at(self, position: int, operands: Any) -> Any:
         return jax.tree.map(functools.partial(self.at, position), operands)
 
+    def folded(self, position: int, operands: Any) -> Any:
+        """The operands with this axis merged into the one at `position`, their last."""
+        spread = self.all_at(position, operands)
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], self.size * x.shape[-1]), spread)
+
+    def unfolded(self, position: int, length: int, results: Any) -> Any:
+        """The inverse of `folded`, for an axis that had `length`."""
+
+        def split(x: Array) -> Batched:
+            shape = (*x.shape[:position], self.size, length, *x.shape[position + 1 :])
+            return Batched(x.reshape(shape), position)
+
+        return jax.tree.map(split, results)
+
     def as_members(self, inputs: Any, differing: Container[int] = ()) -> Inputs:
         """Add a member axis. Parameters stay shared unless they are batched or in `differing`."""
         model = inputs.model
@@ -92,6 +106,26 @@ def _on_mesh(value: Array) -> Array:
     if jax.sharding.get_abstract_mesh().empty:
         return value
     return jax.lax.squeeze(jax.lax.broadcast(value, (1,)), (0,))
+
+
+def is_batched(operands: Any) -> bool:
+    return any(operand.axis is not None for operand in jax.tree.leaves(operands))
+
+
+def values_of(operands: Any) -> Any:
+    return jax.tree.map(lambda operand: operand.value, operands)
+
+
+def unbatched(results: Any) -> Any:
+    return jax.tree.map(lambda x: Batched(x, None), results)
+
+
+def instantiated(tangents: Any) -> Any:
+    return jax.tree.map(ad.instantiate_zeros, tangents, is_leaf=is_zero)
+
+
+def is_perturbed(tangents: Any) -> bool:
+    return not all(map(is_zero, jax.tree.leaves(tangents, is_leaf=is_zero)))
 
 
 def zero_tangents(tree: Any) -> Any:

@@ -11,15 +11,28 @@ from typing import Any, NamedTuple
 import jax
 from jax.interpreters import ad
 
+from .._core.members import repeated
 from .._core.raising import raise_if
-from .._core.vector import sum_of, zeros_like
+from .._core.vector import Scalar, sum_of, zeros_like
+from .._derivatives.dense import as_outputs
 from .._derivatives.orders import Request, differentiate_each
 from .._derivatives.refinement import to_tolerance
 from .._stepping.march import Counters
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Wanted
 from .._sweeps import tape as taping
 from .._sweeps.forward import blank_results, forward_sweep, initial_outputs
-from .primitive import Batched, NewAxis, Operation, is_zero, zero_tangents
+from .primitive import (
+    Batched,
+    NewAxis,
+    Operation,
+    instantiated,
+    is_batched,
+    is_perturbed,
+    is_zero,
+    unbatched,
+    values_of,
+    zero_tangents,
+)
 
 Solved = tuple[Outputs, Counters, taping.Tape | None]
 
@@ -40,7 +53,7 @@ class Solve(Operation):
         # Whether a transpose follows is not known yet. If none does, XLA drops the tape.
         record = self.record or taping.fits(self.plan, operands[0])
         outputs, counters, tape = Solve(self.plan, record)(operands)
-        direction = _direction(tangents[0])
+        direction = direction_of(tangents[0])
         tangent = Derivative(self.plan)(Arguments(*operands, tape, (direction,), None))
         rest = counters, tape if self.record else None
         return (outputs, *rest), (tangent, *zero_tangents(rest))
@@ -94,7 +107,10 @@ class Derivative(Operation):
         return result
 
     def blank(self, operands: Arguments) -> Outputs | Direction:
-        inputs = operands.inputs
+        inputs, queries = operands.inputs, operands.limits.queries
+        if operands.cotangent is None and queries is not None:
+            states = repeated(zeros_like(inputs.y0), queries.t.shape[-1], inputs.model.depth)
+            return self._fanned(as_outputs(inputs, queries, states))
         if operands.cotangent is None:
             return self._fanned(zeros_like(initial_outputs(self.plan, inputs)))
         taping.check_fits(self.plan, inputs)
@@ -105,19 +121,33 @@ class Derivative(Operation):
 
     def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
         directions, terms = operands.directions, []
-        if _is_perturbed(tangents.inputs):
-            more = (*directions, self._fanned(_direction(tangents.inputs)))
+        if is_perturbed(tangents.inputs):
+            more = (*directions, self._fanned(direction_of(tangents.inputs)))
             terms.append(self(operands._replace(directions=more)))
         for i, tangent in enumerate(tangents.directions):
-            if _is_perturbed(tangent):
-                changed = (*directions[:i], _instantiated(tangent), *directions[i + 1 :])
+            if is_perturbed(tangent):
+                changed = (*directions[:i], instantiated(tangent), *directions[i + 1 :])
                 terms.append(self(operands._replace(directions=changed)))
-        if _is_perturbed(tangents.cotangent):
-            terms.append(self(operands._replace(cotangent=_instantiated(tangents.cotangent))))
+        if is_perturbed(tangents.cotangent):
+            terms.append(self(operands._replace(cotangent=instantiated(tangents.cotangent))))
+        if tangents.limits.queries and is_perturbed(t_dot := tangents.limits.queries.t):
+            terms.append(self._in_time(operands, jax.lax.broadcast(t_dot, self.fan)))
         result = self(operands)
         if not terms:
             return result, zero_tangents(result)
         return result, sum_of(*terms)
+
+    def _in_time(self, operands: Arguments, t_dot: Scalar) -> Any:
+        """The change of a derivative of dense output, if its times change by `t_dot`."""
+
+        def scaled(outputs: Outputs) -> Outputs:
+            assert outputs.saved is not None
+            return outputs._replace(saved=outputs.saved._replace(y=t_dot * outputs.saved.y))
+
+        faster = dataclasses.replace(self, plan=self.plan.once_more_in_time())
+        if operands.cotangent is None:
+            return scaled(faster(operands))
+        return faster(operands._replace(cotangent=scaled(operands.cotangent)))
 
     def transpose(self, operands: Arguments, cotangents: Any) -> Arguments:
         directions, given = operands.directions, operands.cotangent
@@ -138,15 +168,20 @@ class Derivative(Operation):
 
     def batch(self, operands: Arguments, axis: NewAxis) -> Any:
         problem, linear = operands[:3], operands[3:]
-        if not _is_batched(problem):
-            problem = jax.tree.map(lambda operand: operand.value, problem)
+        if not is_batched(problem):
+            problem = values_of(problem)
             wider = Derivative(self.plan, self.wanted, (axis.size, *self.fan))
             result = wider(Arguments(*problem, *axis.all_at(0, linear)))
             return jax.tree.map(lambda x: Batched(x, 0), result)
 
+        queries = operands.limits.queries
+        rest = operands._replace(limits=operands.limits._replace(queries=None))
+        if queries is not None and operands.cotangent is None and not is_batched(rest):
+            return self._at_more_times(values_of(rest), queries, axis)
+
         # A parameter differs between members if its tangent does, or its cotangent will.
         differing = set(self.wanted.parameters).union(
-            *({i for i, x in d.parameters.items() if _is_batched(x)} for d in operands.directions)
+            *({i for i, x in d.parameters.items() if is_batched(x)} for d in operands.directions)
         )
         inputs, position = axis.as_members(operands.inputs, differing), len(self.fan)
 
@@ -170,6 +205,15 @@ class Derivative(Operation):
         )
         return jax.tree.map(lambda x: Batched(x, position), result)
 
+    def _at_more_times(self, operands: Arguments, queries: Any, axis: NewAxis) -> Outputs:
+        """Times of dense output share their sweep."""
+        depth = operands.inputs.model.depth
+        length = axis.at(depth, queries.t).shape[-1]
+        limits = operands.limits._replace(queries=axis.folded(depth, queries))
+        result = self(operands._replace(limits=limits))
+        saved = axis.unfolded(len(self.fan) + depth, length, result.saved)
+        return unbatched(result)._replace(saved=saved)
+
 
 _NO_JACOBIAN = (
     "relaxad.solve: a derivative is not finite. The Jacobian of `f` may not be finite along the "
@@ -192,27 +236,15 @@ _NOT_RESOLVED = (
 )
 
 
-def _instantiated(tangents: Any) -> Any:
-    return jax.tree.map(ad.instantiate_zeros, tangents, is_leaf=is_zero)
-
-
-def _direction(tangents: Inputs) -> Direction:
+def direction_of(tangents: Inputs) -> Direction:
     """Parameters without a tangent are left out, so nothing is differentiated in them."""
     varied = [i for i, x in enumerate(tangents.model.parameters) if not is_zero(x)]
-    return _instantiated(tangents.point(varied))
-
-
-def _is_perturbed(tangents: Any) -> bool:
-    return not all(map(is_zero, jax.tree.leaves(tangents, is_leaf=is_zero)))
+    return instantiated(tangents.point(varied))
 
 
 def _is_unknown(operands: Any) -> bool:
     leaves = jax.tree.leaves(operands, is_leaf=ad.is_undefined_primal)
     return any(map(ad.is_undefined_primal, leaves))
-
-
-def _is_batched(operands: Any) -> bool:
-    return any(operand.axis is not None for operand in jax.tree.leaves(operands))
 
 
 def _member_axes(tape: taping.Tape) -> Any:

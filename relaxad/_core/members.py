@@ -11,8 +11,8 @@ from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
 
 
-def _per_member(function: Callable, index: Count) -> Callable:
-    for _ in range(index.ndim):
+def _per_member(function: Callable, depth: int) -> Callable:
+    for _ in range(depth):
         function = jax.vmap(function)
     return function
 
@@ -31,12 +31,21 @@ def mapped(function: Callable) -> Callable:
 
 def take(buffers: Tree, index: Count) -> Tree:
     """Each member's entry `index` of buffers laid out as (members, entries, state)."""
-    read = _per_member(lambda x, i: jax.lax.dynamic_index_in_dim(x, i, keepdims=False), index)
+    read = _per_member(lambda x, i: jax.lax.dynamic_index_in_dim(x, i, keepdims=False), index.ndim)
     return jax.tree.map(lambda buffer: read(buffer, index), buffers)
 
 
+def gather(buffers: Tree, indices: Count) -> Tree:
+    """`take`, for a row of indices for each member."""
+    read = _per_member(
+        lambda x, i: x.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        indices.ndim - 1,
+    )
+    return jax.tree.map(lambda buffer: read(buffer, indices), buffers)
+
+
 def put(buffers: Tree, index: Count, values: Tree) -> Tree:
-    write = _per_member(lambda x, v, i: jax.lax.dynamic_update_index_in_dim(x, v, i, 0), index)
+    write = _per_member(lambda x, v, i: jax.lax.dynamic_update_index_in_dim(x, v, i, 0), index.ndim)
     return jax.tree.map(lambda buffer, value: write(buffer, value, index), buffers, values)
 
 

@@ -92,6 +92,11 @@ class Model(eqx.Module):
         values = tuple(varied.get(i, value) for i, value in enumerate(self.parameters))
         return Model(self.functions, values, self.spans, self.depth)
 
+    def with_axis(self) -> "Model":
+        """The same model for one more member axis, the last, along which all is shared."""
+        spans = tuple((*span, False) for span in self.spans)
+        return Model(self.functions, self.parameters, spans, self.depth + 1)
+
     def for_forward_mode(self, roughly: bool = False) -> "Model":
         """The same model, with any `custom_vjp` in it open to forward mode."""
         return self.map(lambda traced: traced.for_forward_mode(roughly))

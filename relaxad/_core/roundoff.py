@@ -100,6 +100,8 @@ PRODUCT_NOISE = Threshold(16)
 VANISHED_STEP = Threshold(power=5 / 4)
 """A step below this share of the time elapsed gets nowhere. It is less than `eps`, because the
 clock is a compensated sum."""
+SLIVER = Threshold(power=1 / 2)
+"""The polynomial of one step can be extended by this share of it, at an error of roundoff."""
 JUMP_MARGIN = Threshold(4)
 """`f` may place a jump this share of the time away, as when it tests `t - start < width`."""
 SMALLEST_GAP = 4 * float(jnp.finfo(jnp.float32).tiny)

@@ -107,6 +107,10 @@ def tangents_of(vector: Vector) -> Vector:
     return vector - jax.lax.stop_gradient(vector)
 
 
+def with_tangent_of(moving: Scalar, value: Scalar) -> Scalar:
+    return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
+
+
 def masked(keep: Flag, tree: Tree) -> Tree:
     """Zero the members not kept. Unlike a product with zero, this removes a NaN too."""
     return select(keep, tree, zeros_like(tree))

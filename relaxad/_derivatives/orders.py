@@ -9,15 +9,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from .._core.members import mapped
-from .._core.vector import Count, Flag
+from .._core.vector import Count, Flag, sum_of
 from .._stepping.audit import Audit
 from .._stepping.plan import Direction, EventLog, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps.adjoint import adjoint_sweep
 from .._sweeps.forward import forward_sweep
 from .._sweeps.tangent import tangent_sweep
 from .._sweeps.tape import Tape
+from . import dense
 
 
 class Request(NamedTuple):
@@ -49,16 +51,34 @@ def differentiate(request: Request, tape: Tape | None = None) -> Found:
     if directions:
         inputs = inputs._replace(model=inputs.model.for_forward_mode())
 
+    queries = limits.queries
+
+    def recorded(inputs: Inputs) -> Tape:
+        if tape and not outer:
+            return tape
+        outputs, _, taped = forward_sweep(plan, inputs, limits, record=True)
+        assert taped is not None
+        return taped._replace(outputs=queries and outputs)
+
     def forward(inputs: Inputs) -> Found:
         result, end, _, audit = tangent_sweep(plan, inputs, limits, directions[0])
-        ending = end.counters.status == 0, end.counters.saved, end.counters.events
+        counters = end.counters
+        if queries is not None:
+            p_dot = directions[0].parameters
+            result = dense.push(plan, inputs, queries, recorded(inputs), result, p_dot)
+            counters = counters._replace(saved=jnp.full_like(counters.saved, queries.t.shape[-1]))
+        ending = counters.status == 0, counters.saved, counters.events
         return Found(result, [audit] if audit else [], *ending)
 
     def reverse(inputs: Inputs) -> Found:
-        taped = tape if tape and not outer else forward_sweep(plan, inputs, limits, record=True)[2]
-        assert taped is not None and cotangent is not None
+        assert cotangent is not None
+        taped, bar, direct = recorded(inputs), cotangent, None
+        if queries is not None:
+            varied = inputs.model.varied(wanted.parameters)
+            bar, direct = dense.pull(plan, inputs, queries, taped, bar, varied)
         audited = limits if plan.audits else None
-        result, _, audit = adjoint_sweep(plan, inputs, taped, cotangent, wanted, limits=audited)
+        result, _, audit = adjoint_sweep(plan, inputs, taped, bar, wanted, limits=audited)
+        result = result._replace(parameters=sum_of(result.parameters, direct))
         return Found(result, [audit] if audit else [], taped.solved, taped.saved, taped.events)
 
     return functools.reduce(_along, outer, forward if cotangent is None else reverse)(inputs)

@@ -83,7 +83,7 @@ def _watching(request: Request, best: Found, tolerance: Scalar, share: Scalar) -
 
 
 def _redo(request: Request, limits: Limits) -> Found:
-    if request.plan.saves != "steps":
+    if request.plan.saves != "steps" or limits.queries is not None:
         return differentiate_each(request._replace(limits=limits), 1)
     request, restore = saving_at_times(request)
     found = differentiate_each(request._replace(limits=limits), 1)

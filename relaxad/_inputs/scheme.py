@@ -44,6 +44,7 @@ class Scheme(NamedTuple):
                 size=math.prod(program.shapes[0]),
                 conserved=isinstance(law, Conserved),
                 quadratic=type(undeclared(law)) is SquaredNorm,
+                is_scalar=not program.shapes[0],
             )
             for law, program in zip(self.laws, traced, strict=True)
         )

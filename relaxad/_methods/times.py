@@ -3,11 +3,10 @@
 import math
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 
 from .._core.model import Extrapolated, Time
-from .._core.vector import Scalar
+from .._core.vector import Scalar, with_tangent_of
 from .order import TOLERANCE
 from .tableau import Schedule
 
@@ -23,8 +22,7 @@ class Window(NamedTuple):
 
     def clip(self, t: Scalar) -> Scalar:
         """This moves a time only by roundoff, so its tangent stays."""
-        fixed = jax.lax.stop_gradient(t)
-        return jnp.clip(fixed, self.earliest, self.latest) + (t - fixed)
+        return with_tangent_of(t, jnp.clip(t, self.earliest, self.latest))
 
 
 def node_and_time(

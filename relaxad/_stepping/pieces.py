@@ -18,9 +18,12 @@ def end_of(plan: Plan, targets: Targets, piece: Count | None) -> Scalar:
 def window_of(plan: Plan, inputs: Inputs, piece: Count | None) -> Window:
     t0, targets = jax.lax.stop_gradient((inputs.t0, inputs.targets))
     start = t0 if piece is None else jnp.where(piece > 0, end_of(plan, targets, piece - 1), t0)
-    end = end_of(plan, targets, piece)
+    return window_between(plan, t0, start, end_of(plan, targets, piece))
+
+
+def window_between(plan: Plan, t0: Scalar, start: Scalar, end: Scalar) -> Window:
     earliest, latest = jnp.minimum(start, end), jnp.maximum(start, end)
-    if piece is None:
+    if not plan.num_jumps:
         return Window(earliest, latest, is_strict=False)
 
     def margin(edge: Scalar) -> Scalar:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -63,6 +63,8 @@ class Plan:
     """Does a step that ends at an event take the place of a save time?"""
     brief: bool = False
     """Is it a solve within one step of another? It starts with `dt`, and mostly ends there."""
+    time_order: int = 0
+    """Which derivative in time dense output is asked for."""
     differentiable: bool = False
     """Will JAX run forward mode through the sweep, for a higher derivative?"""
     one_cpu: bool = False
@@ -76,6 +78,9 @@ class Plan:
     @property
     def chunk_length(self) -> int:
         return 1 if self.brief else chunk_length()
+
+    def once_more_in_time(self) -> "Plan":
+        return replace(self, time_order=self.time_order + 1)
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -155,6 +160,14 @@ class EventLog(NamedTuple):
     """How many saves came before each."""
 
 
+class Queries(NamedTuple):
+    """Times for dense output, along a last axis."""
+
+    t: Float[Array, "*members times"]
+    events: Int[Array, "*members times"] | None
+    """How many events came before each."""
+
+
 class Limits(NamedTuple):
     max_steps: Count
     rtol: Scalar | Vector
@@ -165,6 +178,8 @@ class Limits(NamedTuple):
     watch: Watch | None = None
     script: EventLog | None = None
     """The events of the solve that this one redoes. Each save keeps its side of them."""
+    queries: Queries | None = None
+    """With these, a derivative is that of the states interpolated there, in place of the saves."""
 
 
 class Saved(NamedTuple):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.members import put, take
-from .._core.vector import Count, Flag, Scalar, select
+from .._core.vector import Count, Flag, Scalar, select, with_tangent_of
 from .events.bracket import MOST_TRIALS, TRIALS_PER_EVENT
 from .march import Counters, March
 from .pieces import end_of
@@ -87,10 +87,6 @@ def _trial(march: March, sign: Scalar, next_target: Scalar) -> tuple[Scalar, Sca
     # A step of the target's distance ends on the target, and not a rounding beside it.
     end = jnp.where(h == clock.until(next_target), next_target, clock.after(h).t)
     return with_tangent_of(clock.t, end), h, jnp.int32(Kind.SEARCHING)
-
-
-def with_tangent_of(moving: Scalar, value: Scalar) -> Scalar:
-    return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
 
 
 def spare_attempts(plan: Plan) -> int:

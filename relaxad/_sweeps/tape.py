@@ -15,7 +15,7 @@ from .._core.members import repeated
 from .._core.vector import Count, Flag, Tree, Vector, zeros_like
 from .._relaxation.correction import Record
 from .._stepping.march import Counters
-from .._stepping.plan import EventLog, Inputs, Plan
+from .._stepping.plan import EventLog, Inputs, Outputs, Plan
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
 from .._xla.allocation import uninitialized
@@ -34,6 +34,8 @@ class Tape(NamedTuple):
     """Did the member take any step? Its `f` is then finite at the start."""
     solved: Flag
     events: EventLog | None
+    outputs: Outputs | None = None
+    """Kept for the derivative of dense output."""
 
 
 class Chunk(NamedTuple):

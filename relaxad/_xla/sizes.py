@@ -30,3 +30,8 @@ def batches_calls(entries: int, equations: int) -> bool:
 def pairs_pulls(entries: int) -> bool:
     """Two cotangents share their kernels. A tiny state loses: its loop is one kernel as it is."""
     return is_tuned() and entries >= 32
+
+
+def splits_entries(entries: int) -> bool:
+    """Kernels are vectorized along the last axis only, so a short one makes them slow."""
+    return is_tuned() and entries <= 8

@@ -26,6 +26,7 @@ class Law(NamedTuple):
     size: int
     conserved: bool
     quadratic: bool
+    is_scalar: bool
 
 
 def along_laws(values: Sequence[bool | int], like: PerLaw) -> np.ndarray:

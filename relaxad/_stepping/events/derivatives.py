@@ -13,14 +13,14 @@ from ..._core import roundoff
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Varied
 from ..._core.occasional import Moment
-from ..._core.vector import Count, Flag, Scalar, masked, select, sum_of, zeros_like
+from ..._core.vector import Count, Flag, Scalar, masked, select, sum_of, with_tangent_of, zeros_like
 from ..._methods.stages import Step
 from ..derivatives import tangent_step
 from ..march import March
 from ..plan import Inputs, Plan, Saved
 from ..row import Kind, Place, Row, has
 from ..step import take_step
-from ..stops import Stop, with_tangent_of
+from ..stops import Stop
 from .conditions import each_action, each_condition, fired_value, with_gradient
 
 

@@ -1,0 +1,155 @@
+"""The states at many times, at the cost of a few calls of `f` for each step that has any."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core import roundoff
+from .._core.members import borrowed, gather
+from .._core.model import Model
+from .._core.occasional import Moment
+from .._core.vector import Flag, Scalar, Vector, select
+from .._relaxation.correction import Correction
+from .._relaxation.gamma.relaxer import Relaxer
+from .._relaxation.projection.projector import Projector
+from .._stepping.pieces import window_between
+from .._stepping.plan import Inputs, Plan, Queries
+from .._sweeps.stand_ins import with_healthy_stand_ins
+from .._xla.barriers import computed_once
+from .level import Course, onto_level
+from .nodes import Indices, Nodes
+from .polynomial import Curve, fit
+from .system import System
+
+TIMES_PER_STEP = 8
+"""With this many, each step is fitted once. With fewer, each time has its own fit."""
+FEWEST_STEPS = 8
+
+
+def serves(plan: Plan) -> bool:
+    """A stiff `f` would magnify the polynomial's errors, and several laws need a projection."""
+    laws = plan.correction.laws if isinstance(plan.correction, Projector) else ()
+    is_scalar = all(law.is_scalar for law in laws)
+    return not plan.schedule.implicit and len(laws) <= 1 and is_scalar
+
+
+def _is_conserved(correction: Correction) -> bool:
+    if isinstance(correction, Projector):
+        return correction.laws[0].conserved
+    return isinstance(correction, Relaxer) and correction.search.conserved
+
+
+def _order(plan: Plan) -> int:
+    """A local error of the method's global order keeps that. A tolerance needs one order more."""
+    return max(plan.schedule.order - (not plan.adaptive), 3)
+
+
+class _Fitted(NamedTuple):
+    curve: Curve
+    course: Course | None
+    finite: Flag
+
+
+def interpolate(plan: Plan, inputs: Inputs, nodes: Nodes, queries: Queries) -> tuple[Vector, Flag]:
+    """The states, or their `plan.time_order`-th derivatives in time, and which are sound."""
+    if plan.time_order:
+        lower = dataclasses.replace(plan, time_order=plan.time_order - 1)
+        inputs = inputs._replace(model=inputs.model.for_forward_mode())
+        _, rates, sound = jax.jvp(
+            lambda t: interpolate(lower, inputs, nodes, queries._replace(t=t)),
+            (queries.t,),
+            (jnp.ones_like(queries.t),),
+            has_aux=True,
+        )
+        return rates, sound
+
+    stepped, step = nodes.last > 0, nodes.step_of(inputs, queries)
+    system = System.of(_only_where(stepped, inputs), inputs.y0)
+    curve, course, sound = _fit_each(plan, inputs, system, nodes, step)
+    t = jnp.where(sound, queries.t, curve.start.t)
+    elapsed, theta = t - curve.start.t, curve.share(t)
+    y = curve.at(elapsed, theta)
+    if course is not None:
+        level, by_entry = (
+            course.at(elapsed, theta, len(curve.bends)),
+            isinstance(plan.correction, Projector),
+        )
+        y, kept = onto_level(system, curve, course, y, level, by_entry)
+        sound &= kept
+    start = gather(nodes.ends.y, 0 * nodes.last[..., None])
+    return select(stepped, system.join(y), start), sound | ~stepped[..., None]
+
+
+def _only_where(stepped: Flag, inputs: Inputs) -> Model:
+    """A member that failed at its start may have no finite `f`. No derivative must see that."""
+    model = with_healthy_stand_ins(inputs, stepped).model
+    gated = {
+        i: jnp.where(stepped.any(), x, jax.lax.stop_gradient(x))
+        for i, x in enumerate(model.parameters)
+        if jnp.issubdtype(x.dtype, jnp.inexact)
+    }
+    return model.at(gated)
+
+
+def _fit_each(plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices) -> _Fitted:
+    """The fit of each of these steps."""
+    times, latest = step.shape[-1], step.max(axis=-1, keepdims=True, initial=0)
+    rows = plan.capacity if plan.capacity <= times // 2 else math.ceil(times / TIMES_PER_STEP)
+
+    def one_by_one(system: System, nodes: Nodes) -> _Fitted:
+        return _fit(plan, inputs, system, nodes, step)
+
+    def shared(system: System, nodes: Nodes) -> _Fitted:
+        first = jnp.minimum(jnp.arange(rows, dtype=step.dtype), latest)
+        return gather(computed_once(_fit(plan, inputs, system, nodes, first)), step)
+
+    if rows >= plan.capacity:
+        return shared(system, nodes)
+    if rows < FEWEST_STEPS:
+        return one_by_one(system, nodes)
+    # Reverse mode would fill in the intermediate values of the branch that is not taken.
+    lean = (lambda branch: branch) if system.model.functions.effects else jax.checkpoint
+    return jax.lax.cond((latest < rows).all(), lean(shared), lean(one_by_one), system, nodes)
+
+
+def _fit(plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices) -> _Fitted:
+    stepped, everywhere = nodes.last > 0, (True,) * nodes.last.ndim
+    t0, dt = jax.lax.stop_gradient((inputs.t0[..., None], inputs.dt[..., None]))
+    around = abs(nodes.time(jnp.minimum(step + 1, nodes.last[..., None])) - nodes.time(step))
+    before = abs(nodes.time(step) - nodes.time(jnp.maximum(step - 1, 0)))
+    usual = jnp.maximum(
+        before, abs(nodes.time(nodes.last[..., None]) - t0) / jnp.maximum(nodes.last[..., None], 1)
+    )
+    short = around < roundoff.CLEAN(inputs.y0) * jnp.maximum(usual, abs(dt))
+
+    def between(system: System, start: Moment, end: Moment) -> _Fitted:
+        window = window_between(plan, t0, *jax.lax.stop_gradient((start.t, end.t)))
+
+        def slope(t: Scalar, y: Vector) -> Vector:
+            return system.velocity(window.clip(t), y)
+
+        curve, samples = fit(slope, start, end, short, _order(plan))
+        course = (
+            Course.of(system, samples, _is_conserved(plan.correction))
+            if system.model.functions.laws
+            else None
+        )
+        finite = functools.reduce(jnp.logical_and, (x.is_finite() for x in curve.bends))
+        return _Fitted(curve, course, finite)
+
+    ends = tuple(Moment(t, system.split(y)) for t, y in nodes.around(step))
+    ends = select(
+        stepped,
+        ends,
+        jax.tree.map(lambda x: borrowed(stepped, x, everywhere), jax.lax.stop_gradient(ends)),
+    )
+    if plan.throw:
+        return between(system, *ends)
+    # The last step before a failure may have no finite fit, and zero times that is NaN.
+    finite = between(*jax.lax.stop_gradient((system, *ends))).finite
+    still = jax.lax.stop_gradient(ends[0])
+    return between(system, *select(finite, ends, (still, still)))._replace(finite=finite)

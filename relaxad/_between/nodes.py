@@ -1,0 +1,102 @@
+"""The ends of a solve's steps, and which step a time falls in.
+
+Times have an axis of their own, after the members'. It acts as one more member axis.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core import roundoff
+from .._core.members import gather
+from .._core.occasional import Moment
+from .._core.vector import Count, Flag, Scalar, masked, select, with_tangent_of
+from .._stepping.plan import EventLog, Inputs, Outputs, Queries
+
+Indices = Int[Array, "*members times"]
+
+
+class Nodes(NamedTuple):
+    ends: Moment
+    """The start, and the end of each step, after any action. Later entries mean nothing."""
+    last: Count
+    events: Moment | None
+    log: EventLog | None
+
+    @classmethod
+    def of(cls, outputs: Outputs, saved: Count, log: EventLog | None) -> "Nodes":
+        assert outputs.saved is not None
+        return cls(Moment(outputs.saved.t, outputs.saved.y), saved - 1, outputs.events, log)
+
+    def time(self, index: Indices) -> Float[Array, "*members times"]:
+        return gather(jax.lax.stop_gradient(self.ends.t), index)
+
+    def place(self, t: Scalar, precision: np.dtype) -> tuple[Queries, Flag]:
+        """Also returns which times lie in the interval. The start stands in for the others."""
+        last = self.last[..., None]
+        start, end = self.time(0 * last), self.time(last)
+        earliest, latest = jnp.minimum(start, end), jnp.maximum(start, end)
+        # An end that has been rounded to float32, as `sol.t1` may be, is still the end.
+        rounded = t.astype(precision)
+        inside = (earliest.astype(precision) <= rounded) & (rounded <= latest.astype(precision))
+        clipped = jnp.where(inside, jnp.clip(t, earliest, latest), start)
+        t = with_tangent_of(masked(inside, t), clipped)
+        return Queries(t, self.log and self._events_up_to(self.last_before(t))), inside
+
+    def last_before(self, t: Scalar) -> Indices:
+        """The last node that is not past `t`."""
+        last = self.last[..., None]
+        sign = jnp.where(self.time(last) < self.time(0 * last), -1, 1)
+        t, length = sign * jax.lax.stop_gradient(t), self.ends.t.shape[-1]
+        return _bisect(
+            lambda i: sign * self.time(i) <= t, last + jnp.zeros_like(t, jnp.int32), length
+        )
+
+    def _node_of(self, number: Indices) -> Indices:
+        """The node at which `number` events have fired. For none, it is the start."""
+        assert self.log is not None
+        return jnp.where(number > 0, gather(self.log.saves, jnp.maximum(number - 1, 0)), 0)
+
+    def _events_up_to(self, node: Indices) -> Indices:
+        assert self.log is not None
+        most, length = self.log.number[..., None] + 0 * node, self.log.saves.shape[-1]
+        return _bisect(lambda number: self._node_of(number) <= node, most, length)
+
+    def step_of(self, inputs: Inputs, queries: Queries) -> Indices:
+        """Step `k` leads from node `k` to the next. It may have to reach a little beyond them."""
+        first, final = 0, jnp.maximum(self.last - 1, 0)[..., None]
+        if self.log is not None and queries.events is not None:
+            first, more = self._node_of(queries.events), queries.events < self.log.number[..., None]
+            following = self._node_of(queries.events + more)
+            final = jnp.where(more, following - 1, final)
+        step = jnp.minimum(jnp.maximum(self.last_before(queries.t), first), final)
+        # A sliver has no curvature to speak of, so the step before it serves, if `f` is the same.
+        before, start, end = (self.time(jnp.maximum(step + i, 0)) for i in (-1, 0, 1))
+        is_sliver = abs(end - start) <= roundoff.SLIVER(self.ends.y) * abs(start - before)
+        at_jump = (start[..., None] == inputs.targets[..., None, :-1]).any(axis=-1)
+        return step - (is_sliver & (step > first) & ~at_jump)
+
+    def around(self, step: Indices) -> tuple[Moment, Moment]:
+        """Where these steps start, and where they end, before any action."""
+        following = jnp.minimum(step + 1, self.last[..., None])
+        start, end = gather(self.ends, step), gather(self.ends, following)
+        if self.log is None or self.events is None:
+            return start, end
+        number = self._events_up_to(following)
+        fires = (number > 0) & (self._node_of(number) == following)
+        return start, select(fires, gather(self.events, jnp.maximum(number - 1, 0)), end)
+
+
+def _bisect(holds: Callable[[Indices], Flag], most: Indices, length: int) -> Indices:
+    """The last index up to `most` for which something `holds` that does for all before it."""
+
+    def refine(index: Indices, stride: Array) -> tuple[Indices, None]:
+        ahead = jnp.minimum(index + stride, most)
+        return jnp.where(holds(ahead), ahead, index), None
+
+    strides = 1 << jnp.arange(length.bit_length(), dtype=jnp.int32)
+    return jax.lax.scan(refine, jnp.zeros_like(most), strides, reverse=True)[0]

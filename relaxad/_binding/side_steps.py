@@ -1,0 +1,57 @@
+"""Dense output where no polynomial serves: a brief solve to each time, from the step before it.
+
+It has the method's order, keeps the laws and meets the tolerance as any solve does, and so do its
+derivatives. The times are members of one `vmap`.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.members import gather
+from .._core.occasional import Moment
+from .._core.vector import Flag, Scalar, Vector
+from .._results import Status
+from .._stepping.plan import Inputs, Plan
+from .evaluation import Evaluated, Solved
+from .rules import Solve
+
+MOST_STEPS = 1024
+"""Into how many a tolerance may split one step. A derivative at rest can need hundreds."""
+CHECKPOINTS = 4
+"""A whole tape for each time would be too large, and nearly all take one step."""
+
+
+def by_side_steps(plan: Plan, solved: Solved, t: Scalar, precision: np.dtype) -> Evaluated:
+    """For one member."""
+    capacity = min(plan.capacity, MOST_STEPS) if plan.adaptive else 1
+    plan = dataclasses.replace(
+        plan,
+        saves="nothing",
+        num_saves=0,
+        # An unused jump still keeps the stages off the ends, where a real one may lie.
+        num_jumps=min(plan.num_jumps, 1),
+        capacity=capacity,
+        checkpoints=CHECKPOINTS if plan.adaptive else None,
+        progress=False,
+        events=(),
+        max_events=0,
+        brief=True,
+    )
+    budget = {"max_steps": jnp.int32(capacity), "status": jnp.int32(Status.running)}
+    limits, nodes = solved.limits._replace(dtmax=None, **budget), solved.nodes
+
+    def side_step(start: Moment, t: Scalar) -> tuple[Vector, Flag]:
+        too_long, targets = (
+            jax.lax.stop_gradient(2 * (t - start.t)),
+            jnp.stack([t] * (1 + plan.num_jumps)),
+        )
+        inputs = Inputs(start.y, start.t, too_long, targets, solved.inputs.model)
+        outputs, counters, _ = Solve(plan)((inputs, limits))
+        return outputs.y, counters.status == int(Status.successful)
+
+    queries, inside = nodes.place(t, precision)
+    y, sound = jax.vmap(side_step)(gather(nodes.ends, nodes.last_before(queries.t)), queries.t)
+    return Evaluated(y, inside, sound)
