@@ -9,10 +9,10 @@ from pathlib import Path
 
 import jax
 
-from . import compare, derivative_control, figures, orbits, scaling, work_precision
+from . import compare, derivative_control, figures, orbits, output_times, scaling, work_precision
 from .workloads import WORKLOADS
 
-PARTS = ("compare", "orbits", "derivative-control", "scaling", "work-precision")
+PARTS = ("compare", "orbits", "derivative-control", "output-times", "scaling", "work-precision")
 
 
 def describe_machine(dtype):
@@ -64,6 +64,10 @@ def main():
         add("Derivative control needs float64 for its reference, and was left out.")
     elif "derivative-control" in options.only:
         add(derivative_control.report(options.quick, rounds))
+    if "output-times" in options.only and options.dtype == "float32":
+        add("Output times need float64 for their tolerances, and were left out.")
+    elif "output-times" in options.only:
+        add(output_times.report(options.quick, rounds))
     if "scaling" in options.only:
         add(scaling.report(options.quick, rounds))
     if "work-precision" in options.only and options.dtype == "float32":

@@ -1,6 +1,5 @@
 """What a solution keeps for `evaluate`, and the checks of its times."""
 
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -31,13 +30,13 @@ _UNSOUND = (
 )
 
 
-@dataclass(frozen=True)
-class Recipe:
-    plan: Plan
-    layout: Layout
-    time_dtype: np.dtype
+class Dense(eqx.Module):
+    plan: Plan = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    time_dtype: np.dtype = eqx.field(static=True)
+    solved: Solved
 
-    def __deepcopy__(self, memo: Any) -> "Recipe":
+    def __deepcopy__(self, memo: Any) -> "Dense":
         return self
 
     def __reduce__(self) -> NoReturn:
@@ -46,22 +45,17 @@ class Recipe:
             "`evaluate` returns, or use `equinox.tree_serialise_leaves`."
         )
 
-
-class Dense(eqx.Module):
-    recipe: Recipe = eqx.field(static=True)
-    solved: Solved
-
     def __call__(self, t: Any) -> PyTree:
-        times, throw = real("t", t, None), self.recipe.plan.throw
+        times, throw = real("t", t, None), self.plan.throw
         is_narrow = getattr(t, "dtype", None) == np.float32 and not getattr(t, "weak_type", False)
-        precision = np.dtype(np.float32) if is_narrow else self.recipe.time_dtype
+        precision = np.dtype(np.float32) if is_narrow else self.time_dtype
         later = is_traced((self, times)) or is_staging()
         arrays, outside, unsound = _evaluate(self, times, precision, throw and later)
         if not is_traced(outside) and outside.any():
             raise ValueError(f"{_OUTSIDE}{self._describe(times, outside)}")
         if throw and not is_traced(unsound) and unsound.any():
             raise SolveError(_UNSOUND)
-        return self.recipe.layout.tree(arrays)
+        return self.layout.tree(arrays)
 
     def _describe(self, times: Any, outside: Array) -> str:
         start, end = self.solved.inputs.t0, self.solved.outputs.t
@@ -75,7 +69,7 @@ def _evaluate(
     dense: Dense, times: Any, precision: np.dtype, throw: bool
 ) -> tuple[list[Array], Flag, Flag]:
     """The states, NaN where there is none; which times are outside; and which have no state."""
-    plan, solved = dense.recipe.plan, dense.solved
+    plan, solved = dense.plan, dense.solved
     counters, end = solved.counters, solved.outputs.t
     if end.ndim:  # The solution has come out of a `vmap`.
         return jax.vmap(lambda dense: _evaluate(dense, times, precision, throw))(dense)
@@ -96,4 +90,4 @@ def _evaluate(
             fine = counters.status == 0
             y = raise_if(y, in_any_member(fine & ~inside.all()), _OUTSIDE)
             y = raise_if(y, in_any_member(fine & (inside & ~sound).any()), _UNSOUND)
-        return dense.recipe.layout.unpack(y.leaves, as_given=True), ~inside, inside & ~sound
+        return dense.layout.unpack(y.leaves, as_given=True), ~inside, inside & ~sound

@@ -10,7 +10,7 @@ from ._binding.evaluation import Solved
 from ._binding.rules import Solve
 from ._core.raising import raise_on_failure
 from ._core.vector import Count
-from ._dense import Dense, Recipe
+from ._dense import Dense
 from ._fields import ending, saves
 from ._inputs.arguments import Arguments, takes_fields_of
 from ._inputs.prepare import Prepared, is_staging, prepare
@@ -109,8 +109,8 @@ def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
     outputs, counters, _ = Solve(solved.plan)((inputs, limits))
     fields, status = ending(solved, outputs, counters), counters.status
     if prepared.dense:
-        recipe = Recipe(solved.plan, solved.layout, solved.time_dtype)
-        fields["_dense"] = Dense(recipe, Solved(inputs, limits, outputs, counters))
+        static = solved.plan, solved.layout, solved.time_dtype
+        fields["_dense"] = Dense(*static, Solved(inputs, limits, outputs, counters))
     if prepared.plan.saves != "nothing" and solved.plan != prepared.plan:
         # A sweep keeps one kind of save, so dense output beside another takes a second solve.
         inputs, limits = prepared.operands()

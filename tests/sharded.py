@@ -52,6 +52,23 @@ def projected_cells(u, rate):
     return reaction(u, rate, entropy=laws)
 
 
+def bouncing_ensemble(y0s, gravity):
+    def one(y0):
+        wall = relaxad.Event(lambda t, y, _: y[0], action=lambda t, y, _: y / 2)
+        given = {"event": wall, "max_events": 2, "saveat": [0.5], "save_fn": lambda t, y, g: g * y}
+        sol = swing(y0, gravity, t1=1.55, method="RK2", dense=True, **given)
+        return sol.event_ts.sum() + sol.ys.sum() + sol.evaluate(np.array([0.3, 1.5])).sum()
+
+    return jax.vmap(one)(y0s).sum()
+
+
+def stopped_cells(u, rate):
+    given = {"args": rate, "entropy": lambda y, _: jnp.sum(jnp.cosh(y)), "dense": True}
+    given |= {"event": relaxad.Event(lambda t, y, _: jnp.var(y) - 0.04), "t1": 1.0, "dt": 0.1}
+    sol = relaxad.solve(lambda t, y, r: r * (jnp.mean(y) - y), u, **given)
+    return sol.t1 + jnp.sum(sol.evaluate(0.13) ** 3)
+
+
 @functools.cache
 def on_one_device(loss):
     return jax.jit(jax.value_and_grad(loss, (0, 1)))
@@ -105,6 +122,8 @@ def main(port=None, rank=None):
         for axis_type in (AxisType.Auto, AxisType.Explicit):
             check(projected_ensemble, y0s, axis_type)
             check(projected_cells, u, axis_type)
+            check(bouncing_ensemble, y0s, axis_type)
+            check(stopped_cells, u, axis_type)
     print("all agree")
 
 

@@ -10,6 +10,8 @@ import jax
 import pytest
 from helpers import Y0, assert_close, energy, swing
 
+import relaxad
+
 HOST_CALL = re.compile(r"custom_call @\w*callback")
 
 
@@ -51,8 +53,9 @@ def gradient(**options):
         {"checkpoints": 9, "method": "BS3", "rtol": 1e-6, "atol": 1e-6},
         {"method": "DIRK3"},
         {"entropy": [energy, energy]},
+        {"event": relaxad.Event(lambda t, y, _: y[0], action=lambda t, y, _: y / 2)},
     ],
-    ids=["explicit", "adaptive", "implicit", "projection"],
+    ids=["explicit", "adaptive", "implicit", "projection", "event"],
 )
 def test_lowers_for_cuda_without_a_host_callback(options):
     export = jax.export.export(gradient(throw=False, **options), platforms=["cuda"])

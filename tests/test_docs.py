@@ -35,4 +35,5 @@ def test_api_page_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text()
     names = [*relaxad.__all__, *relaxad.problems.__all__, *relaxad.plot.__all__]
     names += [*inspect.signature(relaxad.solve).parameters, *relaxad.Solution.__annotations__]
+    names = [name for name in names if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []

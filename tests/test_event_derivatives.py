@@ -32,7 +32,7 @@ def kicked(x, **options):
     [
         {},
         exhaustive({"relaxation": "projection", "checkpoints": 3}),
-        exhaustive({"relaxation": "none", "saveat": "steps", "jump_ts": [2.0]}),
+        exhaustive({"relaxation": "none", "saveat": "steps", "jump_ts": [2.1]}),
         exhaustive({"method": "DIRK3", "relaxation": "idt"}),
         exhaustive({"saveat": "steps", "save_fn": lambda t, y, p: t * p[0] * y[0] ** 2}),
     ],

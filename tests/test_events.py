@@ -137,6 +137,18 @@ def test_steps_at_rest_do_not_outgrow_a_periodic_condition(method):
         assert_close(sol.event_ts[: len(times)], times, 1e-14)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, exhaustive(np.float32)])
+def test_event_at_a_given_time_is_exactly_there(dtype):
+    """So a save or an evaluation at that time is always after the action."""
+
+    def miss(time, dt):
+        given = {"t1": 9.0, "dt": dt, "max_steps": 200, "event": Event(lambda t, y, _: t - time)}
+        return swing(np.ones(2, dtype), **given).t1 - time
+
+    cases = np.random.default_rng(0).uniform([0, 0.05], [[1e-2, 0.6], [9, 0.6]] * 250)
+    assert not jax.jit(jax.vmap(miss))(*cases.T).any()
+
+
 def test_earlier_event_wins_and_an_action_is_no_crossing():
     events = [
         Event(lambda t, y, _: y - 0.7),

@@ -74,11 +74,8 @@ def interpolate(plan: Plan, inputs: Inputs, nodes: Nodes, queries: Queries) -> t
     elapsed, theta = t - curve.start.t, curve.share(t)
     y = curve.at(elapsed, theta)
     if course is not None:
-        level, by_entry = (
-            course.at(elapsed, theta, len(curve.bends)),
-            isinstance(plan.correction, Projector),
-        )
-        y, kept = onto_level(system, curve, course, y, level, by_entry)
+        gain = course.gain(elapsed, theta, len(curve.bends))
+        y, kept = onto_level(system, curve, course, y, gain, isinstance(plan.correction, Projector))
         sound &= kept
     start = gather(nodes.ends.y, 0 * nodes.last[..., None])
     return select(stepped, system.join(y), start), sound | ~stepped[..., None]

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .._core.members import on_mesh
 from .._core.model import Model
 from .._stepping.plan import Inputs, Plan
 from .refusals import explained
@@ -70,7 +71,7 @@ class NewAxis:
     def at(self, position: int, operand: Batched) -> Array:
         """The operand with this axis at `position`, broadcast if it lacks it."""
         if operand.axis is None:
-            return batching.broadcast(_on_mesh(operand.value), self.size, position, self.mesh_axis)
+            return batching.broadcast(on_mesh(operand.value), self.size, position, self.mesh_axis)
         return jnp.moveaxis(operand.value, operand.axis, position)
 
     def all_at(self, position: int, operands: Any) -> Any:
@@ -99,13 +100,6 @@ class NewAxis:
         spans = tuple((own, *span) for own, span in zip(differs, model.spans, strict=True))
         model = Model(model.functions, parameters, spans, model.depth + 1)
         return self.all_at(0, inputs._replace(model=None))._replace(model=model)
-
-
-def _on_mesh(value: Array) -> Array:
-    """Until an operation touches it, a NumPy input lacks the current mesh in its type."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return value
-    return jax.lax.squeeze(jax.lax.broadcast(value, (1,)), (0,))
 
 
 def is_batched(operands: Any) -> bool:
@@ -143,7 +137,7 @@ def _leaves(tree: Any) -> list[Any]:
 @functools.partial(jax.jit, static_argnums=0)
 def _blank(operation: Operation, operands: Any) -> Any:
     with operation.plan.settings():
-        return jax.tree.map(_on_mesh, operation.blank(operands))
+        return jax.tree.map(on_mesh, operation.blank(operands))
 
 
 def _abstract_eval(*types: Any, operation: Operation, structure: tuple) -> tuple[list[Any], set]:

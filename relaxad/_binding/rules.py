@@ -9,11 +9,12 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.interpreters import ad
 
 from .._core.members import repeated
 from .._core.raising import raise_if
-from .._core.vector import Scalar, sum_of, zeros_like
+from .._core.vector import Flag, Scalar, sum_of, zeros_like
 from .._derivatives.dense import as_outputs
 from .._derivatives.orders import Request, differentiate_each
 from .._derivatives.refinement import to_tolerance
@@ -103,7 +104,9 @@ class Derivative(Operation):
                 + [_NO_SOLVE] * plan.schedule.implicit
                 + [_NO_ROOT] * bool(plan.events)
             )
-            result = raise_if(result, ~result[0].is_finite().all(), " ".join(causes))
+            # Some optimizers send a NaN through and discard what comes back.
+            failed = _is_finite((operands.directions, operands.cotangent)) & ~_is_finite(result[0])
+            result = raise_if(result, failed, " ".join(causes))
         return result
 
     def blank(self, operands: Arguments) -> Outputs | Direction:
@@ -240,6 +243,10 @@ def direction_of(tangents: Inputs) -> Direction:
     """Parameters without a tangent are left out, so nothing is differentiated in them."""
     varied = [i for i, x in enumerate(tangents.model.parameters) if not is_zero(x)]
     return instantiated(tangents.point(varied))
+
+
+def _is_finite(tree: Any) -> Flag:
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
 def _is_unknown(operands: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .members import borrowed, only_from
+from .members import borrowed, on_mesh, only_from
 from .model import Model, Varied
 from .vector import Flag, Scalar, Tree, Vector, masked, select, zeros_like
 
@@ -34,7 +34,9 @@ class Occasional(NamedTuple):
         )
 
     def value(self, at: Moment, otherwise: Tree) -> Tree:
-        return self._where_due(lambda: self._apply(at, {}), otherwise)
+        # Outside a sweep, `vmap` may batch the branch, and must then find all operands on its mesh.
+        model, at, otherwise = jax.tree.map(on_mesh, (self.model, at, otherwise))
+        return self._where_due(lambda: self.function(model, *at), otherwise)
 
     def push(self, at: Moment, dot: Moment, p_dot: Varied, otherwise: Tree) -> Tree:
         point = at, self.model.varied(p_dot)

@@ -16,6 +16,8 @@ from .conditions import EventFlags, PerEvent
 TRIALS_PER_EVENT, MOST_TRIALS = 16, 256
 """The attempts set aside for each event, which takes about seven, and for a few that take bisection
 all the way. Beyond these, trials count against `max_steps`."""
+FINE_TRIALS = 4
+"""The first trials have no grain, so that a condition such as `t - 1` fires at exactly one."""
 
 
 class Sample(NamedTuple):
@@ -77,8 +79,10 @@ class Bracket(NamedTuple):
         near, far = self.near.h, self.far.h
         guesses = jnp.where(jnp.isfinite(guesses), guesses, (near + far)[..., None] / 2)
         earliest = jnp.where(self.suspects, guesses, jnp.inf).min(axis=-1)
-        closed = hit | (far - near <= 3 * self.grain)
-        inside = jnp.clip(earliest, near + self.grain, far - self.grain)
+        grain = jnp.where(self.trials < FINE_TRIALS, roundoff.EPS(far) * self.grain, self.grain)
+        low, high = jnp.nextafter(near, far), jnp.nextafter(far, near)
+        inside = jnp.clip(earliest, jnp.maximum(near + grain, low), jnp.minimum(far - grain, high))
+        closed = hit | (far - near <= 3 * grain) | (low >= far)
         return self._replace(next=jnp.where(closed, far, inside), closed=closed)
 
 
