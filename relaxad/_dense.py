@@ -80,7 +80,8 @@ def _evaluate(
         else:
             found = by_side_steps(plan, solved, t.ravel(), precision)
         y, inside, sound = jax.tree.map(lambda x: x.reshape(t.shape + x.shape[1:]), found)
-        y = select(inside & sound, y, y.map(lambda x: jnp.full_like(x, jnp.nan)))
+        if not plan.throw:
+            y = select(inside & sound, y, y.map(lambda x: jnp.full_like(x, jnp.nan)))
         if throw:
             # Nothing else of the solution may be in use, and so carry its check.
             inflections = counters.inflections and counters.inflections.number

@@ -1,18 +1,16 @@
 """The states at many times, at the cost of a few calls of `f` for each step that has any."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._core import roundoff
 from .._core.members import borrowed, gather
 from .._core.model import Model
 from .._core.occasional import Moment
-from .._core.vector import Flag, Scalar, Vector, select
+from .._core.vector import Flag, Scalar, Vector, add, select
 from .._relaxation.correction import Correction
 from .._relaxation.gamma.relaxer import Relaxer
 from .._relaxation.projection.projector import Projector
@@ -20,9 +18,9 @@ from .._stepping.pieces import window_between
 from .._stepping.plan import Inputs, Plan, Queries
 from .._sweeps.stand_ins import with_healthy_stand_ins
 from .._xla.barriers import computed_once
-from .level import Course, onto_level
+from .level import Level, fit_law, onto_level
 from .nodes import Indices, Nodes
-from .polynomial import Curve, fit
+from .polynomial import Curve, fit, of_steps
 from .system import System
 
 TIMES_PER_STEP = 8
@@ -43,15 +41,30 @@ def _is_conserved(correction: Correction) -> bool:
     return isinstance(correction, Relaxer) and correction.search.conserved
 
 
-def _order(plan: Plan) -> int:
+def _degree(plan: Plan) -> int:
     """A local error of the method's global order keeps that. A tolerance needs one order more."""
     return max(plan.schedule.order - (not plan.adaptive), 3)
 
 
 class _Fitted(NamedTuple):
     curve: Curve
-    course: Course | None
+    law: tuple[Level, Curve] | None
     finite: Flag
+
+
+class _Sampled(NamedTuple):
+    y: Vector
+    law: tuple[Level, Scalar] | None
+    """With what it should have gained since the start of the step."""
+    finite: Flag
+
+    @classmethod
+    def of(cls, fitted: _Fitted, step: Indices | None, t: Scalar) -> "_Sampled":
+        curve, law, finite = fitted
+        finite, start = of_steps((finite, curve.start.t), step)
+        t = jnp.where(finite, t, start)
+        gained = law and (of_steps(law[0], step), law[1].at(step, t).leaves[0])
+        return cls(curve.at(step, t), gained, finite)
 
 
 def interpolate(plan: Plan, inputs: Inputs, nodes: Nodes, queries: Queries) -> tuple[Vector, Flag]:
@@ -69,13 +82,9 @@ def interpolate(plan: Plan, inputs: Inputs, nodes: Nodes, queries: Queries) -> t
 
     stepped, step = nodes.last > 0, nodes.step_of(inputs, queries)
     system = System.of(_only_where(stepped, inputs), inputs.y0)
-    curve, course, sound = _fit_each(plan, inputs, system, nodes, step)
-    t = jnp.where(sound, queries.t, curve.start.t)
-    elapsed, theta = t - curve.start.t, curve.share(t)
-    y = curve.at(elapsed, theta)
-    if course is not None:
-        gain = course.gain(elapsed, theta, len(curve.bends))
-        y, kept = onto_level(system, curve, course, y, gain, isinstance(plan.correction, Projector))
+    y, law, sound = computed_once(_sample(plan, inputs, system, nodes, step, queries.t))
+    if law is not None:
+        y, kept = onto_level(system, y, *law, isinstance(plan.correction, Projector))
         sound &= kept
     start = gather(nodes.ends.y, 0 * nodes.last[..., None])
     return select(stepped, system.join(y), start), sound | ~stepped[..., None]
@@ -92,36 +101,31 @@ def _only_where(stepped: Flag, inputs: Inputs) -> Model:
     return model.at(gated)
 
 
-def _fit_each(plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices) -> _Fitted:
-    """The fit of each of these steps."""
+def _sample(
+    plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices, t: Scalar
+) -> _Sampled:
+    """The polynomial of each `step` at its time."""
     times, latest = step.shape[-1], step.max(axis=-1, keepdims=True, initial=0)
-    rows = plan.capacity if plan.capacity <= times // 2 else math.ceil(times / TIMES_PER_STEP)
+    rows = min(plan.capacity, math.ceil(times / TIMES_PER_STEP))
 
-    def one_by_one(system: System, nodes: Nodes) -> _Fitted:
-        return _fit(plan, inputs, system, nodes, step)
+    def one_by_one(system: System, nodes: Nodes, t: Scalar) -> _Sampled:
+        return _Sampled.of(_fit(plan, inputs, system, nodes, step), None, t)
 
-    def shared(system: System, nodes: Nodes) -> _Fitted:
+    def shared(system: System, nodes: Nodes, t: Scalar) -> _Sampled:
         first = jnp.minimum(jnp.arange(rows, dtype=step.dtype), latest)
-        return gather(computed_once(_fit(plan, inputs, system, nodes, first)), step)
+        return _Sampled.of(computed_once(_fit(plan, inputs, system, nodes, first)), step, t)
 
     if rows >= plan.capacity:
-        return shared(system, nodes)
+        return shared(system, nodes, t)
     if rows < FEWEST_STEPS:
-        return one_by_one(system, nodes)
+        return one_by_one(system, nodes, t)
     # Reverse mode would fill in the intermediate values of the branch that is not taken.
     lean = (lambda branch: branch) if system.model.functions.effects else jax.checkpoint
-    return jax.lax.cond((latest < rows).all(), lean(shared), lean(one_by_one), system, nodes)
+    return jax.lax.cond((latest < rows).all(), lean(shared), lean(one_by_one), system, nodes, t)
 
 
 def _fit(plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices) -> _Fitted:
-    stepped, everywhere = nodes.last > 0, (True,) * nodes.last.ndim
-    t0, dt = jax.lax.stop_gradient((inputs.t0[..., None], inputs.dt[..., None]))
-    around = abs(nodes.time(jnp.minimum(step + 1, nodes.last[..., None])) - nodes.time(step))
-    before = abs(nodes.time(step) - nodes.time(jnp.maximum(step - 1, 0)))
-    usual = jnp.maximum(
-        before, abs(nodes.time(nodes.last[..., None]) - t0) / jnp.maximum(nodes.last[..., None], 1)
-    )
-    short = around < roundoff.CLEAN(inputs.y0) * jnp.maximum(usual, abs(dt))
+    t0, short = jax.lax.stop_gradient(inputs.t0[..., None]), nodes.is_short(inputs, step)
 
     def between(system: System, start: Moment, end: Moment) -> _Fitted:
         window = window_between(plan, t0, *jax.lax.stop_gradient((start.t, end.t)))
@@ -129,21 +133,18 @@ def _fit(plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices
         def slope(t: Scalar, y: Vector) -> Vector:
             return system.velocity(window.clip(t), y)
 
-        curve, samples = fit(slope, start, end, short, _order(plan))
-        course = (
-            Course.of(system, samples, _is_conserved(plan.correction))
-            if system.model.functions.laws
-            else None
+        curve, samples = fit(slope, start, end, short, _degree(plan))
+        finite = add(*curve.bends).is_finite()
+        if not system.model.functions.laws:
+            return _Fitted(curve, None, finite)
+        return _Fitted(
+            curve, fit_law(system, curve, samples, _is_conserved(plan.correction)), finite
         )
-        finite = functools.reduce(jnp.logical_and, (x.is_finite() for x in curve.bends))
-        return _Fitted(curve, course, finite)
 
+    stepped, everywhere = nodes.last > 0, (True,) * nodes.last.ndim
     ends = tuple(Moment(t, system.split(y)) for t, y in nodes.around(step))
-    ends = select(
-        stepped,
-        ends,
-        jax.tree.map(lambda x: borrowed(stepped, x, everywhere), jax.lax.stop_gradient(ends)),
-    )
+    stand_ins = jax.tree.map(lambda x: borrowed(stepped, x, everywhere), ends)
+    ends = computed_once(select(stepped, ends, jax.lax.stop_gradient(stand_ins)))
     if plan.throw:
         return between(system, *ends)
     # The last step before a failure may have no finite fit, and zero times that is NaN.

@@ -4,7 +4,7 @@ That level is interpolated as the state is, so it is constant if `f` conserves t
 changes it, the less is corrected, because a direction across the level sets may then be lacking.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,48 +12,55 @@ import jax.numpy as jnp
 
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
-from .._core.vector import Flag, Scalar, Vector, add, masked, select, with_tangent_of
+from .._core.occasional import Moment
+from .._core.vector import Flag, Scalar, Vector, add, masked, select, with_tangent_of, zeros_like
 from .._relaxation.gamma.line import granularity
 from .._relaxation.gamma.partials import divide
 from .._relaxation.projection.basis import reciprocal
 from .._relaxation.projection.gauge import SECANT_OUTLIER
 from .._relaxation.quadrature import change_by_quadrature, rates_along
-from .polynomial import Curve, weights
+from .._xla.barriers import computed_once
+from .polynomial import Curve, Samples, per_span
 from .system import System
 
 
-class Course(NamedTuple):
-    """The law along one step."""
+class Level(NamedTuple):
+    """What the correction needs to know of a step."""
 
+    origin: Vector
+    """The state at its start."""
     start: Scalar
-    change: Scalar
+    """The law there."""
+    span: Scalar
+    bends: list[Vector]
+    """Those at its ends."""
     rates: list[Scalar]
-    """`∇η·f` at the curve's samples. A `Conserved` law has none."""
+    """`∇η·f` there. A `Conserved` law has none."""
     noisy: Flag
     """Does a cancellation inside the law spoil differences of its values?"""
 
-    @classmethod
-    def of(
-        cls, system: System, samples: Sequence[tuple[Vector, Vector]], conserved: bool
-    ) -> "Course":
-        rates = [] if conserved else [system.gradient(y).dot(slope) for y, slope in samples]
-        first, last = (system.entropy(y) for y, _ in samples[:2])
-        system, y, end, start, secant = jax.lax.stop_gradient(
-            (system, samples[0][0], samples[1][0], first, last - first)
-        )
-        gradient, d = system.gradient(y), end - y
-        lobatto, simpson, _, _ = rates_along(lambda c: system.gradient(y + c * d), gradient, d)
-        expected = roundoff.HARMLESS(y) * (abs(start) + abs(gradient).dot(abs(y) + abs(d)))
-        noisy = abs(lobatto - secant) > SECANT_OUTLIER * abs(lobatto - simpson) + expected
-        return cls(
-            first, with_tangent_of(last - first, jnp.where(noisy, lobatto, secant)), rates, noisy
-        )
 
-    def gain(self, elapsed: Scalar, theta: Scalar, samples: int) -> Scalar:
-        shares = weights(theta, samples)
-        produced = sum(w * rate for w, rate in zip(shares, self.rates, strict=False))
-        gain = theta * (1 - sum(shares)) * self.change + elapsed * produced
-        return gain.astype(self.change.dtype)
+def fit_law(system: System, curve: Curve, samples: Samples, conserved: bool) -> tuple[Level, Curve]:
+    """Also returns the law's own curve."""
+    rates = [] if conserved else [system.gradient(y).dot(slope) for y, slope in samples]
+    first, last = (system.entropy(y) for y, _ in samples[:2])
+    change = last - first
+    frozen, y, end, start, secant = jax.lax.stop_gradient(
+        (system, samples[0][0], samples[1][0], first, change)
+    )
+    gradient, d = frozen.gradient(y), end - y
+    lobatto, simpson, _, _ = rates_along(lambda c: frozen.gradient(y + c * d), gradient, d)
+    expected = roundoff.HARMLESS(y) * (abs(start) + abs(gradient).dot(abs(y) + abs(d)))
+    noisy = abs(lobatto - secant) > SECANT_OUTLIER * abs(lobatto - simpson) + expected
+    change = with_tangent_of(change, jnp.where(noisy, lobatto, secant))
+
+    mean, *slopes = (Vector((x,), (0,)) for x in (change, *rates))
+    mean = per_span(curve.span, jnp.zeros_like(noisy)) * mean
+    # A conserved law changes by roundoff, which a straight line follows well enough.
+    course = Curve.through(
+        Moment(curve.start.t, zeros_like(mean)), curve.span, mean, slopes or [mean] * 2
+    )
+    return Level(y, first, abs(curve.span), curve.bends[:2], rates[:2], noisy), course
 
 
 class _Equation(NamedTuple):
@@ -79,11 +86,11 @@ def _solve(beta: Scalar, given: _Equation, rhs: Scalar) -> Scalar:
 
 
 def onto_level(
-    system: System, curve: Curve, course: Course, y: Vector, gain: Scalar, by_entry: bool
+    system: System, y: Vector, level: Level, gain: Scalar, by_entry: bool
 ) -> tuple[Vector, Flag]:
     """The corrected state, and whether it keeps the law.
 
-    It moves along the curve's bends, which keeps every linear invariant as RRK does, or `by_entry`
+    It moves along the step's bends, which keeps every linear invariant as RRK does, or `by_entry`
     as projection does.
     """
 
@@ -92,9 +99,8 @@ def onto_level(
         parts = (x.times(x.times(gradient)) if by_entry else x.dot(gradient) * x for x in bends)
         return add(*parts), unit * sum((per_unit * rate) ** 2 for rate in rates)
 
-    frozen, (origin, bends, span), (start, _, rates, noisy), here, wanted = jax.lax.stop_gradient(
-        (system, (curve.start.y, curve.bends, abs(curve.span)), course, y, gain)
-    )
+    frozen, fixed, here, wanted = jax.lax.stop_gradient((system, level, y, gain))
+    origin, start, span, bends, rates, noisy = fixed
     value, gradient = frozen.entropy_and_gradient(here)
     grain = jnp.minimum(granularity(value), granularity(start))
     noise = roundoff.EPS(y) * (abs(value) + abs(gradient).dot(abs(here)))
@@ -124,10 +130,12 @@ def onto_level(
     kept = abs(left) <= roundoff.HARMLESS.factor * noise + roundoff.LAST_RESIDUAL(y) * span * unit
 
     # What is not corrected must not reach a derivative, where the law may have none.
-    safe = select(active, y, origin)
-    direction, give = across(system.gradient(safe), curve.bends, course.rates)
-    equation = _Equation(system, safe, masked(active, direction), give, course.start, gain, active)
-    beta = implicit_function(_residual, _solve, beta, equation)
+    safe = computed_once(select(active, y, origin))
+    direction, give = computed_once(
+        across(computed_once(system.gradient(safe)), level.bends, level.rates)
+    )
+    equation = _Equation(system, safe, masked(active, direction), give, level.start, gain, active)
+    beta = computed_once(implicit_function(_residual, _solve, beta, equation))
     return y + masked(active, beta * equation.direction), kept
 
 

@@ -80,6 +80,14 @@ class Nodes(NamedTuple):
         at_jump = (start[..., None] == inputs.targets[..., None, :-1]).any(axis=-1)
         return step - (is_sliver & (step > first) & ~at_jump)
 
+    def is_short(self, inputs: Inputs, step: Indices) -> Flag:
+        """Is a step so short beside the others that its change may be roundoff?"""
+        last = self.last[..., None]
+        before, start, end = (self.time(jnp.clip(step + i, 0, last)) for i in (-1, 0, 1))
+        mean = abs(self.time(last) - self.time(0 * last)) / jnp.maximum(last, 1)
+        usual = jnp.maximum(jnp.maximum(abs(start - before), mean), abs(inputs.dt[..., None]))
+        return abs(end - start) < roundoff.CLEAN(self.ends.y) * usual
+
     def around(self, step: Indices) -> tuple[Moment, Moment]:
         """Where these steps start, and where they end, before any action."""
         following = jnp.minimum(step + 1, self.last[..., None])

@@ -5,34 +5,78 @@ The cubic needs only the ends, and each polynomial gives the states for the next
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from .._core import roundoff
+from .._core.members import gather
 from .._core.occasional import Moment
-from .._core.vector import Flag, Scalar, Vector, add
+from .._core.vector import Flag, Scalar, Tree, Vector, add, combine, zeros_like
+from .._xla.barriers import computed_once
+from .._xla.sizes import gathers_in_turn
+from .nodes import Indices
+
+Weights: TypeAlias = tuple[tuple[float, ...], ...]
+"""Polynomials in `2θ - 1`, highest power first."""
+Samples: TypeAlias = Sequence[tuple[Vector, Vector]]
+"""States, each with its slope. The step's start and end come first."""
 
 
 @functools.cache
-def _rule(order: int) -> tuple[list[float], list[list[float]]]:
-    """The nodes, and for each the coefficients of its weight, in `2θ - 1`, highest first."""
-    inner = np.sort(Legendre.basis(order - 1).deriv().roots().real)
+def _rule(samples: int) -> tuple[list[float], Weights]:
+    """The nodes, and how much the bend at each adds to the mean slope from the start to `θ`."""
+    inner = np.sort(Legendre.basis(samples).deriv().roots().real)
     nodes = np.array([-1, 1, *np.delete(inner, len(inner) // 2)])
-    powers = [Polynomial.basis(k) for k in range(order)]
+    powers = [Polynomial.basis(k) for k in range(samples + 1)]
     means = [power.integ(lbnd=-1) // Polynomial([1, 1]) for power in powers]
     conditions = [[*power(nodes), mean(1)] for power, mean in zip(powers, means, strict=True)]
-    table = np.array([np.pad(mean.coef, (0, order - len(mean.coef))) for mean in means], float)
-    return ((nodes + 1) / 2).tolist(), np.linalg.solve(conditions, table)[:-1, ::-1].tolist()
+    table = np.array([np.pad(x.coef, (0, len(powers) - len(x.coef))) for x in means], float)
+    weights = np.linalg.solve(conditions, table)[:-1, ::-1]
+    return ((nodes + 1) / 2).tolist(), tuple(map(tuple, weights.tolist()))
 
 
-def weights(theta: Scalar | float, samples: int) -> list[Scalar | float]:
-    """How much each sample's bend adds to the mean slope from the start to `theta`."""
+def _factors(weights: Weights, theta: Any) -> list[Any]:
     x = 2 * theta - 1
-    return [functools.reduce(lambda a, b: a * x + b, row) for row in _rule(samples + 1)[1]]
+    return [functools.reduce(lambda a, b: a * x + b, row, 0.0) for row in weights]
+
+
+def _combined(
+    weights: Weights, columns: list[Vector], step: Indices | None, theta: Scalar
+) -> Vector:
+    factors = _factors(weights, theta)
+    if step is None or not gathers_in_turn(theta.size * columns[0].size, columns[0].size):
+        return add(*(w * x for w, x in zip(factors, of_steps(columns, step), strict=True)))
+
+    def one_more(total: Vector, term: tuple[Scalar, Vector]) -> tuple[Vector, None]:
+        return total + term[0] * gather(term[1], step), None
+
+    terms = jax.tree.map(lambda *x: jnp.stack(x), *zip(factors, columns, strict=True))
+    return jax.lax.scan(one_more, zeros_like(gather(columns[0], step)), terms)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_one_pass(
+    weights: Weights, columns: list[Vector], step: Indices | None, theta: Scalar
+) -> Vector:
+    """`_combined`. Its derivative in `θ` is one polynomial, where JAX's keeps every column."""
+    return _combined(weights, columns, step, theta)
+
+
+@_in_one_pass.defjvp
+def _(weights: Weights, values: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    slopes = tuple(tuple((2 * np.polyder(row)).tolist()) or (0.0,) for row in weights)
+    change = _combined(weights, tangents[0], *values[1:])
+    return _in_one_pass(weights, *values), change + tangents[2] * _in_one_pass(slopes, *values)
+
+
+def of_steps(values: Tree, step: Indices | None) -> Tree:
+    """From values for each step to those for each time. `None` says that they are so already."""
+    return values if step is None else gather(values, step)
 
 
 class Curve(NamedTuple):
@@ -41,37 +85,46 @@ class Curve(NamedTuple):
     mean: Vector
     """The step's change over its `span`."""
     bends: list[Vector]
-    """The samples of `f`, less `mean`."""
+    """The samples of the slope, less `mean`."""
 
-    def share(self, t: Scalar) -> Scalar:
-        return (t - self.start.t) / jnp.where(self.span == 0, 1, self.span)
+    @classmethod
+    def through(
+        cls, start: Moment, span: Scalar, mean: Vector, slopes: Iterable[Vector]
+    ) -> "Curve":
+        return cls(start, span, mean, [slope - mean for slope in slopes])
 
-    def at(self, elapsed: Scalar, theta: Scalar | float) -> Vector:
-        terms = (
-            w * bend for w, bend in zip(weights(theta, len(self.bends)), self.bends, strict=True)
+    def at(self, step: Indices | None, t: Scalar) -> Vector:
+        (start, y), span = of_steps((self.start, self.span), step)
+        theta, weights = (t - start) / jnp.where(span == 0, 1, span), _rule(len(self.bends))[1]
+        return y + (t - start) * _in_one_pass(
+            ((1.0,), *weights), [self.mean, *self.bends], step, theta
         )
-        return self.start.y + elapsed * add(self.mean, *terms)
+
+    def at_share(self, theta: float) -> Vector:
+        mean = add(self.mean, combine(_factors(_rule(len(self.bends))[1], theta), self.bends))
+        return self.start.y + (theta * self.span) * mean
+
+
+def per_span(span: Scalar, dropped: Flag) -> Scalar:
+    dropped |= span == 0
+    return jnp.where(dropped, 0, 1 / jnp.where(dropped, 1, span))
 
 
 def fit(
-    slope: Callable[[Scalar, Vector], Vector], start: Moment, end: Moment, short: Flag, order: int
-) -> tuple[Curve, Sequence[tuple[Vector, Vector]]]:
-    """Also returns the samples, as states and slopes. A `short` step may be mostly roundoff."""
-    span, outer = end.t - start.t, [(x.y, slope(*x)) for x in (start, end)]
-    trapezoid = 0.5 * (outer[0][1] + outer[1][1])
+    slope: Callable[[Scalar, Vector], Vector], start: Moment, end: Moment, short: Flag, degree: int
+) -> tuple[Curve, Samples]:
+    """The change over a `short` step may be mostly roundoff. Its slopes then tell more."""
+    span, ends = end.t - start.t, [(x.y, slope(*x)) for x in (start, end)]
+    trapezoid = 0.5 * (ends[0][1] + ends[1][1])
     defect = end.y - start.y - span * trapezoid
-    noise = roundoff.HARMLESS(end.y) * abs(end.y) + (roundoff.HARMLESS(span) * abs(end.t)) * abs(
-        trapezoid
-    )
-    is_noise = short & ((abs(defect) - noise).map(lambda x: jnp.maximum(x, 0)).max_norm() == 0)
-    drop = is_noise | (span == 0)
-    mean = trapezoid + jnp.where(drop, 0, 1 / jnp.where(drop, 1, span)) * defect
+    noise = roundoff.HARMLESS(end.y) * abs(end.y)
+    noise += (roundoff.HARMLESS(span) * abs(end.t)) * abs(trapezoid)
+    is_noise = (abs(defect) - noise).map(lambda x: jnp.maximum(x, 0)).max_norm() == 0
+    mean = trapezoid + per_span(span, short & is_noise) * defect
 
-    def through(samples: Sequence[tuple[Vector, Vector]]) -> Curve:
-        return Curve(start, span, mean, [value - mean for _, value in samples])
-
-    samples = outer
-    for higher in range(4, order + 1):
-        states = [(c, through(samples).at(c * span, c)) for c in _rule(higher)[0][2:]]
-        samples = outer + [(y, slope(start.t + c * span, y)) for c, y in states]
-    return through(samples), samples
+    samples = ends
+    for count in range(3, degree):
+        curve = Curve.through(start, span, mean, (value for _, value in samples))
+        states = [(c, computed_once(curve.at_share(c))) for c in _rule(count)[0][2:]]
+        samples = ends + [(y, computed_once(slope(start.t + c * span, y))) for c, y in states]
+    return Curve.through(start, span, mean, (value for _, value in samples)), samples

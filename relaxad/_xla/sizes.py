@@ -35,3 +35,8 @@ def pairs_pulls(entries: int) -> bool:
 def splits_entries(entries: int) -> bool:
     """Kernels are vectorized along the last axis only, so a short one makes them slow."""
     return is_tuned() and entries <= 8
+
+
+def gathers_in_turn(entries: int, of_one: int) -> bool:
+    """Each gather is kept in memory of its own, unless a loop makes them share one buffer."""
+    return is_tuned() and entries >= 2**15 and not splits_entries(of_one)
