@@ -45,6 +45,9 @@ def _solvers(system, times):
         "diffrax": theirs(),
         "diffrax, every step": theirs(adjoint=diffrax.RecursiveCheckpointAdjoint(MAX_STEPS)),
         "`evaluate`": lambda args: ours(args, dense=True).evaluate(times),
+        "the same, no derivative control": lambda args: ours(
+            args, dense=True, control_derivatives=False
+        ).evaluate(times),
         "`saveat`": lambda args: ours(args, saveat=times).ys,
         "`evaluate`, with the law": lambda args: ours(args, dense=True, **law).evaluate(times),
         "`saveat`, with the law": lambda args: ours(args, saveat=times, **law).ys,

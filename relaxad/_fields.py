@@ -49,7 +49,7 @@ def saves(prepared: Prepared, model: Model, outputs: Outputs, counters: Counters
     last = Saved(outputs.y, outputs.t, last_gamma)
     if plan.has_save_fn:
         with plan.settings():
-            last = kept(model, count < plan.num_saves, last)
+            last = kept(model.for_forward_mode(), count < plan.num_saves, last)
     y, t, gammas = _padded(outputs.saved, count, last)
     layout = prepared.saved_layout
     ys = layout.unpack(y.leaves) if layout else prepared.layout.unpack(y.leaves, as_given=True)

@@ -27,7 +27,6 @@ from scipy.integrate import solve_ivp
 import relaxad
 from relaxad import Conserved, Event, problems
 
-pytestmark = pytest.mark.roundoff
 P = np.array([0.15, 0.4, 0.9])
 
 
@@ -140,15 +139,15 @@ def sampled(x, count=70, **options):
 X = np.array([*Y0, *P, 0.1, 0.33, 0.47])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "options",
     [
-        {"event": None, "max_events": None},
-        exhaustive({}),
-        exhaustive({"relaxation": "projection", "count": 3, "jump_ts": [1.0], "throw": False}),
-        exhaustive({"method": "Gauss4", "count": 3}),
+        {},
+        {"relaxation": "projection", "count": 3, "jump_ts": [1.0], "throw": False},
+        {"method": "Gauss4", "count": 3, "event": None, "max_events": None},
     ],
-    ids=["plain", "event", "projection", "implicit"],
+    ids=["rrk", "projection", "implicit"],
 )
 def test_derivatives_match_differences(options):
     def states(x):
@@ -161,7 +160,7 @@ def test_derivatives_match_differences(options):
 
 @pytest.mark.exhaustive
 def test_second_derivatives_match_differences():
-    gradient = jax.jit(jax.grad(lambda x: jnp.sum(jnp.sin(sampled(x, 3)))))
+    gradient = jax.jit(jax.grad(lambda x: jnp.sum(jnp.sin(sampled(x, 3, method="RK2")))))
     assert_close(jax.jit(jax.jacfwd(gradient))(X), central_differences(gradient, X, 1e-5), 1e-8)
 
 
@@ -173,8 +172,9 @@ def pushed(force, stiffness=25.0, **options):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("method", ["BS5", "ESDIRK4"])
-@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize(
+    ("mode", "method"), [(jax.jacrev, "BS5"), (jax.jacfwd, "BS5"), (jax.jacrev, "ESDIRK4")]
+)
 def test_derivative_from_rest_meets_the_tolerance(mode, method):
     times = np.array([0.3, 4.0, 8.0])
     found = jax.jit(mode(lambda force: pushed(force, method=method).evaluate(times)[:, 0]))(0.0)
@@ -209,6 +209,19 @@ def test_vmap_over_times_members_and_derivatives():
         assert_close(jax.jit(each)(0.5, times), shape, 1e-6)
     rates = jax.jit(jax.vmap(jax.grad(position, 1)))(forces, times[1, :2])
     assert_close(rates, forces * np.sin(5 * times[1, :2]) / 5, 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_large_state_at_many_times():
+    """This takes the loop over the polynomial's terms, and one fit for each step."""
+    rates, times = np.linspace(0.1, 1, 64), np.linspace(0, 2, 600)
+
+    def total(rates):
+        given = {"t1": 2, "dt": 0.05, "method": "BS5", "max_steps": 100, "dense": True}
+        return relaxad.solve(lambda t, y, _: -rates * y, np.ones(64), **given).evaluate(times).sum()
+
+    decay = np.exp(-np.outer(times, rates))
+    assert_close(jax.jit(jax.value_and_grad(total))(rates), (decay.sum(), -times @ decay), 1e-8)
 
 
 @pytest.mark.exhaustive

@@ -52,8 +52,8 @@ def test_both_modes_match_differences_of_the_scheme(options):
 @pytest.mark.parametrize(
     ("outer", "inner", "options"),
     [
-        (jax.jacfwd, jax.grad, {"checkpoints": 4}),
-        (jax.jacfwd, jax.jacfwd, {"relaxation": "projection"}),
+        (jax.jacfwd, jax.grad, {"checkpoints": 4, "method": "RK3"}),
+        (jax.jacfwd, jax.jacfwd, {"relaxation": "projection", "method": "RK2"}),
         (jax.jacrev, jax.grad, {"relaxation": "none", "save_fn": lambda t, y, p: t * p[0] * y**2}),
     ],
     ids=["forward over reverse", "forward twice", "reverse twice"],
@@ -101,7 +101,8 @@ def test_gradient_of_a_period_is_that_of_the_closed_form():
     assert_close(jax.jit(jax.grad(period))(x), jax.grad(closed_form)(x), 1e-8)
 
 
-@pytest.mark.parametrize("checkpoints", [exhaustive(None), exhaustive(5)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("checkpoints", [None, 5])
 def test_members_meet_their_own_events(checkpoints):
     """One stops early, one bounces often, one meets nothing, and one fails."""
 

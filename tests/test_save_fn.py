@@ -88,6 +88,23 @@ def test_derivative_from_rest_meets_the_tolerance():
     assert_close(found, [1e6 * (1 - np.cos(5 * times)) / 25] * 2, 1e-6)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("mode", "backward", "wanted"),
+    [(jax.jacfwd, lambda bar: 3 * bar, 3.0), (jax.grad, lambda bar: jnp.clip(bar, -0.5, 0.5), 0.5)],
+    ids=["linear", "clipping"],
+)
+def test_custom_vjp_serves_the_saves_and_their_padding(mode, backward, wanted):
+    rule = jax.custom_vjp(lambda y: y)
+    rule.defvjp(lambda y: (y, None), lambda _, bar: (backward(bar),))
+
+    def total(y0):
+        given = {"saveat": [0.1, 0.9], "save_fn": lambda t, y, _: rule(y), "max_steps": 3}
+        return relaxad.solve(lambda t, y, _: 1.0, y0, t1=1, dt=0.1, throw=False, **given).ys.sum()
+
+    assert_close(jax.jit(mode(total))(0.0), 2 * wanted)
+
+
 def test_memory_is_that_of_what_it_returns():
     wave = problems.burgers(4096)
     given = {"saveat": np.linspace(0, wave.t1, 5000), "save_fn": lambda t, u, _: u[7]}

@@ -427,3 +427,10 @@ def test_precision_is_left_alone_otherwise():
     assert products_for_cuda() == {False}
     with jax.default_matmul_precision("bfloat16"):
         assert products_for_cuda(entropy=relaxad.SquaredNorm()) == {False}
+
+
+def test_callback_may_close_over_a_float():
+    def f(t, y, rate):
+        return jax.pure_callback(lambda y: np.asarray(-rate * y), jax.typeof(y), y)
+
+    assert_close(relaxad.solve(f, 1.0, t1=1.0, dt=0.1, args=0.5).y1, np.exp(-0.5), 1e-7)
