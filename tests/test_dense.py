@@ -128,6 +128,23 @@ def test_conserved_laws_hold_to_roundoff(problem, options):
         assert np.ptp(states.sum(axis=1)) < 1e-13 * len(problem.x)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("relaxation", ["rrk", "projection"])
+def test_law_that_falls_steeply_does_not_spoil_it(relaxation):
+    @jax.jit
+    def error(rate):
+        given = {"entropy": relaxad.SquaredNorm(), "relaxation": relaxation, "t1": 3, "dt": 0.1}
+        given |= {"on_no_root": "unrelaxed", "dense": True, "saveat": "steps"}
+        sol = relaxad.solve(lambda t, y, _: -np.array([1, 0.5]) * rate * y, [1, 1], **given)
+        times = np.linspace(0, 3, 900)
+        pairs = (sol.evaluate(times), times), (sol.ys, sol.ts)
+        return [abs(y - jnp.exp(-rate * jnp.outer(t, np.array([1, 0.5])))).max() for y, t in pairs]
+
+    for rate in (1e-6, 1.0, 10.0, 20.0, 27.0):
+        between, at_steps = error(rate)
+        assert between <= 2 * at_steps + 1e-15
+
+
 def sampled(x, count=70, **options):
     kick = Event(lambda t, y, p: y[1] - 0.1 * p[1], action=lambda t, y, p: [-p[2] * y[0], y[1]])
     given = {"f": driven, "entropy": driven_energy, "t0": x[5], "t1": 2.9, "dt": x[6]}

@@ -122,12 +122,15 @@ def onto_level(
 
         return jax.lax.cond(noisy.any(), carefully, lambda: change) - wanted + beta * give
 
-    # No correction may exceed what the bends themselves do to the state.
     slope = gradient.dot(direction) + give
+    # No correction may exceed what the bends themselves do to the state.
     furthest = span * unit * jnp.sqrt(y.size * per_unit * slope)
     searched = _Equation(frozen, here, direction, give, start, wanted, slope > 0)
     beta, left, active = _newton(measure, searched, noise, furthest)
     kept = abs(left) <= roundoff.HARMLESS.factor * noise + roundoff.LAST_RESIDUAL(y) * span * unit
+
+    active &= kept
+    kept |= sum(map(abs, rates)) > roundoff.LAST_RESIDUAL(y) * unit  # `f` does not conserve it.
 
     # What is not corrected must not reach a derivative, where the law may have none.
     safe = computed_once(select(active, y, origin))
@@ -135,7 +138,7 @@ def onto_level(
         across(computed_once(system.gradient(safe)), level.bends, level.rates)
     )
     equation = _Equation(system, safe, masked(active, direction), give, level.start, gain, active)
-    beta = computed_once(implicit_function(_residual, _solve, beta, equation))
+    beta = computed_once(implicit_function(_residual, _solve, masked(active, beta), equation))
     return y + masked(active, beta * equation.direction), kept
 
 
@@ -153,7 +156,7 @@ def _newton(
 
     def improve(state: _Iterate) -> _Iterate:
         residual = measure(state.beta)
-        # Residuals that stop halving are noise, and those that keep on must end there.
+        # A residual that has stopped halving is noise, or has no root nearby.
         pending = (
             state.pending & (abs(residual) > noise) & (abs(residual) <= abs(state.residual) / 2)
         )

@@ -30,7 +30,7 @@ def blank_results(
 ) -> tuple[Outputs, Counters, tape.Tape | None]:
     """Arrays of the types that `forward_sweep` returns."""
     counters = zeros_like(start(plan, inputs, limits).counters)
-    recorded = tape.finish(plan, tape.start(plan, inputs), counters) if record else None
+    recorded = tape.finish(plan, tape.start(plan, inputs, limits), counters) if record else None
     return initial_outputs(plan, inputs), counters, recorded
 
 
@@ -62,7 +62,7 @@ def forward_sweep(
         _State(
             Carried.of(start(plan, inputs, limits)),
             Buffers(outputs.saved, outputs.events),
-            tape.start(plan, inputs) if record else None,
+            tape.start(plan, inputs, limits) if record else None,
         ),
         unfinished=lambda state: state.carried.march.running.any(),
         fraction_done=lambda state: state.carried.march.fraction_done(inputs),

@@ -15,7 +15,7 @@ from .._core.members import repeated
 from .._core.vector import Count, Flag, Tree, Vector, zeros_like
 from .._relaxation.correction import Record
 from .._stepping.march import Counters
-from .._stepping.plan import EventLog, Inputs, Outputs, Plan
+from .._stepping.plan import EventLog, Inputs, Limits, Outputs, Plan
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
 from .._xla.allocation import uninitialized
@@ -123,9 +123,12 @@ def write(buffers: Tree, index: Int[Array, ""], values: Tree) -> Tree:
     return jax.tree.map(update, buffers, values)
 
 
-def start(plan: Plan, inputs: Inputs) -> Recorder:
+def start(plan: Plan, inputs: Inputs, limits: Limits) -> Recorder:
     allocate = functools.partial(
-        uninitialized, must_zero=plan.debug_nans or plan.differentiable, one_cpu=plan.one_cpu
+        uninitialized,
+        must_zero=plan.debug_nans or plan.differentiable,
+        one_cpu=plan.one_cpu,
+        key=limits.watch and limits.watch.tolerance,
     )
     row = repeated(inputs.t0, _width(plan), axis=0)
     scalars = allocate(num_rows(plan) + plan.chunk_length, row)

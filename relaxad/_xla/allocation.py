@@ -16,14 +16,17 @@ _DO_NOTHING = "dce_sink"
 _WORTH_SKIPPING = 2**18
 
 
-def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool) -> Tree:
-    """Buffers for `rows` values. Zeroing them would make the run time follow `max_steps`."""
+def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Any) -> Tree:
+    """Buffers for `rows` values. Zeroing them would make the run time follow `max_steps`.
+
+    XLA merges equal allocations and then copies them. A `key` of arrays tells them apart.
+    """
 
     def allocate(value: Array) -> Any:
         shape = jax.ShapeDtypeStruct((rows, *value.shape), value.dtype)
         if is_tuned() and rows * value.nbytes >= _WORTH_SKIPPING and not must_zero:
             if one_cpu and _can_skip_zeroing():
-                return jax.ffi.ffi_call(_DO_NOTHING, shape)(value)
+                return jax.ffi.ffi_call(_DO_NOTHING, shape)(value, *jax.tree.leaves(key))
             if jax.typeof(value).sharding.mesh.empty:
                 return jax.lax.empty(shape.shape, shape.dtype)
         return jax.lax.broadcast(jnp.zeros_like(value), (rows,))
