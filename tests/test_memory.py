@@ -1,5 +1,7 @@
 """What the compiled programs keep, and that checkpoints change no gradient."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,3 +81,15 @@ def test_replay_work_is_near_the_binomial_optimum(checkpoints, most_replays):
     assert jax.grad(final)(1.0) == pytest.approx(0.999**1000, rel=1e-12)
     # One call a step in the solve and two in the adjoint; the rest are replays.
     assert 3000 < len(calls) <= 1000 * (3 + most_replays)
+
+
+def test_adaptive_gradient_does_not_copy_its_tape():
+    wave = problems.burgers(512)
+
+    def loss(y0):
+        steps = {"dt": None, "method": "BS3", "rtol": 1e-4, "atol": 1e-6, "max_steps": 1000}
+        return relaxad.solve(**wave | {"y0": y0} | steps).y1[0]
+
+    text = jax.jit(jax.grad(loss)).lower(wave.y0).compile().as_text()
+    tape = re.search(r"f64\[10\d\d,512\]", text)
+    assert tape and not re.search(rf"= {re.escape(tape[0])}\S* copy\(", text)
