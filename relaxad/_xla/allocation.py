@@ -12,21 +12,22 @@ from .switch import is_tuned
 
 Tree = TypeVar("Tree")
 _DO_NOTHING = "dce_sink"
-"""A handler that jaxlib registers. It leaves its output as allocated."""
+"""A handler that jaxlib registers. It takes one operand, and leaves its output as allocated."""
 _WORTH_SKIPPING = 2**18
 
 
-def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Any) -> Tree:
+def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Array | None) -> Tree:
     """Buffers for `rows` values. Zeroing them would make the run time follow `max_steps`.
 
-    XLA merges equal allocations and then copies them. A `key` of arrays tells them apart.
+    XLA merges equal allocations and then copies them. A `key` tells them apart.
     """
 
     def allocate(value: Array) -> Any:
         shape = jax.ShapeDtypeStruct((rows, *value.shape), value.dtype)
         if is_tuned() and rows * value.nbytes >= _WORTH_SKIPPING and not must_zero:
             if one_cpu and _can_skip_zeroing():
-                return jax.ffi.ffi_call(_DO_NOTHING, shape)(value, *jax.tree.leaves(key))
+                marked = value if key is None else value + key.sum().astype(value.dtype)
+                return jax.ffi.ffi_call(_DO_NOTHING, shape)(marked)
             if jax.typeof(value).sharding.mesh.empty:
                 return jax.lax.empty(shape.shape, shape.dtype)
         return jax.lax.broadcast(jnp.zeros_like(value), (rows,))
