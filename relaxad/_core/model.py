@@ -1,6 +1,7 @@
 """The user's functions, as functions of `Vector`s."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -167,7 +168,8 @@ class Model(eqx.Module):
         return _over_members(single, self.spans, self.depth)(self.parameters, arguments)
 
     def _call(self, traced: Traced, *inputs: Array) -> tuple[Array, ...]:
-        batched = _compiled(traced, tuple(self.spans[i] for i in traced.reads), self.depth)
+        spans, members = tuple(self.spans[i] for i in traced.reads), inputs[0].shape[: self.depth]
+        batched = _compiled(traced, spans, members)
         return tuple(batched(tuple(self.parameters[i] for i in traced.reads), inputs))
 
 
@@ -178,10 +180,10 @@ def _over_members(function: Callable, spans: tuple[Span, ...], depth: int) -> Ca
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(traced: Traced, spans: tuple[Span, ...], depth: int) -> Callable:
+def _compiled(traced: Traced, spans: tuple[Span, ...], members: tuple[int, ...]) -> Callable:
     """Under `jit`, a function is batched and differentiated once, not once per stage."""
 
     def user_function(parameters: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
-        return traced(parameters, inputs)
+        return traced(parameters, inputs, math.prod(members))
 
-    return jax.jit(_over_members(user_function, spans, depth))
+    return jax.jit(_over_members(user_function, spans, len(members)))

@@ -14,7 +14,7 @@ from jax.experimental import checkify
 from jax.extend.core import Jaxpr, primitives
 from jaxtyping import Array
 
-from .._xla.trigonometry import evaluate
+from .._xla.rewrite import evaluate
 from .fingerprint import fingerprint
 from .forward_mode import forward_differentiable
 from .programs import all_equations, is_check, is_custom_rule, rebuilt
@@ -84,16 +84,19 @@ class Traced:
         other._variant = self._variant._replace(**changes)
         return other
 
-    def __call__(self, parameters: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+    def __call__(
+        self, parameters: Sequence[Array], inputs: Sequence[Array], members: int
+    ) -> list[Array]:
+        """For one member, out of so many."""
         given = iter(parameters)
         values = [None if slot is None else next(given) for slot in self._slots]
-        run = self._run
+        run = functools.partial(self._run, members)
         if self._variant.forward:
             run = forward_differentiable(run, self._variant.roughly)
         return run([*values, *inputs])
 
-    def _run(self, values: list[Any]) -> list[Array]:
-        run = functools.partial(evaluate, self._jaxpr, values)
+    def _run(self, members: int, values: list[Any]) -> list[Array]:
+        run = functools.partial(evaluate, self._jaxpr, values, members)
         if self.has_checks and not self._variant.checked:
             return checkify.checkify(run, errors=frozenset())()[1]
         return run()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import jax
 from jaxtyping import Array
 
 from .switch import is_tuned
@@ -20,6 +21,21 @@ def chunks_are_tiny(length: int, buffers: Iterable[Array]) -> bool:
 def unrolls_reduction(entries: int) -> bool:
     """Across many members, adding a few slices is faster than reducing a short axis."""
     return is_tuned() and 0 < entries <= 4
+
+
+def expands_product(multiplications: int, of_matrices: bool) -> bool:
+    """Beyond this, XLA's own product makes up for its call. With a vector, it calls nothing."""
+    return multiplications <= (768 if of_matrices else 256)
+
+
+def unrolls_product(multiplications: int, members: int) -> bool:
+    """`unrolls_reduction`, for the product that each of many members takes."""
+    return members >= 16 and multiplications <= 16
+
+
+def vectorizes_sines(entries: int) -> bool:
+    """A series takes longer to compile than a library call."""
+    return entries >= 128 and jax.default_backend() == "cpu"
 
 
 def batches_calls(entries: int, equations: int) -> bool:

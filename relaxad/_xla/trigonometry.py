@@ -1,55 +1,75 @@
-"""XLA rates sines and cosines as cheap, but on a CPU they are scalar library calls."""
+"""XLA rates sines and cosines as cheap, but on a CPU they are scalar library calls in float64."""
 
-import itertools
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import Any
 
 import jax
-import jax.core
-from jax.extend.core import Jaxpr, Literal, primitives
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, primitives
 from jaxtyping import Array
 
 from .barriers import computed_once
-from .switch import is_tuned
+from .sizes import vectorizes_sines
+
+_QUARTER_TURNS = {primitives.sin_p: 0, primitives.cos_p: 1}
 
 
-@jax.custom_jvp
-def _sin(x: Array) -> Array:
-    return computed_once(jax.lax.sin(x))
+def replacement(equation: JaxprEqn, members: int) -> Callable[[Array], Array] | None:
+    """The same sine or cosine, computed once."""
+    if equation.primitive not in _QUARTER_TURNS or any(equation.params.values()):
+        return None
+    x: Any = equation.outvars[0].aval
+    vectorized = x.dtype == jnp.float64 and vectorizes_sines(members * x.size)
+    return functools.partial(_sine, _QUARTER_TURNS[equation.primitive], vectorized)
 
 
-@jax.custom_jvp
-def _cos(x: Array) -> Array:
-    return computed_once(jax.lax.cos(x))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _sine(quarter_turns: int, vectorized: bool, x: Array) -> Array:
+    """Without a turn it is the sine, and with one the cosine."""
+    if vectorized:
+        return computed_once(_by_series(x, quarter_turns))
+    return computed_once(jax.lax.cos(x) if quarter_turns else jax.lax.sin(x))
 
 
-_sin.defjvps(lambda x_dot, _, x: x_dot * _cos(x))
-_cos.defjvps(lambda x_dot, _, x: -x_dot * _sin(x))
-_WORTH_KEEPING = {primitives.sin_p: _sin, primitives.cos_p: _cos}
+@_sine.defjvp
+def _(quarter_turns: int, vectorized: bool, point: tuple, change: tuple) -> tuple[Array, Array]:
+    slope = _sine(1 - quarter_turns, vectorized, *point)
+    x_dot = -change[0] if quarter_turns else change[0]
+    return _sine(quarter_turns, vectorized, *point), x_dot * slope
 
 
-def evaluate(jaxpr: Jaxpr, arguments: Sequence[Any]) -> list[Array]:
-    """Run a user's program, computing each sine and cosine once."""
-    if not is_tuned():
-        return jax.core.eval_jaxpr(jaxpr, [], *arguments)
-    values = dict(zip(jaxpr.invars, arguments, strict=True))
+def _pieces(number: Fraction, bits: int, count: int) -> Iterator[float]:
+    """Floats of so many `bits`, whose products with small integers are therefore exact."""
+    for _ in range(count - 1):
+        grain = Fraction(2) ** (math.frexp(number)[1] - bits)
+        piece = round(number / grain) * grain
+        number -= piece
+        yield float(piece)
+    yield float(number)
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
 
-    def is_kept(equation: Any) -> bool:
-        return equation.primitive in _WORTH_KEEPING and not any(equation.params.values())
+_HALF_PI = list(_pieces(Fraction("1.5707963267948966192313216916397514420985846996876"), 26, 4))
+_TAYLOR = [(-1) ** (n // 2) / math.factorial(n) for n in range(20)]
 
-    for kept, run in itertools.groupby(jaxpr.eqns, is_kept):
-        run = list(run)
-        if kept:
-            for equation in run:
-                values[equation.outvars[0]] = _WORTH_KEEPING[equation.primitive](
-                    read(equation.invars[0])
-                )
-        else:
-            made = [var for equation in run for var in equation.outvars]
-            debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-            part = Jaxpr([], list(values), made, run, jaxpr.effects, debug_info)
-            values.update(zip(made, jax.core.eval_jaxpr(part, [], *values.values()), strict=True))
-    return list(map(read, jaxpr.outvars))
+
+def _by_series(x: Array, quarter_turns: int) -> Array:
+    """Cody and Waite's reduction, then Taylor's series, which LLVM can vectorize.
+
+    It errs by about two units in the last place. Beyond 1e8, add the effect of rounding `x` once.
+    """
+    turns = jax.lax.round(x * (2 / math.pi), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = functools.reduce(lambda rest, piece: rest - turns * piece, _HALF_PI, x)
+    rest = jnp.where(jnp.abs(rest) > 1, 1, rest)  # Only where floats are about a radian apart.
+    square = rest * rest
+
+    def series(coefficients: list[float]) -> Array:
+        *others, last = coefficients
+        return functools.reduce(lambda tail, c: c + square * tail, others[::-1], last) * square
+
+    sine, cosine = rest + rest * series(_TAYLOR[3::2]), 1 + series(_TAYLOR[2::2])
+    quadrant = turns - 4 * jnp.floor(turns / 4) + quarter_turns
+    value = jnp.where((quadrant == 1) | (quadrant == 3), cosine, sine)
+    return jnp.where((quadrant == 2) | (quadrant == 3), -value, value)
