@@ -44,7 +44,7 @@ class _Advance(Operation):
         inputs, limits, march = operands
         if march is None:
             return self.blank(operands)
-        after, step, row, result, reached = attempt(self.plan, inputs, limits, march)
+        after, step, row, result, reached, _ = attempt(self.plan, inputs, limits, march)
         places = map(Moment, map(within_step, step.stages.times), step.stages.values)
         stages = jax.tree.map(lambda *x: jnp.stack(x, inputs.model.depth), *places)
         return after, _Calls(stages, reached, Moment(result.t, result.y), row.kind, row.event)

@@ -157,7 +157,9 @@ def _lower(context: Any, *leaves: Any, operation: Operation, structure: tuple) -
         and not module.lowering_parameters.for_export
         and getattr(module.axis_context, "num_devices", None) == 1
     )
-    plan = dataclasses.replace(operation.plan, one_cpu=one_cpu)
+    calls_host = structure[0].unflatten(leaves)[0].model.functions.effects
+    on_gpu = not {"cuda", "rocm"}.isdisjoint(module.platforms) and not calls_host
+    plan = dataclasses.replace(operation.plan, one_cpu=one_cpu, on_gpu=on_gpu)
     operation = dataclasses.replace(operation, plan=plan)
     with explained():
         return mlir.lower_fun(_impl)(context, *leaves, operation=operation, structure=structure)

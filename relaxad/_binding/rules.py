@@ -16,12 +16,14 @@ from .._core.members import repeated
 from .._core.raising import raise_if
 from .._core.vector import Flag, Scalar, sum_of, zeros_like
 from .._derivatives.dense import as_outputs
-from .._derivatives.orders import Request, differentiate_each
+from .._derivatives.orders import Request, differentiate_each, solve_and_push
 from .._derivatives.refinement import to_tolerance
 from .._stepping.march import Counters
-from .._stepping.plan import Direction, Inputs, Limits, Outputs, Wanted
+from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps import tape as taping
 from .._sweeps.forward import blank_results, forward_sweep, initial_outputs
+from .._xla.switch import is_tuned
+from .either import either
 from .primitive import (
     Batched,
     NewAxis,
@@ -54,8 +56,12 @@ class Solve(Operation):
         # Whether a transpose follows is not known yet. If none does, XLA drops the tape.
         record = self.record or taping.fits(self.plan, operands[0])
         outputs, counters, tape = Solve(self.plan, record)(operands)
-        direction = direction_of(tangents[0])
-        tangent = Derivative(self.plan)(Arguments(*operands, tape, (direction,), None))
+        arguments = Arguments(*operands, tape, (direction_of(tangents[0]),), None)
+        if _solves_once(self.plan, operands[0]):
+            tangent, again = SolvingDerivative(self.plan)(arguments)
+            outputs, counters = either((outputs, counters), again)
+        else:
+            tangent = Derivative(self.plan)(arguments)
         rest = counters, tape if self.record else None
         return (outputs, *rest), (tangent, *zero_tangents(rest))
 
@@ -86,7 +92,7 @@ class Derivative(Operation):
     fan: tuple[int, ...] = ()
     """Leading axes that only directions and cotangents have, as in `jacfwd` and `jacrev`."""
 
-    def run(self, operands: Arguments) -> Outputs | Direction:
+    def run(self, operands: Arguments) -> Any:
         plan, depth, (inputs, limits, tape, _, _) = self.plan, len(self.fan), operands
         linear = operands.directions, operands.cotangent
         if plan.audits:
@@ -98,6 +104,10 @@ class Derivative(Operation):
         else:
             request = Request(plan, self.wanted, inputs, limits, *linear)
             result = differentiate_each(request, depth, tape).derivative
+        return self._checked(operands, result)
+
+    def _checked(self, operands: Arguments, result: Any) -> Any:
+        plan = self.plan
         if plan.throw and (plan.schedule.implicit or plan.events):
             causes = (
                 [_NO_JACOBIAN]
@@ -109,7 +119,7 @@ class Derivative(Operation):
             result = raise_if(result, failed, " ".join(causes))
         return result
 
-    def blank(self, operands: Arguments) -> Outputs | Direction:
+    def blank(self, operands: Arguments) -> Any:
         inputs, queries = operands.inputs, operands.limits.queries
         if operands.cotangent is None and queries is not None:
             states = repeated(zeros_like(inputs.y0), queries.t.shape[-1], inputs.model.depth)
@@ -173,9 +183,8 @@ class Derivative(Operation):
         problem, linear = operands[:3], operands[3:]
         if not is_batched(problem):
             problem = values_of(problem)
-            wider = Derivative(self.plan, self.wanted, (axis.size, *self.fan))
-            result = wider(Arguments(*problem, *axis.all_at(0, linear)))
-            return jax.tree.map(lambda x: Batched(x, 0), result)
+            wider = dataclasses.replace(self, fan=(axis.size, *self.fan))
+            return self._batched(wider(Arguments(*problem, *axis.all_at(0, linear))), 0, None)
 
         queries = operands.limits.queries
         rest = operands._replace(limits=operands.limits._replace(queries=None))
@@ -206,7 +215,10 @@ class Derivative(Operation):
                 axis.all_at(position, operands.cotangent),
             )
         )
-        return jax.tree.map(lambda x: Batched(x, position), result)
+        return self._batched(result, position, 0)
+
+    def _batched(self, result: Any, axis: int, member_axis: int | None) -> Any:
+        return jax.tree.map(lambda x: Batched(x, axis), result)
 
     def _at_more_times(self, operands: Arguments, queries: Any, axis: NewAxis) -> Outputs:
         """Times of dense output share their sweep."""
@@ -216,6 +228,43 @@ class Derivative(Operation):
         result = self(operands._replace(limits=limits))
         saved = axis.unfolded(len(self.fan) + depth, length, result.saved)
         return unbatched(result)._replace(saved=saved)
+
+
+@dataclasses.dataclass(frozen=True)
+class SolvingDerivative(Derivative):
+    """A first tangent, with the outputs and counters that its sweep finds on the way.
+
+    Those are for `either` alone, so they need no derivative.
+    """
+
+    @property
+    def _plain(self) -> Derivative:
+        return Derivative(self.plan, fan=self.fan)
+
+    def run(self, operands: Arguments) -> Any:
+        inputs, limits, _, (direction,), _ = operands
+        tangent, solution = solve_and_push(self.plan, inputs, limits, direction, len(self.fan))
+        return self._checked(operands, tangent), solution
+
+    def blank(self, operands: Arguments) -> Any:
+        return super().blank(operands), Solve(self.plan).blank(operands[:2])[:2]
+
+    def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
+        result, change = self._plain.jvp(operands, tangents)
+        solution = Solve(self.plan)(operands[:2])[:2]
+        return (result, solution), (change, zero_tangents(solution))
+
+    def transpose(self, operands: Arguments, cotangents: Any) -> Arguments:
+        return self._plain.transpose(operands, cotangents[0])
+
+    def _batched(self, result: Any, axis: int, member_axis: int | None) -> Any:
+        solution = jax.tree.map(lambda x: Batched(x, member_axis), result[1])
+        return super()._batched(result[0], axis, member_axis), solution
+
+
+def _solves_once(plan: Plan, inputs: Inputs) -> bool:
+    """Effects would keep the forward sweep alive. Roundoff could change adaptive steps."""
+    return is_tuned() and not (plan.adaptive or plan.progress or inputs.model.functions.effects)
 
 
 _NO_JACOBIAN = (

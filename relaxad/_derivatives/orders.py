@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from .._core.members import mapped
 from .._core.vector import Count, Flag, sum_of
 from .._stepping.audit import Audit
+from .._stepping.march import Counters
 from .._stepping.plan import Direction, EventLog, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps.adjoint import adjoint_sweep
 from .._sweeps.forward import forward_sweep
@@ -61,8 +62,7 @@ def differentiate(request: Request, tape: Tape | None = None) -> Found:
         return taped._replace(outputs=queries and outputs)
 
     def forward(inputs: Inputs) -> Found:
-        result, end, _, audit = tangent_sweep(plan, inputs, limits, directions[0])
-        counters = end.counters
+        result, (_, counters), _, audit = tangent_sweep(plan, inputs, limits, directions[0])
         if queries is not None:
             p_dot = directions[0].parameters
             result = dense.push(plan, inputs, queries, recorded(inputs), result, p_dot)
@@ -93,6 +93,21 @@ def differentiate_each(request: Request, depth: int, tape: Tape | None = None) -
     for _ in range(depth):
         one = mapped(one)
     return one(request.directions, request.cotangent)
+
+
+def solve_and_push(
+    plan: Plan, inputs: Inputs, limits: Limits, direction: Direction, depth: int
+) -> tuple[Outputs, tuple[Outputs, Counters]]:
+    """A first tangent with `depth` leading axes, and the one solution, from one sweep."""
+    inputs = inputs._replace(model=inputs.model.for_forward_mode())
+
+    def one(direction: Direction) -> Any:
+        return tangent_sweep(plan, inputs, limits, direction, keeps_saves=True)[:2]
+
+    for _ in range(depth):
+        one = mapped(one)
+    tangent, solution = one(direction)
+    return tangent, jax.tree.map(lambda x: x[(0,) * depth], solution)
 
 
 def _along(function: Callable[[Inputs], Found], direction: Direction) -> Callable[[Inputs], Found]:

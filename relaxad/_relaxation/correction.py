@@ -1,7 +1,7 @@
 """What the time step asks of a correction, and the correction that does nothing."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.members import repeated
 from .._core.model import Model, Varied
+from .._core.pace import Pace
 from .._core.vector import Count, Flag, Scalar, Vector, combine
 from .._methods.stage_derivatives import StepCotangents, StepTangents
 from .._methods.stages import Step
@@ -39,6 +40,8 @@ class Corrected(NamedTuple):
     bend: Count | None = None
     """The sign of `∂r/∂γ`, or zero if it has none."""
     known: Known = None
+    unfinished: Flag | None = None
+    """Does it take a later pace to tell? The rest then means nothing."""
 
 
 class Pushed(NamedTuple):
@@ -50,8 +53,16 @@ class Pushed(NamedTuple):
     """The tangent of `γ` at fixed `h`."""
 
 
+@dataclass(frozen=True)
 class Correction(abc.ABC):
     """A map from a Runge-Kutta step to the new state, with its two derivative rules."""
+
+    pace: Pace = field(default=Pace.CAREFUL, kw_only=True)
+
+    @property
+    def paces(self) -> tuple[Pace, ...]:
+        """Those to try in turn, where tests are dear. The last one finishes any step."""
+        return (Pace.THOROUGH,)
 
     @property
     def extra_width(self) -> int:

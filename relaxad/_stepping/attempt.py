@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._core.model import Model
 from .._core.occasional import Moment
@@ -37,6 +38,8 @@ class Attempt(NamedTuple):
     result: Saved
     reached: Moment
     """Where the step ends, before any action."""
+    stalled: Bool[Array, ""] | None = None
+    """Was its pace too fast for any member? It is then void for all, to keep them in step."""
 
 
 def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt:
@@ -53,7 +56,12 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
     end = select(stop.lands, Clock.at(stop.aim), march.clock.after(tried.duration))
     if plan.events:
         return _with_events(plan, inputs, limits, march, tried, end)
-    return _commit(plan, march, tried, end, judge(plan, inputs, limits, march, tried), None)
+    done = _commit(plan, march, tried, end, judge(plan, inputs, limits, march, tried), None)
+    if corrected.unfinished is None:
+        return done
+    stalled = corrected.unfinished.any()
+    after, kind = select(stalled, (march, int(Kind.VOID)), (done.march, done.row.kind))
+    return done._replace(march=after, row=done.row._replace(kind=kind), stalled=stalled)
 
 
 def _with_events(

@@ -86,7 +86,7 @@ def adjoint_step(
     if wanted.dt:
         h_bar += from_state()
     else:
-        h_bar += jax.lax.cond(row.lands.any(), from_state, lambda: jnp.zeros_like(stages.h))
+        h_bar += plan.correction.pace.if_any(row.lands, from_state, jnp.zeros_like(stages.h))
     nodes, t_bars = jax.tree.leaves(stages.nodes), jax.tree.leaves(t_bars)
     h_bar += sum(c * t_bar for c, t_bar in zip(nodes, t_bars, strict=False))
     p_bar = sum_of(p_bar, bar.parameters)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.model import Model, Varied
 from .._core.occasional import Moment
+from .._core.pace import Pace
 from .._core.vector import Count, Scalar, Vector
 from .._methods.tableau import Schedule
 from .._relaxation.correction import Correction
@@ -69,6 +70,8 @@ class Plan:
     """Will JAX run forward mode through the sweep, for a higher derivative?"""
     one_cpu: bool = False
     """Is the sweep being compiled to run here, on one CPU device?"""
+    on_gpu: bool = False
+    """Is it being compiled for a GPU, with functions that do not call the host?"""
     debug_nans: bool = False
 
     @property
@@ -78,6 +81,19 @@ class Plan:
     @property
     def chunk_length(self) -> int:
         return 1 if self.brief else chunk_length()
+
+    @property
+    def avoids_tests(self) -> bool:
+        """Elsewhere a test is cheap, or most steps need one anyway."""
+        others = self.adaptive, self.schedule.implicit, self.events, self.progress, self.brief
+        return self.on_gpu and not (any(others) or self.differentiable)
+
+    @property
+    def paces(self) -> tuple[Pace, ...]:
+        return self.correction.paces if self.avoids_tests else (Pace.CAREFUL,)
+
+    def at(self, pace: Pace) -> "Plan":
+        return replace(self, correction=replace(self.correction, pace=pace))
 
     def once_more_in_time(self) -> "Plan":
         return replace(self, time_order=self.time_order + 1)

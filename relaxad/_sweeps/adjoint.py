@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 from .._core.members import only_from, put, take
 from .._core.model import Varied
 from .._core.occasional import Moment
+from .._core.pace import Pace
 from .._core.vector import Count, Flag, Vector, masked, select, sum_of, zeros_like
 from .._methods.stages import Step
 from .._stepping.audit import Audit
@@ -27,7 +28,7 @@ from .._xla.sizes import chunks_are_tiny
 from . import checkpoints
 from . import tape as taping
 from .audits import AdjointAudit
-from .loop import time_loop
+from .loop import Stalled, time_loop
 from .saving import pull_kept
 from .sources import Internals, Sources, blank_internals
 from .stand_ins import with_healthy_stand_ins
@@ -83,18 +84,27 @@ def adjoint_sweep(
         )
     model, varied = inputs.model, inputs.model.varied(wanted.parameters)
 
-    def around_chunk(scan: Callable, state: _State) -> _State:
+    def around_chunk(scan: Callable, state: _State) -> tuple[_State, Stalled]:
         if state.stack is not None or not chunks_are_tiny(
             plan.chunk_length, [tape.scalars, *tape.states.leaves]
         ):
-            return scan((state, None))[0]
+            (state, _), stalled = scan((state, None))
+            return state, stalled
         rows, first = taping.window(plan, tape, state.next_row)
-        state, _ = scan((state._replace(next_row=state.next_row - first), rows))
-        return state._replace(next_row=state.next_row + first)
+        (state, _), stalled = scan((state._replace(next_row=state.next_row - first), rows))
+        return state._replace(next_row=state.next_row + first), stalled
 
-    def retreat(state: _State, tape: taping.Tape) -> _State:
+    def at_pace(plan: Plan, carry: tuple[_State, taping.Tape | None]) -> tuple[tuple, Stalled]:
+        state, rows = carry[0], carry[1] or tape
+        row = taping.row_at(plan, rows, state.next_row)
+        if plan.correction.pace is not Pace.QUICK:
+            return (retreat(plan, state, rows, row), carry[1]), None
+        stalled = (row.live & row.record.delicate).any()
+        state = retreat(plan, state, rows, _void_unless(~stalled, plan, row, inputs))
+        return (state._replace(next_row=state.next_row + stalled), carry[1]), stalled
+
+    def retreat(plan: Plan, state: _State, tape: taping.Tape, row: Row) -> _State:
         index, lam, times, p_bar, saved, fired, stack, internals, audit = state
-        row = taping.row_at(plan, tape, index)
         if stack is None:
             y = taping.read(tape.states, jnp.maximum(index, 0))
         else:
@@ -134,7 +144,8 @@ def adjoint_sweep(
     end = time_loop(
         plan,
         "adjoint",
-        lambda carry: (retreat(carry[0], carry[1] or tape), carry[1]),
+        _paces(plan),
+        at_pace,
         _State(
             next_row=length - 1,
             lam=cotangent.y,
@@ -159,6 +170,11 @@ def adjoint_sweep(
         lam, tau, p_bar = lam + first.y, tau + first.t, sum_of(p_bar, direct)
     direction = Direction(lam, tau, dt_bar, targets_bar, p_bar)
     return direction, end.internals, end.audit and end.audit.audit
+
+
+def _paces(plan: Plan) -> tuple[Pace, ...]:
+    """Nothing is iterated here, so a thorough pace never stalls."""
+    return (Pace.QUICK, Pace.THOROUGH) if Pace.QUICK in plan.paces else (Pace.THOROUGH,)
 
 
 def _through_save_fn(

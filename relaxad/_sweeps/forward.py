@@ -9,7 +9,7 @@ from .._stepping.attempt import attempt
 from .._stepping.march import Carried, Counters, start
 from .._stepping.plan import Inputs, Limits, Outputs, Plan
 from . import tape
-from .loop import time_loop
+from .loop import Stalled, time_loop
 from .saving import Buffers, first_entry, kept, saves_start
 
 
@@ -39,25 +39,26 @@ def forward_sweep(
 ) -> tuple[Outputs, Counters, tape.Tape | None]:
     """Solve. With `record`, also keep what the adjoint sweep needs."""
 
-    def advance(state: tuple[Carried, Buffers, tape.Chunk | None]) -> tuple:
+    def advance(plan: Plan, state: tuple[Carried, Buffers, tape.Chunk | None]) -> tuple:
         march, buffers, chunk = state[0].march, *state[1:]
-        after, _, row, result, reached = attempt(plan, inputs, limits, march)
+        after, _, row, result, reached, stalled = attempt(plan, inputs, limits, march)
         saved = kept(inputs.model, row.is_saved(plan), result)
         return (
             Carried.of(after),
             buffers.written(march.counters, saved, reached),
             chunk and tape.record(chunk, march.y, row),
-        )
+        ), stalled
 
-    def around_chunk(scan: Callable, state: _State) -> _State:
+    def around_chunk(scan: Callable, state: _State) -> tuple[_State, Stalled]:
         carried, buffers, recorder = state
-        carried, buffers, chunk = scan((carried, buffers, recorder and recorder.chunk))
-        return _State(carried, buffers, recorder and tape.append(plan, recorder, chunk))
+        (carried, buffers, chunk), stalled = scan((carried, buffers, recorder and recorder.chunk))
+        return _State(carried, buffers, recorder and tape.append(plan, recorder, chunk)), stalled
 
     outputs = initial_outputs(plan, inputs)
     carried, buffers, recorder = time_loop(
         plan,
         "solve",
+        plan.paces,
         advance,
         _State(
             Carried.of(start(plan, inputs, limits)),

@@ -20,9 +20,9 @@ Solved = tuple[Internals, Counters, Scalar]
 def solve_tangent_system(plan: Plan, inputs: Inputs, limits: Limits, sources: Sources) -> Solved:
     plan, start = dataclasses.replace(plan, differentiable=True), take(sources.step, jnp.int32(0))
     direction = zeros_like(inputs.point([]))._replace(y0=start)
-    _, end, found, _ = tangent_sweep(plan, inputs, limits, direction, sources)
+    _, (end, counters), found, _ = tangent_sweep(plan, inputs, limits, direction, sources)
     assert found is not None
-    return _finished(found, start, end.counters.saved), end.counters, end.clock.t
+    return _finished(found, start, counters.saved), counters, end.t
 
 
 def solve_adjoint_system(plan: Plan, inputs: Inputs, limits: Limits, sources: Sources) -> Solved:

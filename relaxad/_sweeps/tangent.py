@@ -9,12 +9,13 @@ from .._stepping.attempt import attempt
 from .._stepping.audit import Audit
 from .._stepping.derivatives import tangent_step
 from .._stepping.events.derivatives import push_event
-from .._stepping.march import Carried, March, start
+from .._stepping.march import Carried, Counters, start
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Saved
 from .._stepping.stops import push_length
 from .audits import after_tangent, start_tangent
-from .loop import time_loop
-from .saving import Buffers, first_entry, push_kept, saves_start
+from .forward import initial_outputs
+from .loop import Stalled, time_loop
+from .saving import Buffers, first_entry, kept, push_kept, saves_start
 from .sources import Internals, Sources, blank_internals
 
 
@@ -23,6 +24,7 @@ class _State(NamedTuple):
     delta: Vector
     t_dot: Scalar
     buffers: Buffers
+    own_buffers: Buffers | None
     internals: Internals | None
     audit: Audit | None
 
@@ -33,18 +35,19 @@ def tangent_sweep(
     limits: Limits,
     direction: Direction,
     sources: Sources | None = None,
-) -> tuple[Outputs, March, Internals | None, Audit | None]:
-    """The tangents of the outputs, and how the solve ended.
+    keeps_saves: bool = False,
+) -> tuple[Outputs, tuple[Outputs, Counters], Internals | None, Audit | None]:
+    """The tangents of the outputs, and the solution, which has its buffers if it `keeps_saves`.
 
     With `sources`, solves `E'δ = w` and reports `Δ` and `rho`.
     """
 
     model, p_dot = inputs.model, direction.parameters
 
-    def advance(state: _State) -> _State:
-        carried, delta, t_dot, buffers, internals, audit = state
+    def advance(plan: Plan, state: _State) -> tuple[_State, Stalled]:
+        carried, delta, t_dot, buffers, own, internals, audit = state
         march = carried.march
-        after, step, row, result, reached = attempt(plan, inputs, limits, march)
+        after, step, row, result, reached, stalled = attempt(plan, inputs, limits, march)
         index = march.counters.saved
         # rho_star = Σ rho_k is t_dot / dt, so the last step shrinks by rho_star dt.
         h_dot = push_length(plan, row, index, direction, t_dot)
@@ -63,7 +66,9 @@ def tangent_sweep(
         delta, t_dot = select(row.moves, (new.y, new.t), (delta, t_dot))
         saved_dot = push_kept(model, row.is_saved(plan), result, new, p_dot)
         buffers = buffers.written(march.counters, saved_dot, reached_dot)
-        return _State(Carried.of(after), delta, t_dot, buffers, internals, audit)
+        if own is not None:
+            own = own.written(march.counters, kept(model, row.is_saved(plan), result), reached)
+        return _State(Carried.of(after), delta, t_dot, buffers, own, internals, audit), stalled
 
     march = start(plan, inputs, limits)
     first = Saved(direction.y0, direction.t0, zeros_like(march.counters.gamma_min))
@@ -71,16 +76,20 @@ def tangent_sweep(
     end = time_loop(
         plan,
         "tangent",
+        plan.paces,
         advance,
         _State(
             Carried.of(march),
             direction.y0,
             direction.t0,
             Buffers.filled(plan, first, Moment(direction.t0, direction.y0)),
+            Buffers(*initial_outputs(plan, inputs)[2:]) if keeps_saves else None,
             sources and blank_internals(sources, inputs),
             start_tangent(plan, inputs, direction.y0) if plan.audits else None,
         ),
         unfinished=lambda state: state.carried.march.running.any(),
         fraction_done=lambda state: state.carried.march.fraction_done(inputs),
     )
-    return Outputs(end.delta, end.t_dot, *end.buffers), end.carried.march, end.internals, end.audit
+    march, own = end.carried.march, end.own_buffers or Buffers(None, None)
+    solution = Outputs(march.y, march.clock.t, *own), march.counters
+    return Outputs(end.delta, end.t_dot, *end.buffers), solution, end.internals, end.audit

@@ -40,11 +40,14 @@ def pack(tree: Tree) -> Packed[Tree]:
     return Packed(stacks, structure, tuple(leaf.dtype for leaf in leaves))
 
 
-def packed_while_loop(
-    proceed: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], Tree], state: Tree
+def packed_loop(
+    loop: Callable,
+    proceed: Callable[[Tree], Bool[Array, ""]],
+    body: Callable[[Tree], Tree],
+    state: Tree,
 ) -> Tree:
-    """`lax.while_loop` over a pytree of equally shaped arrays."""
-    return jax.lax.while_loop(
+    """A `loop` like `lax.while_loop`, over a pytree of equally shaped arrays."""
+    return loop(
         lambda packed: proceed(packed.unpack()),
         lambda packed: pack(body(packed.unpack())),
         pack(state),

@@ -10,6 +10,7 @@ With `y⁺ = y + γd` (Bencomo and Chan, section 2.2.1):
 A conserved entropy has `e = 0`, which drops every term in `Y_i`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 from ..._core import roundoff
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Model, Varied
+from ..._core.pace import Pace
 from ..._core.vector import (
     Flag,
     Scalar,
@@ -75,7 +77,7 @@ def divide(numerator: Scalar, dr_dgamma: Scalar, relaxed: Flag) -> Scalar:
 
 
 def partials(
-    model: Model, step: Step, record: Record, conserved: bool, quadratic: bool
+    model: Model, step: Step, record: Record, conserved: bool, quadratic: bool, pace: Pace
 ) -> Partials:
     stages, d, gamma, delicate = step.stages, step.d, record.gamma, record.delicate
     y, h, move = stages.y, stages.h, gamma * d
@@ -109,7 +111,7 @@ def partials(
     def plus_delicate(term: Tree, varied: Varied, more: Callable[[], Tree]) -> Tree:
         if quadratic or not model.laws_read(varied):
             return term
-        return jax.lax.cond(delicate.any(), lambda: sum_of(term, more()), lambda: term)
+        return pace.if_delicate(delicate, lambda: sum_of(term, more()), term)
 
     def push(deltas: list[Vector], p_dot: Varied) -> Scalar:
         varied = model.varied(p_dot)
@@ -128,21 +130,17 @@ def partials(
         dr_dy = model.gradient(move)
     else:
         dr_dy = new_gradient - model.gradient(y)
-        dr_dy += _lost_digits(*jax.lax.stop_gradient((model, y, move, dr_dy)), delicate)
+        lost = functools.partial(_lost_digits, *jax.lax.stop_gradient((model, y, move, dr_dy)))
+        dr_dy += pace.if_delicate(delicate, lambda: masked(delicate, lost()), zeros_like(dr_dy))
     return Partials(dr_dgamma, dr_dy, slopes, push, pull)
 
 
-def _lost_digits(model: Model, y: Vector, move: Vector, change: Vector, delicate: Flag) -> Vector:
+def _lost_digits(model: Model, y: Vector, move: Vector, change: Vector) -> Vector:
     """What rounding took from `change = ∇η(y + move) - ∇η(y)`, where a Hessian product knows."""
-
-    def recover() -> Vector:
-        gradient, hessian_product = jax.vjp(model.gradient, y + 0.5 * move)
-        (estimate,) = hessian_product(move)
-        noise = roundoff.GRADIENT_NOISE(y) * abs(gradient)
-        lost = (estimate - change).map(lambda x, most: jnp.where(abs(x) <= most, x, 0), noise)
-        return masked(delicate, lost)
-
-    return jax.lax.cond(delicate.any(), recover, lambda: zeros_like(change))
+    gradient, hessian_product = jax.vjp(model.gradient, y + 0.5 * move)
+    (estimate,) = hessian_product(move)
+    noise = roundoff.GRADIENT_NOISE(y) * abs(gradient)
+    return (estimate - change).map(lambda x, most: jnp.where(abs(x) <= most, x, 0), noise)
 
 
 def with_implicit_derivative(model: Model, step: Step, record: Record, conserved: bool) -> Scalar:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ..._core.members import only_from
 from ..._core.model import Model, Varied
+from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, Vector, add, masked, total
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
@@ -29,6 +30,12 @@ class Relaxer(Correction):
     def may_inflect(self) -> bool:
         return not self.search.quadratic
 
+    @property
+    def paces(self) -> tuple[Pace, ...]:
+        if self.search.bisect:
+            return (Pace.CAREFUL,)
+        return super().paces if self.search.has_closed_form else tuple(Pace)
+
     def known_at(self, model: Model, y0: Vector) -> Known:
         return None if self.search.has_closed_form else jax.lax.stop_gradient(model.entropy(y0))
 
@@ -41,14 +48,15 @@ class Relaxer(Correction):
         lands: Flag,
         differentiable: bool,
     ) -> Corrected:
-        root, missing, status, known = find_gamma(self.search, model, step, known, active, lands)
+        found = find_gamma(self.search, model, step, known, active, lands, self.pace)
+        root, missing, status, known, unfinished = found
         record = Record(root.gamma, root.found, root.delicate)
         if differentiable and not self.frozen:
             gamma = with_implicit_derivative(model, step, record, self.search.conserved)
             record = record._replace(gamma=gamma)
         bend = jnp.where(root.found, root.bend, 0) if self.may_inflect else None
         y = self.replay(model, step, record)
-        return Corrected(y, record, missing, root.iterations, status, bend, known)
+        return Corrected(y, record, missing, root.iterations, status, bend, known, unfinished)
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
         return step.stages.y + record.gamma * step.d
@@ -62,7 +70,7 @@ class Relaxer(Correction):
         if self.frozen:
             return None, jnp.zeros_like(record.relaxed)
         flags = self.search.conserved, self.search.quadratic
-        return partials(model, step, record, *flags), record.relaxed
+        return partials(model, step, record, *flags, self.pace), record.relaxed
 
     def push(self, model: Model, step: Step, record: Record, dot: StepTangents) -> Pushed:
         b, h, gamma = step.stages.schedule.b, step.stages.h, record.gamma

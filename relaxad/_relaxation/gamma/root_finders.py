@@ -1,16 +1,21 @@
 """Iterations for `γ`. All start from one, and none is ever differentiated."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.vector import Count, Flag, Scalar, select
+from ..._core.pace import Pace
+from ..._core.vector import Count, Flag, Scalar, Tree, select
 from ..._xla.barriers import computed_once
-from ..._xla.packing import packed_while_loop
+from ..._xla.packing import packed_loop
 from ..quadrature import is_clean
 from .line import Line, granularity, has_sign, is_harmless, is_unresolved, sample
 
+USUAL_ITERATIONS = 3
+"""They suffice for a `γ` within about a hundredth of one."""
 MAX_QUICK_ITERATIONS = 5
 MAX_SAFE_ITERATIONS = 120
 FIRST_BRACKET = 2.0**-6
@@ -40,7 +45,7 @@ class _Quick(NamedTuple):
     grain: Scalar
 
 
-def quick_newton(line: Line, bounds: tuple[float, float], active: Flag) -> Root:
+def quick_newton(line: Line, bounds: tuple[float, float], active: Flag, pace: Pace) -> Root:
     """Newton's method on entropy values. It gives up at the first sign of trouble."""
 
     def iterate(state: _Quick) -> _Quick:
@@ -73,7 +78,12 @@ def quick_newton(line: Line, bounds: tuple[float, float], active: Flag) -> Root:
         return _Quick(root, pending, update, grain)
 
     start = _Quick(no_root(line.e), active, jnp.ones_like(line.e), granularity(line.start))
-    return packed_while_loop(lambda state: state.pending.any(), iterate, start).root
+    return _iterated(pace, iterate, start).root
+
+
+def _iterated(pace: Pace, iterate: Callable[[Any], Any], start: Tree) -> Tree:
+    loop = functools.partial(pace.loop, usual=USUAL_ITERATIONS)
+    return packed_loop(loop, lambda state: state.pending.any(), iterate, start)
 
 
 class _Safe(NamedTuple):
@@ -89,9 +99,12 @@ class _Safe(NamedTuple):
 
 
 def safe_root(
-    line: Line, bounds: tuple[float, float], active: Flag, order: int, bisect: bool
-) -> Root:
-    """Newton's method kept inside a bracket, or plain bisection, on the most accurate `q`."""
+    line: Line, bounds: tuple[float, float], active: Flag, order: int, bisect: bool, pace: Pace
+) -> tuple[Root, Flag]:
+    """Newton's method kept inside a bracket, or plain bisection, on the most accurate `q`.
+
+    Also returns who is still searching.
+    """
 
     def iterate(state: _Safe) -> _Safe:
         gamma, first = state.root.gamma, state.root.iterations == 0
@@ -145,4 +158,5 @@ def safe_root(
 
     blank = no_root(line.e)
     start = _Safe(blank, active, blank.gamma, blank.gamma, blank.found, blank.found)
-    return packed_while_loop(lambda state: state.pending.any(), iterate, start).root
+    end = _iterated(pace, iterate, start)
+    return end.root, end.pending

@@ -1,12 +1,14 @@
 """Finding the relaxation parameter of one step."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.model import Model
+from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, Vector, select, total
 from ..._methods.stages import Stages, Step
 from ..._results import Status, first_failure
@@ -35,15 +37,23 @@ class Search:
         return self.quadratic and not self.bisect
 
 
-def find_gamma(
-    search: Search, model: Model, step: Step, known: Known, active: Flag, lands: Flag
-) -> tuple[Root, Flag, Count, Known]:
-    """Find `γ` for the `active` members.
+class Found(NamedTuple):
+    root: Root
+    missing: Flag
+    """Does the step lack a root that it needs?"""
+    status: Count
+    known: Known
+    """The entropy at the end."""
+    unfinished: Flag | None
 
-    Also returns who lacks a root it needs, a status, and the entropy at the end.
-    """
+
+def find_gamma(
+    search: Search, model: Model, step: Step, known: Known, active: Flag, lands: Flag, pace: Pace
+) -> Found:
+    """Find `γ` for the `active` members."""
     stages, y, d = step.stages, step.stages.y, step.d
     start, gradient = model.entropy(y) if known is None else known, model.gradient(y)
+    unfinished = None
     if search.has_closed_form:
         start = computed_once(start)
         size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
@@ -55,7 +65,8 @@ def find_gamma(
         strictness = jnp.where(lands, roundoff.LANDING_STRICTNESS(y), jnp.ones_like(size))
         terms = jnp.abs(start) + size + scale + jnp.abs(e)
         line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size, strictness, terms))
-        root, known = _checked(search, line, _iterate(search, line, stages, active & finite))
+        root, unfinished = _iterate(search, line, stages, active & finite, pace)
+        root, known = _checked(search, line, root)
         refused = ~root.found & ~root.needless & (not search.skip_without_root)
         finite &= refused | jnp.isfinite(known)
 
@@ -73,23 +84,28 @@ def find_gamma(
     )
     gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
     gamma, status = computed_once((gamma, status))
-    return root._replace(gamma=gamma), missing, status, known
+    return Found(root._replace(gamma=gamma), missing, status, known, unfinished)
 
 
-def _iterate(search: Search, line: Line, stages: Stages, active: Flag) -> Root:
-    quick = no_root(line.e) if search.bisect else quick_newton(line, search.bounds, active)
+def _iterate(
+    search: Search, line: Line, stages: Stages, active: Flag, pace: Pace
+) -> tuple[Root, Flag | None]:
+    """Also returns for whom this pace is too fast."""
+    skips_quick = search.bisect or pace is Pace.THOROUGH
+    quick = no_root(line.e) if skips_quick else quick_newton(line, search.bounds, active, pace)
     remaining = active & ~quick.found
+    if pace is Pace.QUICK:
+        return quick, remaining
     if search.conserved:
         # In a tiny step, even the production that is roundoff of `f` would move the root.
-        e = jax.lax.cond(
-            remaining.any(),
-            lambda: jax.lax.stop_gradient(production(line.model, stages, stages.values)),
-            lambda: line.e,
-        )
-        line = line._replace(e=e)
-    safe = safe_root(line, search.bounds, remaining, search.order, search.bisect)
+        def produced() -> Scalar:
+            return jax.lax.stop_gradient(production(line.model, stages, stages.values))
+
+        line = line._replace(e=pace.if_any(remaining, produced, line.e))
+    safe, pending = safe_root(line, search.bounds, remaining, search.order, search.bisect, pace)
     iterations = quick.iterations + safe.iterations
-    return select(quick.found, quick, safe)._replace(iterations=iterations)
+    root = select(quick.found, quick, safe)._replace(iterations=iterations)
+    return root, None if pace is Pace.CAREFUL else pending
 
 
 def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:

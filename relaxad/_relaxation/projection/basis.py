@@ -6,11 +6,11 @@ library's QR would gather a sharded state.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core import roundoff
+from ..._core.pace import Pace
 from ..._core.vector import Vector
 from .laws import LawFlags, PerLaw, along_laws, combination, identity, sum_over_laws
 
@@ -54,7 +54,9 @@ def reciprocal(x: Array) -> Array:
     return jnp.where(present, 1 / jnp.where(present, x, 1), 0)
 
 
-def orthogonalize(gradients: Vector, directions: Vector, squares: PerLaw) -> Basis:
+def orthogonalize(
+    gradients: Vector, directions: Vector, squares: PerLaw, pace: Pace = Pace.CAREFUL
+) -> Basis:
     """A law whose entry in `squares` is zero is left alone."""
     present = squares > 0
     if len(squares) == 1:
@@ -84,4 +86,4 @@ def orthogonalize(gradients: Vector, directions: Vector, squares: PerLaw) -> Bas
         return Basis(mix, gradients, directions, squares, distinct), waiting
 
     start = Basis(identity(squares), gradients, directions, squares, jnp.zeros_like(present))
-    return jax.lax.while_loop(lambda state: state[1].any(), eliminate, (start, present))[0]
+    return pace.loop(lambda state: state[1].any(), eliminate, (start, present), len(squares))[0]

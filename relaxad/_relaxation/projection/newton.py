@@ -6,11 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, Vector
 from .basis import Basis, reciprocal
 from .gauge import Gauge, Reading
 from .laws import LawFlags, PerLaw, combination
 
+USUAL_ITERATIONS = 3
+"""After the first update."""
 MAX_ITERATIONS = 30
 SLOWEST_CONTRACTION = 0.25
 """Updates shrink by about the correction over the level set's radius. If they shrink more slowly
@@ -87,9 +90,12 @@ def update(frame: Frame, state: Iterate, reading: Reading) -> Iterate:
     return jax.tree.map(lambda a, b: jnp.where(state.pending, a, b), new, state)
 
 
-def iterate(frame: Frame, state: Iterate, measure: Callable[[Vector], Reading]) -> Iterate:
-    return jax.lax.while_loop(
+def iterate(
+    frame: Frame, state: Iterate, measure: Callable[[Vector], Reading], pace: Pace
+) -> Iterate:
+    return pace.loop(
         lambda state: state.pending.any(),
         lambda state: update(frame, state, measure(frame.move(state.multipliers))),
         state,
+        USUAL_ITERATIONS,
     )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Model, Varied
+from ..._core.pace import Pace
 from ..._core.vector import Tree, Vector, select, sum_of
 from ..._methods.stages import Step
 from ..._xla.barriers import computed_once, stage_computed_once
@@ -92,7 +93,7 @@ class ParameterChange(NamedTuple):
     pull: Callable[[PerLaw], Varied | None]
 
 
-def parameter_change(model: Model, at: Linearized, varied: Varied) -> ParameterChange:
+def parameter_change(model: Model, at: Linearized, varied: Varied, pace: Pace) -> ParameterChange:
     """The derivative of `η(y⁺) - η(y)` in the parameters, at fixed states."""
     if not model.laws_read(varied):
         return ParameterChange(lambda _: 0.0, lambda _: None)
@@ -108,9 +109,7 @@ def parameter_change(model: Model, at: Linearized, varied: Varied) -> ParameterC
 
     def both(derivative: Callable[[Callable], Tree]) -> Tree:
         usual = derivative(from_values)
-        return jax.lax.cond(
-            delicate.any(), lambda: sum_of(usual, derivative(from_quadrature)), lambda: usual
-        )
+        return pace.if_delicate(delicate, lambda: sum_of(usual, derivative(from_quadrature)), usual)
 
     return ParameterChange(
         lambda p_dot: both(lambda change: jax.jvp(change, (varied,), (p_dot,))[1]),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..._core.members import only_from
 from ..._core.model import Model, Varied
+from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, Vector, add, combine, masked, sum_of, zeros_like
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
@@ -28,6 +29,10 @@ class Projector(Correction):
     def extra_width(self) -> int:
         return len(Multipliers._fields) * sum(law.size for law in self.laws)
 
+    @property
+    def paces(self) -> tuple[Pace, ...]:
+        return Pace.QUICK, Pace.CAREFUL
+
     def apply(
         self,
         model: Model,
@@ -37,7 +42,7 @@ class Projector(Correction):
         lands: Flag,
         differentiable: bool,
     ) -> Corrected:
-        found, finite, leaks = find_projection(self.laws, model, step, active)
+        found, finite, leaks = find_projection(self.laws, model, step, active, self.pace)
         move, multipliers = found.move, found.multipliers
         if differentiable:
             move, multipliers = implied_move(self.laws, model, step, move, multipliers)
@@ -50,14 +55,15 @@ class Projector(Correction):
         relaxed = (multipliers.weights > 0).any(axis=0)
         record = Record(jnp.ones_like(step.stages.h), relaxed, found.careful, _packed(multipliers))
         y = step.stages.y + move
-        return Corrected(y, record, ~found.kept, found.iterations, computed_once(status))
+        corrected = Corrected(y, record, ~found.kept, found.iterations, computed_once(status))
+        return corrected._replace(unfinished=None if self.pace is Pace.CAREFUL else found.careful)
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
         """What the careful path adds to the multipliers' shift is not on the tape."""
         at = Linearized.of(model, step, _unpacked(record), gradients_at(model, step.end))
 
         def search_again() -> Vector:
-            again = find_projection(self.laws, model, step, record.delicate)[0].move
+            again = find_projection(self.laws, model, step, record.delicate, Pace.CAREFUL)[0].move
             return masked(record.delicate, again - jax.lax.stop_gradient(at.move))
 
         rest = jax.lax.cond(record.delicate.any(), search_again, lambda: zeros_like(at.move))
@@ -96,7 +102,7 @@ class Projector(Correction):
 
         # ṙ = ∇η(y⁺)·u - ∇η(y)·δ + (∂r/∂p) ṗ - ė
         r_dot = at.new_gradients.dot(u) - gradients_at(model, stages.y).dot(dot.y)
-        r_dot += parameter_change(model, at, varied).push(dot.parameters)
+        r_dot += parameter_change(model, at, varied, self.pace).push(dot.parameters)
         if not self._conserved:
             rates, rates_dot = jax.jvp(
                 lambda values, slopes, p: self._rates(model.at(p), step, values, slopes),
@@ -127,7 +133,7 @@ class Projector(Correction):
             computed_once(multipliers.weights * (multipliers.values * turn_bar))
         )
         z_bar = stage_computed_once(u_bar + masked(record.relaxed, curved))
-        p_bar = sum_of(p_bar, parameter_change(model, at, varied).pull(mu))
+        p_bar = sum_of(p_bar, parameter_change(model, at, varied, self.pace).pull(mu))
 
         # F̄_i = h b_i z̄ + 2 S̄ (F_i - d/h - b_i Σ_j (F_j - d/h)),  with S̄ = ū Σ β_k ∇η_k
         normal = 2 * at.times_beta(gradients)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.model import Model
+from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Vector, select
 from ..._methods.stages import Step
 from ..._xla.barriers import computed_once
@@ -44,9 +45,12 @@ class Found(NamedTuple):
 
 
 def find_projection(
-    laws: Sequence[Law], model: Model, step: Step, active: Flag
+    laws: Sequence[Law], model: Model, step: Step, active: Flag, pace: Pace
 ) -> tuple[Found, Flag, Flag]:
-    """Also returns whether the laws are finite, and whether `f` changes a conserved one."""
+    """Also returns whether the laws are finite, and whether `f` changes a conserved one.
+
+    At a quick pace, `careful` only says who needs the careful path.
+    """
     model, step = jax.lax.stop_gradient((model, step))
     spread, h = Spread.of(step), step.stages.h
     values, gradients = computed_once(values_and_gradients(model, step.end))
@@ -62,7 +66,7 @@ def find_projection(
     # so is the derivative of the direction.
     reach = jnp.sqrt(directions.size * squares) * gauge.motion
     resolved = is_clean(reach, gauge.scale) & ~_faint(reach, gradients)
-    basis = orthogonalize(weights * gradients, directions, jnp.where(resolved, squares, 0))
+    basis = orthogonalize(weights * gradients, directions, jnp.where(resolved, squares, 0), pace)
     frame = newton.Frame(step.d, h, weights, directions, basis, gauge, gauge.harmless)
 
     # A nearly dependent law could drift by less than the noise of its values in every step.
@@ -70,11 +74,13 @@ def find_projection(
     clear_cut &= ~gauge.steepens(step.d, gauge.start_gradients)
     ordinary = (gauge.inert | (resolved & gauge.values_suffice & clear_cut)).all(axis=0)
     quick = newton.update(frame, newton.start(frame, active & ordinary), gauge.given(values))
-    quick = newton.iterate(frame, quick, gauge.from_values)
+    quick = newton.iterate(frame, quick, gauge.from_values, pace)
     done = quick.converged & quick.others_met
     never = jnp.zeros_like(done)
     found = Found(*_result(frame, quick, done), never, done, never, quick.iterations)
     remaining = active & ~done
+    if pace is not Pace.CAREFUL:
+        return found._replace(careful=remaining), finite, leaks
     found = jax.lax.cond(
         remaining.any(), lambda: _carefully(frame, step, found, remaining), lambda: found
     )
@@ -95,7 +101,7 @@ def _carefully(frame: newton.Frame, step: Step, quick: Found, active: Flag) -> F
     midway = abs(gradients_at(gauge.model, gauge.y + 0.5 * step.d)) + abs(gauge.start_gradients)
     singular = (gauge.steepens(step.d, midway) & gauge.values_suffice).any(axis=0)
     first = newton.start(frame, active & ~singular)
-    end = newton.iterate(frame, first, lambda move: gauge.carefully(move)[0])
+    end = newton.iterate(frame, first, lambda move: gauge.carefully(move)[0], Pace.CAREFUL)
     move, multipliers = _result(frame, end, end.converged)
     move, kept, close, iterations = descend(gauge, step, move, active & end.stable)
     met = kept | close
