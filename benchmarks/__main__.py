@@ -9,10 +9,28 @@ from pathlib import Path
 
 import jax
 
-from . import compare, derivative_control, figures, orbits, output_times, scaling, work_precision
+from . import (
+    accuracy,
+    compare,
+    derivative_control,
+    figures,
+    orbits,
+    output_times,
+    scaling,
+    work_precision,
+)
+from .systems import long_runs
 from .workloads import WORKLOADS
 
-PARTS = ("compare", "orbits", "derivative-control", "output-times", "scaling", "work-precision")
+PARTS = (
+    "compare",
+    "accuracy",
+    "orbits",
+    "derivative-control",
+    "output-times",
+    "scaling",
+    "work-precision",
+)
 
 
 def describe_machine(dtype):
@@ -56,23 +74,23 @@ def main():
         numbers["compare"] = {work.name: compare.measure(work, rounds) for work in works}
         add(compare.report(numbers["compare"]))
         figures.comparison(numbers["compare"], machine, options.out / "comparison.png")
-    if "orbits" in options.only and options.dtype == "float32":
-        add("The orbits need float64 for their reference, and were left out.")
-    elif "orbits" in options.only:
-        add(orbits.report(options.quick, rounds, works))
-    if "derivative-control" in options.only and options.dtype == "float32":
-        add("Derivative control needs float64 for its reference, and was left out.")
-    elif "derivative-control" in options.only:
+    parts = set(options.only)
+    if options.dtype == "float32" and parts - {"compare", "scaling"}:
+        add("All but `compare` and `scaling` need float64 for their references, and are left out.")
+        parts &= {"scaling"}
+    if "accuracy" in parts:
+        add(
+            accuracy.report(dict(list(long_runs().items())[: 1 if options.quick else None]), rounds)
+        )
+    if "orbits" in parts:
+        add(orbits.report(options.quick))
+    if "derivative-control" in parts:
         add(derivative_control.report(options.quick, rounds))
-    if "output-times" in options.only and options.dtype == "float32":
-        add("Output times need float64 for their tolerances, and were left out.")
-    elif "output-times" in options.only:
+    if "output-times" in parts:
         add(output_times.report(options.quick, rounds))
-    if "scaling" in options.only:
+    if "scaling" in parts:
         add(scaling.report(options.quick, rounds))
-    if "work-precision" in options.only and options.dtype == "float32":
-        add("Work-precision needs float64 for its reference, and was left out.")
-    elif "work-precision" in options.only:
+    if "work-precision" in parts:
         numbers["work-precision"] = work_precision.measure(options.quick, rounds)
         figures.work_precision(
             numbers["work-precision"], machine, options.out / "work-precision.png"

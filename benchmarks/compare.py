@@ -1,5 +1,6 @@
 """relaxad beside its peers on each workload, at equal tableau and steps."""
 
+import math
 import statistics
 
 import jax
@@ -11,6 +12,7 @@ from .contenders import (
     DEFAULT,
     EVERY_STEP,
     PLAIN,
+    PROJECTED,
     SCAN,
     contenders,
     forward_mode_diffrax,
@@ -18,40 +20,53 @@ from .contenders import (
 )
 from .measure import compiled, difference, interleave, table
 
-MODES = ("forward", "jvp", "gradient")
+MODES = ("forward", "jvp", "jacfwd", "gradient")
+
+
+def _jvp(loss):
+    return lambda inputs: jax.jvp(loss, (inputs,), (jax.tree.map(jnp.cos, inputs),))
+
+
+def _jacfwd(loss):
+    """In four parameters, each of which moves all the inputs."""
+
+    def moved(parameters, inputs):
+        def move(x):
+            return x + sum(p * jnp.cos(k * x) for k, p in enumerate(parameters))
+
+        return loss(jax.tree.map(move, inputs))
+
+    return lambda inputs: jax.jacfwd(moved)(jnp.zeros(4), inputs)
 
 
 def _programs(work):
-    def jvp(loss):
-        return lambda inputs, tangents: jax.jvp(loss, (inputs,), (tangents,))
-
-    programs, tangents = {}, jax.tree.map(jnp.cos, work.inputs)
+    programs = {}
     for name, final_state in contenders(work).items():
         loss = work.loss(final_state)
-        programs[name, "forward"] = compiled(loss, work.inputs)
         programs[name, "gradient"] = compiled(jax.grad(loss), work.inputs)
-        if name != EVERY_STEP:
+        if name in (DECLARED, PROJECTED, DEFAULT, EVERY_STEP):
+            programs[name, "forward"] = compiled(loss, work.inputs)
+        if name in (DECLARED, PROJECTED, DEFAULT):
             # diffrax's checkpointed adjoint has no forward mode.
             loss = work.loss(forward_mode_diffrax(work)) if name == DEFAULT else loss
-            programs[name, "jvp"] = compiled(jvp(loss), work.inputs, tangents)
+            programs[name, "jvp"] = compiled(_jvp(loss), work.inputs)
+            programs[name, "jacfwd"] = compiled(_jacfwd(loss), work.inputs)
     return programs
 
 
 def _check_agreement(work, programs):
-    """The relaxed contenders run one scheme and the plain ones another; relaxad can run both."""
-    unrelaxed = work.loss(ours(work, None))
-    value, gradient = jax.jit(jax.value_and_grad(unrelaxed))(work.inputs)
-    tolerance = 1e-7 if work.y0.dtype == jnp.float64 else 5e-2
+    """Contenders with one scheme agree to roundoff, and the others as far as they are accurate."""
+    unrelaxed = jax.jit(jax.grad(work.loss(ours(work, None))))(work.inputs)
+    is_double = jnp.finfo(work.y0.dtype).bits == 64
     for (name, mode), program in programs.items():
-        if name in (DECLARED, PLAIN, BY_HAND):
-            wanted = programs[DECLARED, mode].run()
-        else:
-            wanted = {"forward": value, "gradient": gradient, "jvp": programs[SCAN, "jvp"].run()}[
-                mode
-            ]
+        wanted, same_scheme = programs[DECLARED, mode].run(), name in (DECLARED, PLAIN, BY_HAND)
+        if mode == "gradient" and name in (DEFAULT, EVERY_STEP, SCAN):
+            wanted, same_scheme = unrelaxed, not work.saves
         error = difference(program.run(), wanted)
         # Bisection on entropy values has no answer to float32's roundoff.
-        if not error <= tolerance and (name != BY_HAND or work.y0.dtype == jnp.float64):
+        if not error <= (1e-7 if same_scheme and is_double else 5e-2) and (
+            name != BY_HAND or is_double
+        ):
             raise SystemExit(f"{work.name}: the {mode} of {name} is off by {error:.1e}")
 
 
@@ -68,26 +83,35 @@ def measure(work, rounds):
     return found
 
 
-def ratios(found):
-    def best_diffrax(key):
-        return min(found[DEFAULT][key], found[EVERY_STEP][key])
+RATIOS = {
+    "gradient": (DECLARED, "gradient"),
+    "forward solve": (DECLARED, "forward"),
+    "JVP": (DECLARED, "jvp"),
+    "`jacfwd`": (DECLARED, "jacfwd"),
+    "compile time": (DECLARED, "compile"),
+    "gradient, plain entropy": (PLAIN, "gradient"),
+    "projection: gradient": (PROJECTED, "gradient"),
+    "projection: forward solve": (PROJECTED, "forward"),
+    "projection: JVP": (PROJECTED, "jvp"),
+    "projection: `jacfwd`": (PROJECTED, "jacfwd"),
+    "projection: compile time": (PROJECTED, "compile"),
+    "gradient by hand": (BY_HAND, "gradient"),
+}
 
-    own = found[DECLARED]
-    return {
-        "gradient over diffrax's": own["gradient"] / best_diffrax("gradient"),
-        "the same, plain entropy": found[PLAIN]["gradient"] / best_diffrax("gradient"),
-        "gradient over by hand": own["gradient"] / found[BY_HAND]["gradient"],
-        "gradient over own forward": own["gradient"] / own["forward"],
-        "compile over diffrax's": own["compile"] / best_diffrax("compile"),
-    }
+
+def over_diffrax(found, name, key):
+    """NaN for what was not measured."""
+    best = min(found[peer].get(key, math.inf) for peer in (DEFAULT, EVERY_STEP))
+    return found.get(name, {}).get(key, math.nan) / best
 
 
 def report(results):
-    by_workload = [ratios(found) for found in results.values()]
     summary = []
-    for key in by_workload[0]:
-        values = [row[key] for row in by_workload]
-        summary.append([key, *(f"{v:.2f}" for v in [*values, statistics.geometric_mean(values)])])
+    for label, quantity in RATIOS.items():
+        values = [over_diffrax(found, *quantity) for found in results.values()]
+        known = [value for value in values if not math.isnan(value)]
+        values.append(statistics.geometric_mean(known) if known else math.nan)
+        summary.append([label, *("" if math.isnan(x) else f"{x:.2f}" for x in values)])
     rows = [
         [
             workload,
@@ -99,5 +123,6 @@ def report(results):
         for workload, found in results.items()
         for name, row in found.items()
     ]
-    header = ["workload", "contender", "forward ms", "JVP ms", "gradient ms", "compile s", "MB"]
-    return table(["ratio", *results, "geometric mean"], summary) + "\n\n" + table(header, rows)
+    header = ["workload", "contender", *(f"{mode}, ms" for mode in MODES), "compile, s", "MB"]
+    first = table(["over diffrax's best", *results, "geometric mean"], summary)
+    return first + "\n\n" + table(header, rows)

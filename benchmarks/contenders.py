@@ -1,4 +1,7 @@
-"""Each contender maps a workload to `final_state(y0, args)`, by RK4 with the workload's steps."""
+"""Each contender maps a workload to `final_state(y0, args)`, by RK4 with the workload's steps.
+
+For a workload with saves, it gives those, by adaptive Tsit5.
+"""
 
 from typing import ClassVar
 
@@ -9,16 +12,22 @@ import numpy as np
 
 import relaxad
 
-DECLARED, PLAIN = "relaxad", "relaxad, plain entropy"
+DECLARED, PLAIN, PROJECTED = "relaxad", "relaxad, plain entropy", "relaxad, projection"
 DEFAULT, EVERY_STEP = "diffrax, default", "diffrax, every step"
 BY_HAND, SCAN = "by hand", "bare scan"
+TOLERANCES = {"rtol": 1e-6, "atol": 1e-8}
+MOST_ADAPTIVE_STEPS = 256
 
 
 def ours(work, entropy, **options):
+    steps = {"dt": work.dt}
+    if work.saves:
+        steps = {"saveat": work.times, "method": "Tsit5", "max_steps": MOST_ADAPTIVE_STEPS}
+        steps |= TOLERANCES
+
     def final_state(y0, args):
-        return relaxad.solve(
-            work.f, y0, t1=work.t1, dt=work.dt, args=args, entropy=entropy, **options
-        ).y1
+        sol = relaxad.solve(work.f, y0, t1=work.t1, args=args, entropy=entropy, **steps | options)
+        return sol.ys if work.saves else sol.y1
 
     return final_state
 
@@ -39,20 +48,16 @@ class DiffraxRK4(diffrax.AbstractERK):
 def with_diffrax(work, adjoint):
     # Given only dt, diffrax would even the steps out, and ours end with a short one.
     grid = diffrax.StepTo(jnp.append(work.dt * jnp.arange(work.steps), work.t1))
+    solver, steps = DiffraxRK4(), {"stepsize_controller": grid, "max_steps": work.steps}
+    if work.saves:
+        solver, steps = diffrax.Tsit5(), {"saveat": diffrax.SaveAt(ts=work.times)}
+        steps["stepsize_controller"] = diffrax.PIDController(**TOLERANCES)
+        steps["max_steps"] = MOST_ADAPTIVE_STEPS
 
     def final_state(y0, args):
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(work.f),
-            DiffraxRK4(),
-            0.0,
-            work.t1,
-            None,
-            y0,
-            args,
-            stepsize_controller=grid,
-            adjoint=adjoint,
-            max_steps=work.steps,
-        ).ys[0]
+        start = diffrax.ODETerm(work.f), solver, 0.0, work.t1, None, y0, args
+        ys = diffrax.diffeqsolve(*start, adjoint=adjoint, **steps).ys
+        return ys if work.saves else ys[0]
 
     return final_state
 
@@ -125,12 +130,14 @@ def forward_mode_diffrax(work):
 
 
 def contenders(work):
-    every_step = diffrax.RecursiveCheckpointAdjoint(checkpoints=work.steps)
-    return {
+    steps = MOST_ADAPTIVE_STEPS if work.saves else work.steps
+    found = {
         DECLARED: ours(work, work.declared),
         PLAIN: ours(work, work.entropy),
+        PROJECTED: ours(work, work.declared, relaxation="projection"),
         DEFAULT: with_diffrax(work, diffrax.RecursiveCheckpointAdjoint()),
-        EVERY_STEP: with_diffrax(work, every_step),
-        BY_HAND: by_hand(work),
-        SCAN: bare_scan(work),
+        EVERY_STEP: with_diffrax(work, diffrax.RecursiveCheckpointAdjoint(checkpoints=steps)),
     }
+    if work.saves or jnp.iscomplexobj(work.y0):
+        return found
+    return found | {BY_HAND: by_hand(work), SCAN: bare_scan(work)}

@@ -1,15 +1,15 @@
 """The benchmark's plots."""
 
-import math
-
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from .contenders import DEFAULT, EVERY_STEP
+from .compare import over_diffrax
+from .contenders import DECLARED, PROJECTED
 
 QUANTITIES = {
     "forward": "forward time",
     "jvp": "JVP time",
+    "jacfwd": "jacfwd time",
     "gradient": "gradient time",
     "compile": "compile time of the gradient",
     "bytes": "buffers of the gradient",
@@ -19,24 +19,17 @@ QUANTITIES = {
 def comparison(results, title, path):
     figure = Figure((13, 6.5), layout="constrained")
     figure.suptitle(title, fontsize=9)
-    names = list(next(iter(results.values())))
     for i, (key, label) in enumerate(QUANTITIES.items()):
         ax = figure.add_subplot(
             2, 3, i + 1, title=label, yscale="log", ylabel="over diffrax's best"
         )
-        for k, name in enumerate(names):
-            heights = [
-                found[name].get(key, math.nan)
-                / min(found[peer].get(key, math.inf) for peer in (DEFAULT, EVERY_STEP))
-                for found in results.values()
-            ]
-            places = [j + (k - 2.5) / 7 for j in range(len(results))]
-            ax.bar(places, heights, 1 / 7, label=name, color=f"C{k}")
+        for k, (name, scheme) in enumerate({DECLARED: "RRK", PROJECTED: "projection"}.items()):
+            ratios = [over_diffrax(found, name, key) for found in results.values()]
+            places = [j + (k - 0.5) / 3 for j in range(len(results))]
+            ax.bar(places, [x - 1 for x in ratios], 1 / 3, bottom=1, label=scheme)
         ax.axhline(1, color="k", lw=0.8)
-        ax.set_xticks(range(len(results)), list(results), fontsize=9, rotation=20)
-    legend = figure.add_subplot(2, 3, 6)
-    legend.legend(*figure.axes[0].get_legend_handles_labels(), loc="center")
-    legend.set_axis_off()
+        ax.set_xticks(range(len(results)), list(results), fontsize=9, rotation=30)
+    figure.axes[0].legend()
     figure.savefig(path, dpi=90)
 
 

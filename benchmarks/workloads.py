@@ -23,11 +23,17 @@ class Workload:
     dt: float
     steps: int
     batched: bool = False
+    saves: int = 0
+    """With any, the steps are adaptive, and `dt` and `steps` only give the interval."""
 
     @property
     def t1(self):
         # Half a step short, so that RRK and plain RK take the same number of steps.
         return (self.steps - 0.5) * self.dt
+
+    @property
+    def times(self):
+        return jnp.linspace(0, self.t1, self.saves + 1)[1:]
 
     def entropy(self, y, args):
         """The same entropy as a plain function."""
@@ -38,7 +44,8 @@ class Workload:
         solve = jax.vmap(final_state, (0, None)) if self.batched else final_state
         # Uneven weights, because a sum over cells is conserved and has no gradient to speak of.
         weights = jnp.linspace(0.5, 1.5, self.y0.size).reshape(self.y0.shape)
-        return lambda inputs: jnp.sum(weights * solve(*inputs) ** 2)
+        weights = jnp.expand_dims(weights, int(self.batched)) if self.saves else weights
+        return lambda inputs: jnp.sum(weights * jnp.real(solve(*inputs)) ** 2)
 
     @property
     def inputs(self):
@@ -83,4 +90,32 @@ def euler(steps=192):
     return _of("euler", problems.euler(), steps)
 
 
-WORKLOADS = {make.__name__: make for make in (pendulum, pendulums, burgers, network, euler)}
+def solar(steps=1000):
+    planets = problems.outer_solar_system()
+    energy, masses = planets.entropy[0], planets.args
+    return Workload("solar", planets.f, energy, planets.y0, masses, planets.dt, steps)
+
+
+def matrix(steps=500):
+    """The propagator of two coupled qubits under a drive. Its Frobenius norm is conserved."""
+    x, z, one = jnp.array([[0.0, 1], [1, 0]]), jnp.diag(jnp.array([1.0, -1])), jnp.eye(2)
+    terms = jnp.array([jnp.kron(z, one), jnp.kron(one, z), jnp.kron(x, x), jnp.kron(x, one)])
+
+    def f(t, propagator, strengths):
+        hamiltonian = jnp.tensordot(strengths.at[3].multiply(jnp.cos(t)), terms, 1)
+        return -1j * hamiltonian @ propagator
+
+    norm, strengths = relaxad.Conserved(relaxad.SquaredNorm()), jnp.array([1, 0.8, 0.3, 0.5])
+    return Workload("matrix", f, norm, jnp.eye(4) + 0j, strengths, 0.02, steps)
+
+
+def fit(members=32, steps=300):
+    """Lotka-Volterra populations that share their rates, with a save for each of `steps`."""
+    y0 = jax.random.uniform(jax.random.key(0), (members, 2), minval=1.5, maxval=2.5)
+    return _of("fit", problems.lotka_volterra(), steps, y0=y0, batched=True, saves=steps)
+
+
+WORKLOADS = {
+    make.__name__: make
+    for make in (pendulum, pendulums, burgers, network, euler, solar, matrix, fit)
+}

@@ -59,8 +59,8 @@ def test_benchmark_runs(tmp_path):
     command += ["--only", "compare", "orbits", "derivative-control"]
     root = Path(__file__).parents[1]
     subprocess.run([sys.executable, *command, "--out", tmp_path], check=True, cwd=root)
-    assert "gradient over diffrax's" in (tmp_path / "benchmark.md").read_text()
-    assert "time over RRK's" in (tmp_path / "benchmark.md").read_text()
+    assert "over diffrax's best" in (tmp_path / "benchmark.md").read_text()
+    assert "pendulum, swinging" in (tmp_path / "benchmark.md").read_text()
     assert "change of the gradient" in (tmp_path / "benchmark.md").read_text()
 
 
