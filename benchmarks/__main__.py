@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -54,6 +55,10 @@ def main():
     parser.add_argument("--workloads", choices=WORKLOADS, nargs="+", default=list(WORKLOADS))
     parser.add_argument("--out", type=Path, default=Path("results"), help="default results")
     options = parser.parse_args()
+    # The contenders are checked against each other, which settles both of these.
+    warnings.filterwarnings(
+        "ignore", "Complex dtype support in Diffrax|Tsit5 has a negative weight"
+    )
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     jax.config.update("jax_platform_name", options.device)
     try:

@@ -74,7 +74,7 @@ def measure(work, rounds):
     """For each contender: times in seconds, and the gradient's compile time and memory."""
     programs = _programs(work)
     _check_agreement(work, programs)
-    interleave(programs.values(), rounds)
+    interleave(programs.values(), rounds, twice=True)
     found = {}
     for (name, mode), program in programs.items():
         found.setdefault(name, {})[mode] = program.seconds

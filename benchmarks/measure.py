@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+SHORT_SECONDS = 0.07
+
 
 @dataclass
 class Program:
@@ -31,12 +33,17 @@ def compiled(function, *inputs):
     return Program(lambda: jax.block_until_ready(executable(*inputs)), elapsed, memory)
 
 
-def interleave(programs, rounds, warm=False):
-    """Run the programs in turn, so that a busy moment hits all of them alike."""
+def interleave(programs, rounds, warm=False, twice=False):
+    """Run the programs in turn, so that a busy moment hits all of them alike.
+
+    With `twice`, a short one is timed on its second call, and so not on what the last left behind.
+    """
     for program in [] if warm else programs:
         program.run()
     for _ in range(rounds):
         for program in programs:
+            if twice and min(program.samples, default=0) < SHORT_SECONDS:
+                program.run()
             start = time.perf_counter()
             program.run()
             program.samples.append(time.perf_counter() - start)

@@ -126,6 +126,14 @@ def test_jvp_solves_once_and_gives_the_same_solution():
     assert_close(found[0], wanted, 1e-14)
 
 
+@pytest.mark.parametrize("count", [0, exhaustive(1), exhaustive(3)])
+def test_directions_share_the_solution(count):
+    push = jax.vmap(functools.partial(value_and_tangent, Y0), out_axes=(None, 0))
+    value, tangents = push(np.ones((count, 2)))
+    assert tangents.shape == (count, 2, 2)
+    assert_close(value, saves(Y0), 1e-14)
+
+
 def scaled_tangent(direction):
     """Linear in the direction, with the solution as a coefficient."""
     value, tangent = value_and_tangent(Y0, direction)

@@ -17,14 +17,17 @@ def _per_member(function: Callable, depth: int) -> Callable:
     return function
 
 
-def mapped(function: Callable) -> Callable:
+def mapped(function: Callable, out_axes: Any = 0) -> Callable:
     """`jax.vmap`, but a batch of one needs no batching rule, which a user's callback may lack."""
+
+    def restored(axis: int | None, part: Any) -> Any:
+        return part if axis is None else jax.tree.map(lambda x: jnp.expand_dims(x, axis), part)
 
     def each(*arguments: Any) -> Any:
         if len(jax.tree.leaves(arguments)[0]) != 1:
-            return jax.vmap(function)(*arguments)
+            return jax.vmap(function, out_axes=out_axes)(*arguments)
         result = function(*jax.tree.map(lambda x: jax.lax.squeeze(x, (0,)), arguments))
-        return jax.tree.map(lambda x: jnp.expand_dims(x, 0), result)
+        return jax.tree.map(restored, out_axes, result, is_leaf=lambda x: x is None)
 
     return each
 

@@ -105,9 +105,8 @@ def solve_and_push(
         return tangent_sweep(plan, inputs, limits, direction, keeps_saves=True)[:2]
 
     for _ in range(depth):
-        one = mapped(one)
-    tangent, solution = one(direction)
-    return tangent, jax.tree.map(lambda x: x[(0,) * depth], solution)
+        one = mapped(one, out_axes=(0, None))
+    return one(direction)
 
 
 def _along(function: Callable[[Inputs], Found], direction: Direction) -> Callable[[Inputs], Found]:
