@@ -96,18 +96,20 @@ class Race:
         ]
 
     def theirs(self):
-        """For each way to step, diffrax keeps every step, with no more room than that takes."""
-        runs = []
-        for way in ("Dopri8, adaptive", "Dopri8, fixed", "Tsit5, adaptive"):
-            given = self.system, getattr(diffrax, way.split(",")[0])(), "adaptive" in way
-            search = self.dopri8 if way == "Dopri8, adaptive" else self.gradient(_theirs(*given))
-            runs.append((self.loosest(way, search), given))
-        reached = {id(run): given for run, given in runs if run}
-        best = _fastest([run for run, _ in runs], 3)
+        """The fastest way, also with every step kept, in no more room than that takes."""
+        dopri8, tsit5 = diffrax.Dopri8(), diffrax.Tsit5()
+        ways = {
+            "Dopri8, adaptive": (dopri8, True),
+            "Dopri8, fixed": (dopri8, False),
+            "Tsit5, adaptive": (tsit5, True),
+        }
+        searches = {way: self.gradient(_theirs(self.system, *given)) for way, given in ways.items()}
+        searches["Dopri8, adaptive"] = self.dopri8  # It is compiled already.
+        best = _fastest([self.loosest(*search) for search in searches.items()], 3)
         if best is None:
             return []
         room = best.steps + 2
-        every_step = self.gradient(_theirs(*reached[id(best)], room, room))
+        every_step = self.gradient(_theirs(self.system, *ways[best.way], room, room))
         return [best, best._replace(program=every_step(best.setting))]
 
 
@@ -134,7 +136,8 @@ def report(systems, rounds):
         if all(runs.values()):
             own = runs[PROJECTED].program.seconds
             ratios.append([own / runs[other].program.seconds for other in (PEER, PLAIN)])
-        rows.append([name, *shown, *(f"{x:.2f}" for x in ratios[-1] if all(runs.values()))])
+            shown += [f"{x:.2f}" for x in ratios[-1]]
+        rows.append([name, *shown])
     means = [f"{statistics.geometric_mean(column):.2f}" for column in zip(*ratios, strict=True)]
     header = [
         "system",

@@ -20,8 +20,6 @@ from .contenders import (
 )
 from .measure import compiled, difference, interleave, table
 
-MODES = ("forward", "jvp", "jacfwd", "gradient")
-
 
 def _jvp(loss):
     return lambda inputs: jax.jvp(loss, (inputs,), (jax.tree.map(jnp.cos, inputs),))
@@ -39,34 +37,38 @@ def _jacfwd(loss):
     return lambda inputs: jax.jacfwd(moved)(jnp.zeros(4), inputs)
 
 
+TRANSFORMS = {"forward": lambda loss: loss, "jvp": _jvp, "jacfwd": _jacfwd, "gradient": jax.grad}
+MODES = tuple(TRANSFORMS)
+
+
 def _programs(work):
     programs = {}
+    timed = dict.fromkeys((DECLARED, PROJECTED, DEFAULT), MODES)
+    timed[EVERY_STEP] = "forward", "gradient"
     for name, final_state in contenders(work).items():
-        loss = work.loss(final_state)
-        programs[name, "gradient"] = compiled(jax.grad(loss), work.inputs)
-        if name in (DECLARED, PROJECTED, DEFAULT, EVERY_STEP):
-            programs[name, "forward"] = compiled(loss, work.inputs)
-        if name in (DECLARED, PROJECTED, DEFAULT):
+        for mode in timed.get(name, ["gradient"]):
             # diffrax's checkpointed adjoint has no forward mode.
-            loss = work.loss(forward_mode_diffrax(work)) if name == DEFAULT else loss
-            programs[name, "jvp"] = compiled(_jvp(loss), work.inputs)
-            programs[name, "jacfwd"] = compiled(_jacfwd(loss), work.inputs)
+            pushes = name == DEFAULT and mode in ("jvp", "jacfwd")
+            loss = work.loss(forward_mode_diffrax(work) if pushes else final_state)
+            programs[name, mode] = compiled(TRANSFORMS[mode](loss), work.inputs)
     return programs
 
 
 def _check_agreement(work, programs):
-    """Contenders with one scheme agree to roundoff, and the others as far as they are accurate."""
-    unrelaxed = jax.jit(jax.grad(work.loss(ours(work, None))))(work.inputs)
+    """The relaxed contenders run one scheme and the plain ones another; relaxad can run both."""
+    plain = work.loss(ours(work, None))
+    unrelaxed = {mode: jax.jit(TRANSFORMS[mode](plain))(work.inputs) for mode in MODES}
+    relaxed = {mode: programs[DECLARED, mode].run() for mode in MODES}
     is_double = jnp.finfo(work.y0.dtype).bits == 64
     for (name, mode), program in programs.items():
-        wanted, same_scheme = programs[DECLARED, mode].run(), name in (DECLARED, PLAIN, BY_HAND)
-        if mode == "gradient" and name in (DEFAULT, EVERY_STEP, SCAN):
-            wanted, same_scheme = unrelaxed, not work.saves
-        error = difference(program.run(), wanted)
         # Bisection on entropy values has no answer to float32's roundoff.
-        if not error <= (1e-7 if same_scheme and is_double else 5e-2) and (
-            name != BY_HAND or is_double
-        ):
+        if name == BY_HAND and not is_double:
+            continue
+        is_plain = name in (DEFAULT, EVERY_STEP, SCAN)
+        # Projection has no twin, and each library chooses its own adaptive steps.
+        same_steps = name != PROJECTED and not (is_plain and work.saves)
+        error = difference(program.run(), (unrelaxed if is_plain else relaxed)[mode])
+        if not error <= (1e-7 if same_steps and is_double else 5e-2):
             raise SystemExit(f"{work.name}: the {mode} of {name} is off by {error:.1e}")
 
 

@@ -8,10 +8,9 @@ from scipy.integrate import solve_ivp
 import relaxad
 from relaxad import problems
 
+from .contenders import TOLERANCES
 from .measure import compiled, difference, interleave, table
 from .workloads import network
-
-TOLERANCES = {"rtol": 1e-6, "atol": 1e-8}
 
 
 def _heat(t, u, diffusivity):

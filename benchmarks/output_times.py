@@ -8,9 +8,9 @@ import relaxad
 from relaxad import problems
 
 from . import workloads
+from .contenders import TOLERANCES
 from .measure import compiled, difference, interleave, table
 
-TOLERANCES = {"rtol": 1e-6, "atol": 1e-8}
 MAX_STEPS = 1024
 """For both libraries."""
 
