@@ -88,10 +88,6 @@ class Plan:
         others = self.adaptive, self.schedule.implicit, self.events, self.progress, self.brief
         return self.on_gpu and not (any(others) or self.differentiable)
 
-    @property
-    def paces(self) -> tuple[Pace, ...]:
-        return self.correction.paces if self.avoids_tests else (Pace.CAREFUL,)
-
     def at(self, pace: Pace) -> "Plan":
         return replace(self, correction=replace(self.correction, pace=pace))
 

@@ -174,7 +174,8 @@ def adjoint_sweep(
 
 def _paces(plan: Plan) -> tuple[Pace, ...]:
     """Nothing is iterated here, so a thorough pace never stalls."""
-    return (Pace.QUICK, Pace.THOROUGH) if Pace.QUICK in plan.paces else (Pace.THOROUGH,)
+    hurries = Pace.QUICK in plan.correction.paces
+    return (Pace.QUICK, Pace.THOROUGH) if hurries else (Pace.THOROUGH,)
 
 
 def _through_save_fn(

@@ -58,7 +58,7 @@ def forward_sweep(
     carried, buffers, recorder = time_loop(
         plan,
         "solve",
-        plan.paces,
+        plan.correction.paces,
         advance,
         _State(
             Carried.of(start(plan, inputs, limits)),

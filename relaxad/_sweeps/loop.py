@@ -34,6 +34,7 @@ def time_loop(
 ) -> Tree:
     """Scan `step` in chunks while `unfinished`, so that cost follows the steps taken.
 
+    The `paces` serve only a plan that avoids tests; any other is careful throughout.
     `around_chunk(scan, state)` may keep a part of the state out of the scan.
     """
 

@@ -76,7 +76,7 @@ def tangent_sweep(
     end = time_loop(
         plan,
         "tangent",
-        plan.paces,
+        plan.correction.paces,
         advance,
         _State(
             Carried.of(march),
