@@ -67,6 +67,36 @@ def test_entropy_does_not_drift_where_gamma_is_barely_resolved(dt):
     assert abs(energy(sol.y1, 1.0) / energy(Y0, 1.0) - 1) <= 1e-12
 
 
+def test_roundoff_that_a_step_leaves_does_not_add_up():
+    """Where the guess for γ is good, the first update is accepted with a bias of a few `eps`."""
+
+    def drift(dt):
+        sol = swing(t1=1e6 * dt, dt=dt, entropy=relaxad.Conserved(energy), max_steps=1_100_000)
+        return energy(sol.y1, 1.0) - energy(Y0, 1.0)
+
+    assert max(abs(jax.jit(drift)(dt)) for dt in (0.03, 0.1, 0.2, 0.3)) <= 2e-14
+
+
+@pytest.mark.parametrize(("dt", "most"), [(0.02, 1.05), (0.1, 1.05), (0.5, 3)])
+def test_gamma_takes_few_iterations(dt, most):
+    sol = swing(t1=1000 * dt, dt=dt)
+    assert 1 <= sol.num_root_iterations / sol.num_steps <= most
+
+
+def test_law_holds_in_each_step_while_the_entropy_collapses():
+    """Each step's leftover is then far larger than the next one's roundoff."""
+
+    def f(t, y, _):
+        return jnp.stack([-y[0] - y[1], y[0] - y[1]])
+
+    found, wanted = (
+        relaxad.solve(f, Y0, t1=200.0, dt=0.5, entropy=entropy).y1
+        for entropy in (lambda y, _: y @ y / 2, relaxad.SquaredNorm())
+    )
+    assert np.abs(wanted).max() < 1e-80
+    assert_close(found, wanted, 1e-11)
+
+
 def test_state_in_mixed_units_is_relaxed():
     units = np.array([1e25, 1e-9])
     sol = swing(

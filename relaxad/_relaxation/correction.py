@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -26,8 +26,18 @@ class Record(NamedTuple):
     extra: Float[Array, "*members width"] | None = None
 
 
-Known: TypeAlias = Scalar | None
-"""The entropy of a state, if a correction has checked it and so spares the next step the work."""
+class Known(NamedTuple):
+    """What the search for `γ` has learnt of a state, and so spares the next step."""
+
+    entropy: Scalar
+    excess: Scalar
+    """The roundoff by which that exceeds what the law asks."""
+    guess: Scalar
+    """For the next `γ`."""
+
+    @classmethod
+    def of(cls, entropy: Scalar) -> "Known":
+        return cls(entropy, jnp.zeros_like(entropy), jnp.ones_like(entropy))
 
 
 class Corrected(NamedTuple):
@@ -39,7 +49,7 @@ class Corrected(NamedTuple):
     status: Count
     bend: Count | None = None
     """The sign of `∂r/∂γ`, or zero if it has none."""
-    known: Known = None
+    known: Known | None = None
     unfinished: Flag | None = None
     """Does it take a later pace to tell? The rest then means nothing."""
 
@@ -74,7 +84,7 @@ class Correction(abc.ABC):
         """Does it report `Corrected.bend`?"""
         return False
 
-    def known_at(self, model: Model, y0: Vector) -> Known:
+    def known_at(self, model: Model, y0: Vector) -> Known | None:
         return None
 
     def blank(self, like: Scalar) -> Record:
@@ -88,7 +98,7 @@ class Correction(abc.ABC):
         self,
         model: Model,
         step: Step,
-        known: Known,
+        known: Known | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,
@@ -122,7 +132,7 @@ class Plain(Correction):
         self,
         model: Model,
         step: Step,
-        known: Known,
+        known: Known | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,

@@ -92,7 +92,7 @@ def _with_events(
     return _commit(plan, march, tried, end, verdict, which)._replace(reached=reached)
 
 
-def _correct(plan: Plan, model: Model, stop: Stop, step: Step, known: Known) -> Corrected:
+def _correct(plan: Plan, model: Model, stop: Stop, step: Step, known: Known | None) -> Corrected:
     """Correct the steps whose stages are sound. The status covers the stages too."""
     finite, converged = jnp.isfinite(step.end.sum()), step.stages.converged
     sound = stop.active & finite & converged

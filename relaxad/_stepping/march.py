@@ -74,7 +74,7 @@ class March(NamedTuple):
     clock: Clock
     counters: Counters
     advice: Advice
-    known: Known
+    known: Known | None
 
     @property
     def running(self) -> Flag:

@@ -36,14 +36,16 @@ class Relaxer(Correction):
             return (Pace.CAREFUL,)
         return super().paces if self.search.has_closed_form else tuple(Pace)
 
-    def known_at(self, model: Model, y0: Vector) -> Known:
-        return None if self.search.has_closed_form else jax.lax.stop_gradient(model.entropy(y0))
+    def known_at(self, model: Model, y0: Vector) -> Known | None:
+        if self.search.has_closed_form:
+            return None
+        return Known.of(jax.lax.stop_gradient(model.entropy(y0)))
 
     def apply(
         self,
         model: Model,
         step: Step,
-        known: Known,
+        known: Known | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,

@@ -13,11 +13,14 @@ from ..._core.vector import Count, Flag, Scalar, Vector, select, total
 from ..._methods.stages import Stages, Step
 from ..._results import Status, first_failure
 from ..._xla.barriers import computed_once
+from ..._xla.packing import Packed, pack
 from ..correction import Known
 from ..quadrature import is_leak
 from .line import Line, Sample, is_harmless, is_kept, is_unresolved
 from .partials import production
-from .root_finders import Root, no_root, quick_newton, safe_root
+from .quick import quick_root
+from .root import Root, no_root
+from .safe import safe_root
 
 
 @dataclass(frozen=True)
@@ -42,33 +45,39 @@ class Found(NamedTuple):
     missing: Flag
     """Does the step lack a root that it needs?"""
     status: Count
-    known: Known
-    """The entropy at the end."""
+    known: Known | None
     unfinished: Flag | None
 
 
 def find_gamma(
-    search: Search, model: Model, step: Step, known: Known, active: Flag, lands: Flag, pace: Pace
+    search: Search,
+    model: Model,
+    step: Step,
+    known: Known | None,
+    active: Flag,
+    lands: Flag,
+    pace: Pace,
 ) -> Found:
     """Find `γ` for the `active` members."""
     stages, y, d = step.stages, step.stages.y, step.d
-    start, gradient = model.entropy(y) if known is None else known, model.gradient(y)
-    unfinished = None
-    if search.has_closed_form:
-        start = computed_once(start)
+    gradient, unfinished = model.gradient(y), None
+    if known is None:
+        start = computed_once(model.entropy(y))
         size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
         root, scale = _closed_form(search, model, stages, d, size)
     else:
+        start = known.entropy
         e = jnp.zeros_like(start) if search.conserved else production(model, stages, stages.values)
         size, scale = abs(gradient).dot(abs(y)), abs(gradient).dot(abs(d))
         finite = jnp.isfinite(start + size + e)
         strictness = jnp.where(lands, roundoff.LANDING_STRICTNESS(y), jnp.ones_like(size))
         terms = jnp.abs(start) + size + scale + jnp.abs(e)
         line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size, strictness, terms))
-        root, unfinished = _iterate(search, line, stages, active & finite, pace)
-        root, known = _checked(search, line, root)
+        # The length of a step that lands has nothing to do with the last one's.
+        known = known._replace(guess=jnp.where(lands, 1, known.guess))
+        root, known, unfinished = _iterate(search, line, stages, known, active & finite, pace)
         refused = ~root.found & ~root.needless & (not search.skip_without_root)
-        finite &= refused | jnp.isfinite(known)
+        finite &= refused | jnp.isfinite(known.entropy)
 
     produces = jnp.zeros_like(active)
     if search.conserved:
@@ -88,24 +97,40 @@ def find_gamma(
 
 
 def _iterate(
-    search: Search, line: Line, stages: Stages, active: Flag, pace: Pace
-) -> tuple[Root, Flag | None]:
+    search: Search, line: Line, stages: Stages, known: Known, active: Flag, pace: Pace
+) -> tuple[Root, Known, Flag | None]:
     """Also returns for whom this pace is too fast."""
-    skips_quick = search.bisect or pace is Pace.THOROUGH
-    quick = no_root(line.e) if skips_quick else quick_newton(line, search.bounds, active, pace)
+    if search.bisect or pace is Pace.THOROUGH:
+        root, end, pending = _safely(search, line, stages, jnp.ones_like(line.e), active, pace)
+        return root, Known.of(end), None if pace is Pace.CAREFUL else pending
+
+    quick, known, rough = quick_root(line, known.guess, known.excess, search.bounds, active, pace)
     remaining = active & ~quick.found
     if pace is Pace.QUICK:
-        return quick, remaining
+        return quick, known, remaining
+
+    def the_rest() -> Packed[tuple[Root, Known]]:
+        guess = jnp.where(rough, quick.gamma, 1)
+        safe, end, _ = _safely(search, line, stages, guess, remaining, pace)
+        safe = safe._replace(iterations=quick.iterations + safe.iterations)
+        return pack(select(remaining, (safe, Known.of(end)), (quick, known)))
+
+    return *pace.if_any(remaining, the_rest, pack((quick, known))).unpack(), None
+
+
+def _safely(
+    search: Search, line: Line, stages: Stages, guess: Scalar, active: Flag, pace: Pace
+) -> tuple[Root, Scalar, Flag]:
+    """The root, the entropy where the step ends, and who is still searching."""
+    exact = line
     if search.conserved:
         # In a tiny step, even the production that is roundoff of `f` would move the root.
-        def produced() -> Scalar:
-            return jax.lax.stop_gradient(production(line.model, stages, stages.values))
-
-        line = line._replace(e=pace.if_any(remaining, produced, line.e))
-    safe, pending = safe_root(line, search.bounds, remaining, search.order, search.bisect, pace)
-    iterations = quick.iterations + safe.iterations
-    root = select(quick.found, quick, safe)._replace(iterations=iterations)
-    return root, None if pace is Pace.CAREFUL else pending
+        exact = line._replace(
+            e=jax.lax.stop_gradient(production(line.model, stages, stages.values))
+        )
+    options = search.order, search.bisect, pace
+    root, pending = safe_root(exact, guess, search.bounds, active, *options)
+    return *_checked(search, line, root), pending
 
 
 def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:

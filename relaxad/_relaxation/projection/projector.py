@@ -37,7 +37,7 @@ class Projector(Correction):
         self,
         model: Model,
         step: Step,
-        known: Known,
+        known: Known | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,

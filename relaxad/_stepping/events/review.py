@@ -31,7 +31,7 @@ class Reviewed(NamedTuple):
     kind: Count
     y: Vector
     """After any action."""
-    known: Known
+    known: Known | None
     hunt: Hunt
     log: EventLog
     which: Count
@@ -148,7 +148,7 @@ def _restart(
     seen: _Sighting,
     fires: Flag,
     fired: EventFlags,
-) -> tuple[Vector, Known, Lookout, EventFlags]:
+) -> tuple[Vector, Known | None, Lookout, EventFlags]:
     """Act, and look at the laws and the conditions afresh."""
     assert march.hunt is not None
     y = acted(inputs.model, fires, march.hunt.first_suspect, end)

@@ -1,0 +1,36 @@
+"""What the iterations for `γ` share. None of them is ever differentiated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ..._core.pace import Pace
+from ..._core.vector import Count, Flag, Scalar, Tree
+from ..._xla.packing import packed_loop
+
+USUAL_ITERATIONS = 3
+"""They suffice for a `γ` within about a hundredth of one."""
+
+
+class Root(NamedTuple):
+    gamma: Scalar
+    found: Flag
+    needless: Flag
+    """No root is used, and the plain step keeps the entropy law to roundoff."""
+    delicate: Flag
+    """Did the root need quadrature? Other differences across the step may then be noise too."""
+    iterations: Count
+    bend: Count
+    """The sign of `∂r/∂γ`, or zero if roundoff could have turned it."""
+
+
+def no_root(like: Scalar) -> Root:
+    never, zero = jnp.zeros_like(like, bool), jnp.zeros_like(like, jnp.int32)
+    return Root(jnp.ones_like(like), never, never, never, zero, zero)
+
+
+def while_pending(pace: Pace, iterate: Callable[[Any], Any], start: Tree) -> Tree:
+    loop = functools.partial(pace.loop, usual=USUAL_ITERATIONS)
+    return packed_loop(loop, lambda state: state.pending.any(), iterate, start)
