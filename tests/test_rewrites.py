@@ -108,6 +108,35 @@ def test_many_sines_have_their_derivatives():
     assert_close(slopes(rewritten(wave)), slopes(wave), 1e-14)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("exponent", [-8.0, -7.5, -1.5, -0.5, 0.0, 0.5, 1.0, 1.5, 3.0, 7.5])
+def test_powers_agree_with_the_library(exponent, dtype):
+    power = jax.jit(rewritten(lambda x: x**exponent))
+    x = np.geomspace(1e-4, 1e4, 2000).astype(dtype)
+    assert not holds("stablehlo.power", power, x) and power(x).dtype == dtype
+    np.testing.assert_allclose(power(x), x.astype(float) ** exponent, 5 * np.finfo(dtype).eps)
+    special = np.array([0.0, -0.0, -2.0, np.inf, np.nan], dtype)
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(power(special), np.power(special, np.full(5, exponent)))
+
+
+@pytest.mark.parametrize(
+    "power",
+    [lambda x: x**1.4, lambda x: x**8.5, lambda x: x**x, lambda x: (1j * x) ** 1.5],
+    ids=["no half", "large", "not constant", "complex"],
+)
+def test_other_powers_are_left_alone(power):
+    assert holds("stablehlo.power", rewritten(power), np.ones(2))
+
+
+def test_powers_have_their_derivatives_at_zero_too():
+    force = jax.grad(lambda x: x**3.5 + x**2.0)
+    assert not holds("stablehlo.power", rewritten(force), 1.0)
+    slope = jax.grad(rewritten(force))
+    for x in (0.0, 0.7):
+        assert_close([slope(x), jax.grad(slope)(x)], [8.75 * x**1.5 + 2, 13.125 * x**0.5], 1e-15)
+
+
 def saves(x):
     return swing(x, method="RK2", saveat=[0.5, 1.0], throw=False).ys
 

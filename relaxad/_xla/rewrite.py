@@ -9,7 +9,7 @@ import jax.core
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 from jaxtyping import Array
 
-from . import products, trigonometry
+from . import powers, products, trigonometry
 from .switch import is_tuned
 
 Replacement = Callable[[JaxprEqn], Callable | None]
@@ -20,10 +20,12 @@ def evaluate(jaxpr: Jaxpr, arguments: Sequence[Any], members: int) -> list[Array
     if not is_tuned():
         return jax.core.eval_jaxpr(jaxpr, [], *arguments)
     expands = products.are_all_small(_reachable(jaxpr), members)
+    exponents = powers.lowered_exponents(_reachable(jaxpr))
 
     def replacement(equation: JaxprEqn) -> Callable | None:
         product = products.replacement(equation, members) if expands else None
-        return product or trigonometry.replacement(equation, members)
+        sine = trigonometry.replacement(equation, members)
+        return product or sine or powers.replacement(equation, exponents)
 
     return _evaluate(jaxpr, arguments, replacement)
 
