@@ -239,6 +239,20 @@ def test_decay_to_rest(entropy):
         assert slope == pytest.approx(2, abs=1e-9)
 
 
+def test_noisy_roots_are_never_missed():
+    """Near a rest that is not the entropy's minimum, `q` is often right at its own noise."""
+
+    def f(t, y, _):
+        return jnp.stack([y[1] - y[0], -y[1] - y[0]])
+
+    @jax.jit
+    def succeeds(dt):
+        given = {"entropy": lambda y, _: jnp.sum((y - 0.3) ** 2), "max_steps": 1000}
+        return relaxad.solve(f, [1.0, 2.0], t1=40.0, dt=dt, throw=False, **given).success
+
+    assert all(map(succeeds, np.linspace(0.05, 0.3, 200)))
+
+
 def test_relaxation_beats_plain_rk_on_a_long_orbit():
     orbit = problems.kepler()
     relaxed, plain = (

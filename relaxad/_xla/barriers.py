@@ -24,13 +24,22 @@ def computed_before_sum(terms: Array) -> Array:
     return computed_once(terms) if terms.size >= _LARGE else terms
 
 
+def _through_call(tree: Tree) -> Tree:
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(lambda x: x)(tree)
+
+
+def rounded_once(tree: Tree) -> Tree:
+    """`computed_once` for noisy values that decide several things: each copy rounds its own way."""
+    return _through_call(tree) if _OLDER_XLA and is_tuned() else computed_once(tree)
+
+
 def stage_computed_once(tree: Tree) -> Tree:
     """`computed_once`, also for the older XLA, which would recompute each stage in the next."""
 
     def keep(value: Array) -> Array:
         if _OLDER_XLA and value.size >= _LARGE and jax.device_count() == 1:
-            with set_xla_metadata(inlineable="false"):
-                return jax.jit(lambda x: x)(value)
+            return _through_call(value)
         return computed_once(value)
 
     return jax.tree.map(keep, tree) if is_tuned() else tree

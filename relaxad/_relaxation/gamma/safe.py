@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..._core import roundoff
 from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, select
-from ..._xla.barriers import computed_once
+from ..._xla.barriers import rounded_once
 from .line import Line, has_sign, is_harmless, is_unresolved, sample
 from .root import Root, no_root, while_pending
 
@@ -43,7 +43,7 @@ def safe_root(
 
     def iterate(state: _Safe) -> _Safe:
         gamma, first = state.root.gamma, state.root.iterations == 0
-        q = computed_once(sample(line, gamma))
+        q = rounded_once(sample(line, gamma))
         finite = jnp.isfinite(q.value) & jnp.isfinite(q.curvature)
         is_plain = first & finite & (gamma == 1)
         unresolved = is_plain & is_unresolved(q, order)
