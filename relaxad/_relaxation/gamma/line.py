@@ -33,6 +33,10 @@ class Line(NamedTuple):
     def leeway(self) -> Scalar:
         return roundoff.LAST_RESIDUAL(self.y) * self.terms + roundoff.underflow(self.y)
 
+    def grain(self, entropy: Scalar) -> Scalar:
+        """The finer `granularity` of the entropy at the start and this one."""
+        return jnp.minimum(granularity(self.start), granularity(entropy))
+
     def is_tame(self, curvature: Scalar) -> Flag:
         """Is a root far enough from a singularity that rounding the state keeps the law?"""
         return is_clean(self.terms, jnp.abs(curvature))
@@ -84,7 +88,7 @@ def sample(line: Line, gamma: Scalar) -> Sample:
 
 def is_kept(line: Line, gamma: Scalar, end: Scalar) -> Flag:
     """Does the entropy `end` at `γ` obey the law, as far as its values tell?"""
-    grain = jnp.minimum(granularity(line.start), granularity(end))
+    grain = line.grain(end)
     noise = roundoff.HARMLESS.factor * jnp.where(jnp.isfinite(grain), grain, 0)
     return jnp.abs(end - line.start - gamma * line.e) <= line.leeway + noise
 

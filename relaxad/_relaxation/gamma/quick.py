@@ -14,8 +14,8 @@ from ..._core.vector import Count, Flag, Scalar, select
 from ..._xla.barriers import computed_once
 from ..correction import Known
 from ..quadrature import is_clean
-from .line import Line, granularity, is_kept
-from .root import Root, no_root, while_pending
+from .line import Line, is_kept
+from .root import Root, is_within, no_root, while_pending
 
 MAX_ITERATIONS = 8
 FARTHEST_GUESS = 2.0**-10
@@ -56,9 +56,6 @@ def quick_root(
     def residual(gamma: Scalar, entropy: Scalar) -> Scalar:
         return (entropy - start) - gamma * e + excess
 
-    def is_inside(gamma: Scalar) -> Flag:
-        return (bounds[0] <= gamma) & (gamma <= bounds[1])
-
     # In s = γ / guess - 1, q is about `value + curvature s + bow s²`, and exactly so at γ = 0.
     entropy, gradient = model.entropy_and_gradient(y + guess * d)
     value = residual(guess, entropy) / guess
@@ -68,7 +65,7 @@ def quick_root(
     first_update, slope = computed_once((guess * s, (1 + s) * (curvature + 2 * bow * s)))
     size = jnp.abs(first_update)
 
-    grain = jnp.minimum(granularity(start), granularity(entropy))
+    grain = line.grain(entropy)
     magnitude = jnp.maximum(jnp.abs(start), grain / roundoff.HIDDEN_ROUNDOFF(grain)) + line.size
     # A parabola that turned between one and the root would have another root as near.
     is_monotone = 2 * jnp.abs(bow) * (size + jnp.abs(guess - 1)) < jnp.abs(curvature)
@@ -88,13 +85,13 @@ def quick_root(
         update = jnp.abs(left / slope)
         shrinks = update <= 4 * (size * state.update + roundoff.ACCURATE(y))
         converged = is_last(update, jnp.minimum(size, update / state.update), left)
-        pending = ~found & shrinks & is_inside(proposal) & (iterations < MAX_ITERATIONS)
+        pending = ~found & shrinks & is_within(bounds, proposal) & (iterations < MAX_ITERATIONS)
         gamma = jnp.where(pending, proposal, gamma)
         after = _State(gamma, update, end, iterations, converged, pending, found)
         return select(state.pending, after, state)
 
     blank, gamma = no_root(e), guess + first_update
-    pending = active & healthy & is_inside(gamma)
+    pending = active & healthy & is_within(bounds, gamma)
     first = _State(
         gamma, size, start, blank.iterations, is_last(size, size, value), pending, blank.found
     )

@@ -31,6 +31,10 @@ def no_root(like: Scalar) -> Root:
     return Root(jnp.ones_like(like), never, never, never, zero, zero)
 
 
+def is_within(bounds: tuple[float, float], gamma: Scalar) -> Flag:
+    return (bounds[0] <= gamma) & (gamma <= bounds[1])
+
+
 def while_pending(pace: Pace, iterate: Callable[[Any], Any], start: Tree) -> Tree:
     loop = functools.partial(pace.loop, usual=USUAL_ITERATIONS)
     return packed_loop(loop, lambda state: state.pending.any(), iterate, start)

@@ -9,7 +9,7 @@ from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, select
 from ..._xla.barriers import rounded_once
 from .line import Line, has_sign, is_harmless, is_unresolved, sample
-from .root import Root, no_root, while_pending
+from .root import Root, is_within, no_root, while_pending
 
 MAX_ITERATIONS = 120
 FIRST_BRACKET = 2.0**-6
@@ -76,7 +76,7 @@ def safe_root(
             settled |= jnp.abs(q.value) <= q.noise
         answer = jnp.where(close, newton, gamma)
         found = finite & ~unresolved & (close | settled) & (q.curvature != 0)
-        found &= (bounds[0] <= answer) & (answer <= bounds[1])
+        found &= is_within(bounds, answer)
         found &= line.is_tame(q.curvature)
         stuck = (proposal == gamma) | jnp.isnan(proposal)
         root = Root(

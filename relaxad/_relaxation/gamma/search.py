@@ -19,7 +19,7 @@ from ..quadrature import is_leak
 from .line import Line, Sample, is_harmless, is_kept, is_unresolved
 from .partials import production
 from .quick import quick_root
-from .root import Root, no_root
+from .root import Root, is_within, no_root
 from .safe import safe_root
 
 
@@ -167,6 +167,6 @@ def _closed_form(
     )
     unresolved = is_unresolved(q, search.order)
     gamma = gain / jnp.where(curvature == 0, 1, curvature)
-    found = ~unresolved & (search.bounds[0] <= gamma) & (gamma <= search.bounds[1])
+    found = ~unresolved & is_within(search.bounds, gamma)
     needless = ~found & (unresolved | is_harmless(q, size))
     return no_root(size)._replace(gamma=gamma, found=found, needless=needless), scale
