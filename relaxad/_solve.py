@@ -66,6 +66,8 @@ def solve(given: Arguments) -> Solution:
             an action.
         save_fn: `save_fn(t, y, args)` is kept in `Solution.ys` in place of `y`.
         dense: Whether to keep each step, so that `Solution.evaluate` gives the state at any time.
+        backend: Who compiles the solve. `"native"` is our own compiler for one CPU, and raises if
+            it cannot serve. `"auto"` takes it where it can run and is the faster, else `"xla"`.
 
     Raises:
         ValueError: If an argument is invalid.

@@ -67,6 +67,9 @@ class Interpolate(Operation):
         y, sound = interpolate(self.plan, solved.inputs, solved.nodes, queries)
         return Evaluated(y, inside, sound), solved.counters, solved.outputs.t
 
+    def width(self, operands: Operands) -> int:
+        return operands[4].size
+
     def blank(self, operands: Operands) -> Results:
         inputs, _, outputs, counters, t = operands
         y, never = repeated(inputs.y0, t.shape[-1], inputs.model.depth), jnp.zeros_like(t, bool)

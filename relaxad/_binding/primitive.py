@@ -15,6 +15,7 @@ from jaxtyping import Array
 from .._core.members import on_mesh
 from .._core.model import Model
 from .._stepping.plan import Inputs, Plan
+from .backends import Destination, run_on_backend
 from .refusals import explained
 
 
@@ -36,11 +37,20 @@ class Operation(abc.ABC):
     plan: Plan
 
     @abc.abstractmethod
-    def run(self, operands: Any) -> Any: ...
+    def run(self, operands: Any) -> Any:
+        """What a back end compiles."""
+
+    def report(self, found: Any) -> Any:
+        """From what `run` found to the results. This part is XLA's, and so may raise."""
+        return found
+
+    def width(self, operands: Any) -> int:
+        """For how many states at once it calls the user's functions."""
+        return operands[0].t0.size
 
     @abc.abstractmethod
     def blank(self, operands: Any) -> Any:
-        """Cheap arrays of the types that `run` returns."""
+        """Cheap arrays of the types of the results."""
 
     @abc.abstractmethod
     def jvp(self, operands: Any, tangents: Any) -> tuple[Any, Any]:
@@ -145,24 +155,20 @@ def _abstract_eval(*types: Any, operation: Operation, structure: tuple) -> tuple
     return _blank.trace(operation, operands).jaxpr.out_avals, operands[0].model.functions.effects
 
 
-def _impl(*leaves: Array, operation: Operation, structure: tuple) -> Any:
+def _compute(where: Destination, *leaves: Array, operation: Operation, structure: tuple) -> Any:
+    def run(plan: Plan, operands: Any) -> Any:
+        return dataclasses.replace(operation, plan=plan).run(operands)
+
+    operands = structure[0].unflatten(leaves)
     with operation.plan.settings():
-        return jax.tree.leaves(operation.run(structure[0].unflatten(leaves)))
+        found = run_on_backend(run, operation.plan, operands, where, operation.width(operands))
+        return jax.tree.leaves(operation.report(found))
 
 
-def _lower(context: Any, *leaves: Any, operation: Operation, structure: tuple) -> Any:
-    module = context.module_context
-    one_cpu = (
-        tuple(module.platforms) == ("cpu",)
-        and not module.lowering_parameters.for_export
-        and getattr(module.axis_context, "num_devices", None) == 1
-    )
-    calls_host = structure[0].unflatten(leaves)[0].model.functions.effects
-    on_gpu = not {"cuda", "rocm"}.isdisjoint(module.platforms) and not calls_host
-    plan = dataclasses.replace(operation.plan, one_cpu=one_cpu, on_gpu=on_gpu)
-    operation = dataclasses.replace(operation, plan=plan)
+def _lower(context: Any, *leaves: Any, **parameters: Any) -> Any:
+    compute = functools.partial(_compute, Destination.of(context.module_context))
     with explained():
-        return mlir.lower_fun(_impl)(context, *leaves, operation=operation, structure=structure)
+        return mlir.lower_fun(compute)(context, *leaves, **parameters)
 
 
 def _jvp(leaves: Sequence, tangents: Sequence, *, operation: Operation, structure: tuple) -> Any:
@@ -192,7 +198,7 @@ def _batch(
 
 _primitive = Primitive("relaxad_sweep")
 _primitive.multiple_results = True
-_primitive.def_impl(_impl)
+_primitive.def_impl(functools.partial(_compute, Destination("`jit` is turned off")))
 _primitive.def_effectful_abstract_eval(_abstract_eval)
 mlir.register_lowering(_primitive, _lower)
 ad.primitive_jvps[_primitive] = _jvp

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad
 
 from .._core.members import repeated
-from .._core.raising import raise_if
+from .._core.raising import raise_first
 from .._core.vector import Flag, Scalar, sum_of, zeros_like
 from .._derivatives.dense import as_outputs
 from .._derivatives.orders import Request, differentiate_each, solve_and_push
@@ -22,7 +22,6 @@ from .._stepping.march import Counters
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps import tape as taping
 from .._sweeps.forward import blank_results, forward_sweep, initial_outputs
-from .._xla.switch import is_tuned
 from .either import either
 from .primitive import (
     Batched,
@@ -53,7 +52,7 @@ class Solve(Operation):
         return blank_results(self.plan, *operands, self.record)
 
     def jvp(self, operands: tuple[Inputs, Limits], tangents: Any) -> tuple[Solved, Solved]:
-        # Whether a transpose follows is not known yet. If none does, XLA drops the tape.
+        # Whether a transpose follows is not known yet. If none does, this sweep is pruned.
         record = self.record or taping.fits(self.plan, operands[0])
         outputs, counters, tape = Solve(self.plan, record)(operands)
         arguments = Arguments(*operands, tape, (direction_of(tangents[0]),), None)
@@ -81,6 +80,14 @@ class Arguments(NamedTuple):
     cotangent: Outputs | None
 
 
+class _Checked(NamedTuple):
+    """A derivative, and the ways in which it may have failed. `None` if one is not to raise."""
+
+    result: Any
+    unresolved: Flag | None
+    nonfinite: Flag | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Derivative(Operation):
     """The derivative of `Solve` along all `directions`, as tangents of the outputs.
@@ -94,30 +101,37 @@ class Derivative(Operation):
 
     def run(self, operands: Arguments) -> Any:
         plan, depth, (inputs, limits, tape, _, _) = self.plan, len(self.fan), operands
-        linear = operands.directions, operands.cotangent
+        linear, unresolved = (operands.directions, operands.cotangent), None
         if plan.audits:
             size = math.prod(self.fan)
             linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), linear)
             result, failed = to_tolerance(Request(plan, self.wanted, inputs, limits, *linear), tape)
             result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
-            result = raise_if(result, failed.any(), _NOT_RESOLVED) if plan.throw else result
+            unresolved = failed.any() if plan.throw else None
         else:
             request = Request(plan, self.wanted, inputs, limits, *linear)
             result = differentiate_each(request, depth, tape).derivative
-        return self._checked(operands, result)
+        return _Checked(result, unresolved, self._has_lost_finiteness(operands, result))
 
-    def _checked(self, operands: Arguments, result: Any) -> Any:
-        plan = self.plan
-        if plan.throw and (plan.schedule.implicit or plan.events):
-            causes = (
-                [_NO_JACOBIAN]
-                + [_NO_SOLVE] * plan.schedule.implicit
-                + [_NO_ROOT] * bool(plan.events)
-            )
-            # Some optimizers send a NaN through and discard what comes back.
-            failed = _is_finite((operands.directions, operands.cotangent)) & ~_is_finite(result[0])
-            result = raise_if(result, failed, " ".join(causes))
-        return result
+    def _has_lost_finiteness(self, operands: Arguments, result: Any) -> Flag | None:
+        if not (self.plan.throw and (self.plan.schedule.implicit or self.plan.events)):
+            return None
+        # Some optimizers send a NaN through and discard what comes back.
+        return _is_finite((operands.directions, operands.cotangent)) & ~_is_finite(result[0])
+
+    def report(self, found: Any) -> Any:
+        plan, (result, unresolved, nonfinite) = self.plan, found
+        failures = []
+        if unresolved is not None:
+            failures.append((unresolved, _NOT_RESOLVED))
+        if nonfinite is not None:
+            causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events)
+            failures.append((nonfinite, " ".join([_NO_JACOBIAN, *causes])))
+        return raise_first(result, failures)
+
+    def width(self, operands: Arguments) -> int:
+        queries = operands.limits.queries
+        return math.prod(self.fan) * (operands.inputs.t0 if queries is None else queries.t).size
 
     def blank(self, operands: Arguments) -> Any:
         inputs, queries = operands.inputs, operands.limits.queries
@@ -232,7 +246,7 @@ class Derivative(Operation):
 
 @dataclasses.dataclass(frozen=True)
 class SolvingDerivative(Derivative):
-    """A first tangent, with the outputs and counters that its sweep finds on the way.
+    """A first tangent, with the outputs and counters of a solve that keeps no tape.
 
     Those are for `either` alone, so they need no derivative.
     """
@@ -243,8 +257,13 @@ class SolvingDerivative(Derivative):
 
     def run(self, operands: Arguments) -> Any:
         inputs, limits, _, (direction,), _ = operands
+        if self.plan.adaptive:  # Roundoff could give the tangent sweep other steps.
+            return super().run(operands), forward_sweep(self.plan, inputs, limits, False)[:2]
         tangent, solution = solve_and_push(self.plan, inputs, limits, direction, len(self.fan))
-        return self._checked(operands, tangent), solution
+        return _Checked(tangent, None, self._has_lost_finiteness(operands, tangent)), solution
+
+    def report(self, found: Any) -> Any:
+        return super().report(found[0]), found[1]
 
     def blank(self, operands: Arguments) -> Any:
         return super().blank(operands), Solve(self.plan).blank(operands[:2])[:2]
@@ -263,8 +282,8 @@ class SolvingDerivative(Derivative):
 
 
 def _solves_once(plan: Plan, inputs: Inputs) -> bool:
-    """Effects would keep the forward sweep alive. Roundoff could change adaptive steps."""
-    return is_tuned() and not (plan.adaptive or plan.progress or inputs.model.functions.effects)
+    """Effects would keep the forward sweep alive."""
+    return not (plan.progress or inputs.model.functions.effects)
 
 
 _NO_JACOBIAN = (

@@ -4,8 +4,10 @@ That happens at once or from inside a compiled program.
 """
 
 import functools
+import itertools
+import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -109,10 +111,19 @@ def _(size: int, batched: list[bool], flags: Flag) -> tuple[Bool[Array, ""], boo
 
 
 def raise_if(outputs: Tree, failed: Bool[Array, ""], message: str) -> Tree:
-    def fail() -> None:
-        raise SolveError(message)
+    return raise_first(outputs, [(failed, message)])
 
-    return _guarded(outputs, failed, fail)
+
+def raise_first(outputs: Tree, failures: Sequence[tuple[Bool[Array, ""], str]]) -> Tree:
+    """Raise the message of the first flag that is set."""
+    if not failures:
+        return outputs
+    flags, messages = zip(*failures, strict=True)
+
+    def fail(*found: np.bool_) -> None:
+        raise SolveError(next(itertools.compress(messages, found)))
+
+    return _guarded(outputs, functools.reduce(operator.or_, flags), fail, *flags)
 
 
 def _guarded(outputs: Tree, failed: Bool[Array, ""], fail: Callable, *operands: Any) -> Tree:

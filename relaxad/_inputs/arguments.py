@@ -52,6 +52,7 @@ class Arguments:
     max_events: int | None = None
     save_fn: Callable[[Any, Any, Any], PyTree] | None = None
     dense: bool = False
+    backend: Literal["auto", "native", "xla"] = "auto"
 
 
 # Python's own message about a missing or unknown argument then names the right function.

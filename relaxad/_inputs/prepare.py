@@ -122,6 +122,7 @@ def prepare(given: Arguments) -> Prepared:
         throw=options.flag("throw", given.throw),
         progress=options.flag("progress", given.progress),
         precision=precision,
+        backend=options.choice("backend", given.backend, "auto", "native", "xla"),
         events=tuple(Trigger(int(event.direction), event.action is None) for event in events),
         max_events=max_events,
         has_save_fn=given.save_fn is not None,

@@ -16,7 +16,8 @@ from .._core.pace import Pace
 from .._core.vector import Count, Scalar, Vector
 from .._methods.tableau import Schedule
 from .._relaxation.correction import Correction
-from .._xla.sizes import chunk_length
+from .._xla.sizes import CHUNK_LENGTH
+from .._xla.switch import is_tuned
 
 Saves: TypeAlias = Literal["nothing", "times", "steps"]
 Targets: TypeAlias = Float[Array, "*members targets"]
@@ -57,6 +58,7 @@ class Plan:
     progress: bool
     precision: str | None
     """That of matrix products, as `jax.default_matmul_precision` takes it."""
+    backend: Literal["auto", "native", "xla"] = "auto"
     events: tuple[Trigger, ...] = ()
     max_events: int = 0
     has_save_fn: bool = False
@@ -80,7 +82,12 @@ class Plan:
 
     @property
     def chunk_length(self) -> int:
-        return 1 if self.brief else chunk_length()
+        return self.longest_chunk if is_tuned() else 1
+
+    @property
+    def longest_chunk(self) -> int:
+        """The tape has room for it on either back end, because one may read what the other wrote."""
+        return 1 if self.brief else CHUNK_LENGTH
 
     @property
     def avoids_tests(self) -> bool:

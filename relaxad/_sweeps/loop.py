@@ -64,6 +64,8 @@ def _repeat(
     count: int, step: Callable[[Tree], tuple[Tree, Stalled]], state: Tree
 ) -> tuple[Tree, Stalled]:
     """A step that stalls is tried again by the next, so the last one tells."""
+    if count == 1:
+        return step(state)
     state, stalls = jax.lax.scan(lambda state, _: step(state), state, length=count)
     return state, None if stalls is None else stalls[-1]
 

@@ -68,13 +68,13 @@ def stride(plan: Plan) -> int:
     """Half the checkpoints are spread over the solve; the adjoint places the others."""
     if plan.checkpoints is None or not is_thinned(plan):
         return 1
-    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), plan.chunk_length)
+    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), plan.longest_chunk)
 
 
 def num_states(plan: Plan) -> int:
     """With room to spare, because every chunk is written whether it is kept or not."""
     if plan.checkpoints is None or not is_thinned(plan):
-        return num_rows(plan) + plan.chunk_length
+        return num_rows(plan) + plan.longest_chunk
     return plan.checkpoints + 1
 
 
@@ -131,7 +131,7 @@ def start(plan: Plan, inputs: Inputs, limits: Limits) -> Recorder:
         key=limits.watch and limits.watch.tolerance,
     )
     row = repeated(inputs.t0, _width(plan), axis=0)
-    scalars = allocate(num_rows(plan) + plan.chunk_length, row)
+    scalars = allocate(num_rows(plan) + plan.longest_chunk, row)
     states = allocate(num_states(plan), inputs.y0)
     buffers = repeated(zeros_like((row, inputs.y0)), plan.chunk_length, axis=0)
     return Recorder(scalars, states, jnp.int32(0), Chunk(*buffers, jnp.int32(0)))

@@ -8,8 +8,6 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .switch import is_tuned
-
 Tree = TypeVar("Tree")
 _DO_NOTHING = "dce_sink"
 """A handler that jaxlib registers. It takes one operand, and leaves its output as allocated."""
@@ -24,7 +22,7 @@ def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Ar
 
     def allocate(value: Array) -> Any:
         shape = jax.ShapeDtypeStruct((rows, *value.shape), value.dtype)
-        if is_tuned() and rows * value.nbytes >= _WORTH_SKIPPING and not must_zero:
+        if rows * value.nbytes >= _WORTH_SKIPPING and not must_zero:
             if one_cpu and _can_skip_zeroing():
                 marked = value if key is None else value + key.sum().astype(value.dtype)
                 return jax.ffi.ffi_call(_DO_NOTHING, shape)(marked)

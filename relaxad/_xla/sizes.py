@@ -7,10 +7,8 @@ from jaxtyping import Array
 
 from .switch import is_tuned
 
-
-def chunk_length() -> int:
-    """Steps per `scan`. Those past the end are void, so a longer chunk wastes more."""
-    return 4 if is_tuned() else 1
+CHUNK_LENGTH = 4
+"""Steps per `scan`. Those past the end are void, so a longer chunk wastes more."""
 
 
 def chunks_are_tiny(length: int, buffers: Iterable[Array]) -> bool:

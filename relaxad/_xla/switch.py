@@ -1,25 +1,17 @@
-"""One switch for all the tuning in this folder, so that it can be tested and timed."""
+"""One switch for all the tuning in this folder."""
 
 import contextlib
-from collections.abc import Iterator
 
 import jax
 
-_tuned = True
+_tuned = jax.make_user_context(True)
+"""It belongs to one thread, and is in the key of each of JAX's caches."""
 
 
 def is_tuned() -> bool:
-    return _tuned
+    return _tuned.value
 
 
-@contextlib.contextmanager
-def untuned() -> Iterator[None]:
-    """Compile the plainest program. The switch is in no cache key, so caches are cleared."""
-    global _tuned
-    before, _tuned = _tuned, False
-    jax.clear_caches()
-    try:
-        yield
-    finally:
-        _tuned = before
-        jax.clear_caches()
+def untuned() -> contextlib.AbstractContextManager:
+    """Trace the plainest program, which is the one that the native back end compiles."""
+    return _tuned(False)

@@ -1,0 +1,53 @@
+"""Choosing who compiles a sweep: our native back end, or XLA."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from .._native.code import Unsupported
+from .._native.compiler import natively
+from .._stepping.plan import Plan
+from .._xla.switch import untuned
+
+
+@dataclasses.dataclass(frozen=True)
+class Destination:
+    """What a program is being compiled for."""
+
+    obstacle: str | None
+    """Why that is not one CPU device of this process."""
+    is_gpu: bool = False
+
+    @classmethod
+    def of(cls, module: Any) -> "Destination":
+        """From the `module_context` of a lowering rule."""
+        if module.lowering_parameters.for_export:
+            obstacle = "an exported program may run where relaxad is not installed"
+        elif tuple(module.platforms) != ("cpu",):
+            obstacle = f"the program is compiled for {' and '.join(module.platforms)}, not a CPU"
+        elif getattr(module.axis_context, "num_devices", None) != 1:
+            obstacle = "the program is spread over several devices"
+        else:
+            obstacle = None
+        return cls(obstacle, not {"cuda", "rocm"}.isdisjoint(module.platforms))
+
+
+def run_on_backend(
+    run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, width: int
+) -> Any:
+    """`run(plan, operands)`, whose first operand is the `Inputs`."""
+    calls_host = plan.progress or operands[0].model.functions.effects
+    if plan.backend == "native" or (plan.backend == "auto" and width <= 8):
+        try:
+            if where.obstacle or calls_host:
+                raise Unsupported(where.obstacle or "it cannot show progress or make a callback")
+            with untuned():
+                return natively(lambda operands: run(plan, operands), operands)
+        except Unsupported as reason:
+            if plan.backend == "native":
+                raise ValueError(
+                    f'`backend="native"` cannot serve this solve, because {reason}. With '
+                    '`backend="auto"`, the default, XLA runs it.'
+                ) from None
+    on_gpu = where.is_gpu and not operands[0].model.functions.effects
+    return run(dataclasses.replace(plan, one_cpu=not where.obstacle, on_gpu=on_gpu), operands)

@@ -1,0 +1,100 @@
+"""The text of an LLVM module, as it is written.
+
+Pointers are typed, as in `double*`, because the oldest llvmlite needs that and the rest accept it.
+"""
+
+import contextlib
+import contextvars
+import itertools
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+_ALIGNMENT = 64
+
+
+class Unsupported(Exception):
+    """The program cannot be compiled here. The message completes "because ..."."""
+
+
+class Module:
+    """What the functions of one program share."""
+
+    def __init__(self) -> None:
+        self.definitions: list[str] = []
+        self.declarations: dict[str, None] = {}
+        """An ordered set, so that equal programs have equal text."""
+        self.stack_bytes = 0
+        self.scratch_bytes = 0
+        self.calls: Counter[int] = Counter()
+        """How often each inner jaxpr is called, by its `id`."""
+        self.cache: dict[Hashable, Any] = {}
+        self._numbers = itertools.count()
+
+    def fresh(self, prefix: str) -> str:
+        return f"{prefix}{next(self._numbers)}"
+
+    @property
+    def text(self) -> str:
+        return "\n".join([*self.declarations, *self.definitions])
+
+
+class Function:
+    """The body of one function."""
+
+    def __init__(self, module: Module) -> None:
+        self.module = module
+        self.addresses: dict[str, str] = {}
+        """The instructions that place its arrays. They come first, whenever they are made."""
+        self.scratch: dict[str, tuple[int, str]] = {}
+        """The bytes and the pointer type of each array that needs a place in the scratch buffer."""
+        self.lines: list[str] = []
+        self.loop = ""
+        """The label of the innermost loop."""
+        self._known: dict[str, str] = {}
+
+    def write(self, line: str) -> None:
+        self.lines.append(line)
+
+    def compute(self, instruction: str) -> str:
+        """The name of a pure instruction's result. One that is in scope is not written twice."""
+        name = self._known.get(instruction)
+        if name is None:
+            name = self._known[instruction] = self.module.fresh("%v")
+            self.lines.append(f"{name} = {instruction}")
+        return name
+
+    @contextlib.contextmanager
+    def block(self, label: str, is_loop: bool = False) -> Iterator[None]:
+        """Code that may be skipped, and whose results are therefore forgotten after it."""
+        count, outer = len(self._known), self.loop
+        self.loop = label if is_loop else outer
+        self.write(f"{label}:")
+        yield
+        self.loop = outer
+        while len(self._known) > count:
+            self._known.popitem()
+
+    def define(self, signature: str) -> None:
+        for name, (nbytes, kind) in self.scratch.items():
+            offset = self.module.scratch_bytes
+            self.module.scratch_bytes += -(-nbytes // _ALIGNMENT) * _ALIGNMENT
+            self.addresses[f"{name}.start"] = f"getelementptr i8, i8* %scratch, i64 {offset}"
+            self.addresses[name] = f"bitcast i8* {name}.start to {kind}"
+        places = (f"{name} = {instruction}" for name, instruction in self.addresses.items())
+        lines = [f"define {signature} nounwind {{", "start:", *places, *self.lines, "ret void", "}"]
+        self.module.definitions.append("\n".join(lines))
+
+
+_function: contextvars.ContextVar[Function] = contextvars.ContextVar("function")
+current = _function.get
+"""The function that is being written."""
+
+
+@contextlib.contextmanager
+def writing(module: Module) -> Iterator[Function]:
+    token = _function.set(Function(module))
+    try:
+        yield current()
+    finally:
+        _function.reset(token)

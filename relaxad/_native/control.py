@@ -1,0 +1,103 @@
+"""Rules for loops and branches.
+
+What crosses an edge lies in memory. LLVM moves it to registers, unless it is indexed at computed
+positions, as a buffer is.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax.extend.core import JaxprEqn
+
+from .arrays import MOST_IN_REGISTERS, Array, assign, held
+from .code import Unsupported, current
+from .equations import evaluate, type_of
+from .flow import steps
+from .rules import Type, rule
+from .scalars import constant
+
+
+def _carried(start: Sequence[Array]) -> list[Array]:
+    return [x.writable(True) if x.size > MOST_IN_REGISTERS else x.copy(True) for x in start]
+
+
+@rule("while")
+def _while(
+    _: JaxprEqn, *operands: Array, cond_jaxpr: Any, body_jaxpr: Any, **counts: int
+) -> list[Array]:
+    code, split = current(), counts["cond_nconsts"]
+    end = split + counts["body_nconsts"]
+    state = _carried(operands[end:])
+    test, body, after = (code.module.fresh("while") for _ in range(3))
+    code.write(f"br label %{test}")
+    with held(operands[end:], -1), code.block(test, is_loop=True):
+        with held(state):
+            (proceeds,) = evaluate(cond_jaxpr, [*operands[:split], *state])
+        if proceeds.shape:
+            raise Unsupported("it has no rule for a `while_loop` whose members end apart")
+        code.write(f"br {proceeds[()]}, label %{body}, label %{after}\n{body}:")
+        assign(state, evaluate(body_jaxpr, [*operands[split:end], *state]))
+        code.write(f"br label %{test}")
+    code.write(f"{after}:")
+    return state
+
+
+@rule("scan")
+def _scan(
+    equation: JaxprEqn, *operands: Array, jaxpr: Any, length: int, reverse: bool, **layout: Any
+) -> list[Array]:
+    if "ft_in" in layout:
+        fixed, carried, _ = map(len, layout["ft_in"].unpack())
+    else:
+        fixed, carried = layout["num_consts"], layout["num_carry"]
+    start = operands[fixed : fixed + carried]
+    state, xs = _carried(start), [x.addressable() for x in operands[fixed + carried :]]
+    ys = [Array.empty(*type_of(var.aval), in_memory=True) for var in equation.outvars[carried:]]
+    with held(start, -1), held(xs):
+        for count in steps(0, length, unrolled=length <= 1):
+            i = length - 1 - count if reverse else count
+            results = evaluate(jaxpr, [*operands[:fixed], *state, *(x.part((i,)) for x in xs)])
+            for y, value in zip(ys, results[carried:], strict=True):
+                y.part((i,)).write(value)
+            assign(state, results[:carried])
+    return state + ys
+
+
+@rule("cond")
+def _cond(equation: JaxprEqn, which: Array, *operands: Array, **given: Any) -> list[Array]:
+    code, index, branches = current(), which[()], given["branches"]
+    with held(operands, -1):
+        if index.constant is not None:
+            known = int(index.constant)
+            return evaluate(branches[known if 0 <= known < len(branches) else -1], operands)
+        labels, after = [code.module.fresh("case") for _ in branches], code.module.fresh("after")
+        cases = (f"{constant(i, index.dtype)}, label %{x}" for i, x in enumerate(labels[:-1]))
+        code.write(f"switch {index}, label %{labels[-1]} [{' '.join(cases)}]")
+        outcomes = []
+        for label, branch in zip(labels, branches, strict=True):
+            with code.block(label):
+                outcomes.append(evaluate(branch, operands))
+                code.write(f"br label %{label}.end")
+        results = _meeting_places(outcomes, [type_of(var.aval) for var in equation.outvars])
+    for label, outcome in zip(labels, outcomes, strict=True):
+        with code.block(f"{label}.end"):
+            assign(results, outcome)
+            code.write(f"br label %{after}")
+    code.write(f"{after}:")
+    return results
+
+
+def _meeting_places(outcomes: list[list[Array]], types: list[Type]) -> list[Array]:
+    """A large result stays where a branch left it, so that a buffer passes through uncopied."""
+    places: list[Array] = []
+    for options, kind in zip(zip(*outcomes, strict=True), types, strict=True):
+        with held(places):
+            spare = [x for x in options if x.size > MOST_IN_REGISTERS and x.is_spare(holders=0)]
+        places.append(spare[0] if spare else Array.empty(*kind, in_memory=True))
+    return places
+
+
+@rule("platform_index")
+def _platform_index(out: Type, *, platforms: Sequence[Sequence[str] | None]) -> Array:
+    fitting = (i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+    return Array.full((), constant(next(fitting), out.dtype))

@@ -1,0 +1,63 @@
+"""Loops and branches, written as Python's own `for` and `with`."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+from .code import current
+from .scalars import INDEX, Real, constant
+
+Position: TypeAlias = Any
+"""An `int` if it is known while compiling, and else a `Real` of dtype `INDEX`."""
+Index: TypeAlias = tuple[Position, ...]
+
+
+def as_position(value: Position) -> Position:
+    if type(value) is not Real:
+        return int(value)
+    return value if value.constant is None else int(value.constant)
+
+
+def as_real(position: Position) -> Real:
+    return position if type(position) is Real else constant(position, INDEX)
+
+
+def steps(start: Position, stop: Position, unrolled: bool) -> Iterator[Position]:
+    """Like `range`. Unless it is `unrolled`, the body is run once, to write that of a loop."""
+    if unrolled:
+        yield from range(start, stop)
+        return
+    code = current()
+    before, test, body, latch, after = (code.module.fresh("loop") for _ in range(5))
+    counter, following = Real(INDEX, code.module.fresh("%i")), code.module.fresh("%i")
+    code.write(f"br label %{before}\n{before}:\nbr label %{test}")
+    with code.block(test, is_loop=True):
+        first = as_real(start).name
+        code.write(f"{counter.name} = phi i64 [{first}, %{before}], [{following}, %{latch}]")
+        code.write(f"br {counter < stop}, label %{body}, label %{after}\n{body}:")
+        yield counter
+        code.write(f"br label %{latch}\n{latch}:")
+        code.write(f"{following} = add nsw {counter}, 1\nbr label %{test}")
+    code.write(f"{after}:")
+
+
+def indices(shape: Sequence[int], unrolled: bool) -> Iterator[Index]:
+    """Like `np.ndindex`, as a nest of `steps`."""
+    if unrolled or not shape or 0 in shape:
+        yield from itertools.product(*map(range, shape))
+        return
+    for first in steps(0, shape[0], unrolled=shape[0] == 1):
+        for rest in indices(shape[1:], unrolled):
+            yield first, *rest
+
+
+@contextlib.contextmanager
+def when(condition: Real) -> Iterator[None]:
+    code = current()
+    then, after = code.module.fresh("then"), code.module.fresh("after")
+    code.write(f"br {condition}, label %{then}, label %{after}")
+    with code.block(then):
+        yield
+        code.write(f"br label %{after}")
+    code.write(f"{after}:")

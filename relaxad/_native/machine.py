@@ -1,0 +1,60 @@
+"""From LLVM's text to code that this process can call. Only this module imports llvmlite."""
+
+import functools
+from typing import Any
+
+from . import library
+from .code import Unsupported
+
+
+@functools.cache
+def _llvm() -> Any:
+    try:
+        import llvmlite.binding as llvm
+
+        if llvm.llvm_version_info < (20,):  # Later ones start by themselves, and refuse this.
+            llvm.initialize()
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        llvm.check_jit_execution()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise Unsupported(f"llvmlite could not be loaded ({error})") from error
+    return llvm
+
+
+def _target(level: int) -> Any:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=features, opt=level, jit=True
+    )
+
+
+class MachineCode:
+    """A compiled module. Its code is freed with it."""
+
+    def __init__(self, text: str, optimized: bool = True) -> None:
+        llvm, target = _llvm(), _target(int(optimized))
+        # A context of its own takes the module's constants and types with it when it goes.
+        self._context = llvm.create_context()
+        module = llvm.parse_assembly(text, self._context)
+        module.triple, module.data_layout = target.triple, str(target.target_data)
+        module.verify()
+        for function in module.functions:
+            if function.name.startswith(library.PREFIX):
+                llvm.add_symbol(function.name, library.address(function.name))
+        if optimized:
+            passes = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(1))
+            passes.getModulePassManager().run(module, passes)
+        self._engine = llvm.create_mcjit_compiler(module, target)
+        self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        return self._engine.get_function_address(name)
+
+    def close(self) -> None:
+        self._engine.close()
+        self._context.close()

@@ -1,0 +1,142 @@
+"""Functions of scalars that take more than one instruction. Edge cases follow XLA's."""
+
+import functools
+import math
+
+import numpy as np
+
+from .library import from_c, from_scipy
+from .scalars import (
+    Complex,
+    Real,
+    Scalar,
+    bits,
+    computed,
+    intrinsic,
+    like,
+    maximum,
+    minimum,
+    where,
+)
+
+LARGEST_EXPONENT = 8
+"""Of a power that is taken by products and a root. Each factor adds half a unit of roundoff."""
+
+
+def is_finite(x: Real) -> Real:
+    return abs(x) < math.inf
+
+
+def clamp(low: Real, x: Real, high: Real) -> Real:
+    return minimum(maximum(x, low), high)
+
+
+def sign(x: Real) -> Real:
+    return where(x > 0, 1, where(x < 0, like(-1, x), x) if x.dtype.kind != "u" else x)
+
+
+def total_order(x: Real) -> Real:
+    """An integer that sorts as IEEE 754's total order does, NaN and signed zeros included."""
+    whole = bits(x)
+    return where(whole < 0, whole ^ np.iinfo(whole.dtype).max, whole)
+
+
+def conjugate(x: Scalar) -> Scalar:
+    return Complex(x.real, -x.imag) if type(x) is Complex else x
+
+
+def _divided(instruction: str, a: Real, b: Real) -> Real:
+    """Dividing by one in place of zero, or of minus one, spares the processor's trap."""
+    signed = a.dtype.kind == "i"
+    traps = b.equals(0) | (a.equals(np.iinfo(a.dtype).min) & b.equals(-1) if signed else False)
+    return computed(a.dtype, f"{'s' if signed else 'u'}{instruction} {a}, {where(traps, 1, b).name}")
+
+
+def quotient(a: Real, b: Real) -> Real:
+    return where(b.equals(0), ~a.dtype.type(0), _divided("div", a, b))
+
+
+def remainder(a: Real, b: Real) -> Real:
+    return where(b.equals(0), a, _divided("rem", a, b))
+
+
+def shift(instruction: str, x: Real, count: Real) -> Real:
+    last = 8 * x.dtype.itemsize - 1
+    inside = (count >= 0) & (count <= last)
+    value = computed(x.dtype, f"{instruction} {x}, {where(inside, count, last).name}")
+    return value if instruction == "ashr" else where(inside, value, 0)
+
+
+def integer_power(x: Scalar, exponent: int) -> Scalar:
+    if exponent <= 0:
+        return 1 / integer_power(x, -exponent) if exponent else like(1, x)
+    if exponent == 1:
+        return x
+    half = integer_power(x * x, exponent // 2)
+    return half * x if exponent % 2 else half
+
+
+def power(x: Real, exponent: Real) -> Real:
+    """A constant such as that of `r ** -1.5` needs no call of the library."""
+    known = exponent.constant
+    if known is None or not abs(known) <= LARGEST_EXPONENT or 2 * known % 1:
+        return from_c("pow", x, exponent)
+    if not known % 1:
+        return integer_power(x, int(known))
+    # The powers of minus zero and of minus infinity are positive, unlike their roots.
+    x = where(x.equals(-math.inf), math.inf, x)
+    size = abs(integer_power(x, int(abs(known))) * intrinsic("sqrt", x))
+    return size if known > 0 else 1 / size
+
+
+def polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:
+    """The coefficients ascend."""
+    *others, last = coefficients
+    return functools.reduce(lambda tail, c: c + x * tail, reversed(others), like(last, x))
+
+
+def digamma(x: Real) -> Real:
+    return where(x.equals(0), math.nan, from_scipy("psi", x))
+
+
+def modulus(z: Complex) -> Real:
+    return from_c("hypot", z.real, z.imag)
+
+
+def _scaled(size: Real, factor: Real) -> Real:
+    """Zero stays zero, though the size has overflowed."""
+    return where(factor.equals(0), factor, size * factor)
+
+
+def complex_exp(z: Complex) -> Complex:
+    size = from_c("exp", z.real)
+    return Complex(size * from_c("cos", z.imag), _scaled(size, from_c("sin", z.imag)))
+
+
+def complex_log(z: Complex) -> Complex:
+    large, small = maximum(abs(z.real), abs(z.imag)), minimum(abs(z.real), abs(z.imag))
+    ratio = where(large.equals(small), 1, small / large)
+    size = from_c("log", large) + 0.5 * from_c("log1p", ratio * ratio)
+    return Complex(size, from_c("atan2", z.imag, z.real))
+
+
+def complex_sqrt(z: Complex) -> Complex:
+    large = intrinsic("sqrt", 0.5 * abs(z.real) + 0.5 * modulus(z))
+    small = where(large.equals(0), large, 0.5 * abs(z.imag) / large)
+    real, imag = where(z.real < 0, small, large), where(z.real < 0, large, small)
+    return Complex(real, where(z.imag < 0, -imag, imag))
+
+
+def complex_sin(z: Complex) -> Complex:
+    sine, cosine = from_c("sin", z.real), from_c("cos", z.real)
+    return Complex(_scaled(from_c("cosh", z.imag), sine), cosine * from_c("sinh", z.imag))
+
+
+def complex_cos(z: Complex) -> Complex:
+    sine, cosine = from_c("sin", z.real), from_c("cos", z.real)
+    return Complex(cosine * from_c("cosh", z.imag), _scaled(from_c("sinh", z.imag), -sine))
+
+
+def complex_sign(z: Complex) -> Complex:
+    size = modulus(z)
+    return where(size.equals(0), like(0, z), Complex(z.real / size, z.imag / size))

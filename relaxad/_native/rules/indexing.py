@@ -1,0 +1,154 @@
+"""Operations that read or write at computed positions. Out of range, they do as XLA does."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from ..arrays import Array, is_small, tabulate
+from ..code import Unsupported
+from ..flow import Index, Position, as_position, indices
+from ..mathematics import clamp
+from ..scalars import BOOL, INDEX, Real, constant, convert, minimum, where
+from .elementwise import scalar_function
+from .table import Type, rule
+
+
+def _widened(index: Real) -> Real:
+    if index.dtype == np.uint64:
+        index = minimum(index, np.iinfo(INDEX).max)
+    return convert(index, INDEX)
+
+
+def _clamped(index: Real, last: int) -> Position:
+    return as_position(clamp(constant(0, INDEX), _widened(index), last)) if last else 0
+
+
+def _corner(x: Array, starts: Sequence[Array], shape: Sequence[int]) -> Index:
+    """That of a window, moved inside `x`."""
+    axes = zip(starts, x.shape, shape, strict=True)
+    return tuple(_clamped(start[()], length - size) for start, length, size in axes)
+
+
+@rule("dynamic_slice", implied=("slice_sizes",))
+def _dynamic_slice(out: Type, x: Array, *starts: Array) -> Array:
+    # A view would hold all of `x`, which the next update would then have to copy.
+    return x.window(_corner(x, starts, out.shape), out.shape).copy()
+
+
+@rule("dynamic_update_slice")
+def _dynamic_update_slice(_: Type, x: Array, update: Array, *starts: Array) -> Array:
+    corner = _corner(x, starts, update.shape)
+    is_known = all(type(position) is int for position in corner)
+    result = x.writable(in_memory=not (is_known and is_small(x.shape)))
+    result.window(corner, update.shape).write(update)
+    return result
+
+
+class _Windows:
+    """The windows of an operand that a gather reads, or a scatter writes."""
+
+    def __init__(
+        self,
+        operand: Sequence[int],
+        starts: Array,
+        sizes: Sequence[int],
+        numbers: Sequence[Sequence[int]],
+    ) -> None:
+        """The `numbers` are the dimension numbers, which both kinds list in the same order."""
+        self.window_axes, dropped, self.start_axes, self.batch_axes, self.start_batch_axes = numbers
+        self.operand, self.starts, self.sizes = operand, starts, sizes
+        gone = {*dropped, *self.batch_axes}
+        self.kept_axes = [axis for axis in range(len(operand)) if axis not in gone]
+
+    def locate(self, index: Index) -> tuple[Index, Real]:
+        """For an entry of the windows: its place in the operand, and whether its window fits."""
+        batch = tuple(i for axis, i in enumerate(index) if axis not in self.window_axes)
+        place: list[Position] = [0] * len(self.operand)
+        fits = [constant(True, BOOL)]
+        for i, axis in enumerate(self.start_axes):
+            start, last = _widened(self.starts[(*batch, i)]), self.operand[axis] - self.sizes[axis]
+            place[axis] = _clamped(start, last)
+            fits.append((start >= 0) & (start <= last))
+        for axis, own in zip(self.batch_axes, self.start_batch_axes, strict=True):
+            place[axis] = batch[own]
+        for axis, own in zip(self.kept_axes, self.window_axes, strict=True):
+            place[axis] += index[own]
+        return tuple(place), functools.reduce(operator.and_, fits)
+
+
+def _is_known(starts: Array) -> bool:
+    return isinstance(starts.storage, list) and all(x.constant is not None for x in starts.storage)
+
+
+def _check(mode: GatherScatterMode) -> None:
+    if mode.name not in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS"):
+        raise Unsupported(f"it has no rule for indexing in the mode {mode.name}")
+
+
+@rule("gather")
+def _gather(
+    out: Type,
+    x: Array,
+    starts: Array,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Sequence[int],
+    mode: GatherScatterMode,
+    fill_value: Any,
+) -> Array:
+    _check(mode)
+    unrolled = is_small(out.shape)
+    if not (unrolled and _is_known(starts)):
+        x, starts = x.addressable(), starts if unrolled else starts.addressable()
+    windows = _Windows(x.shape, starts, slice_sizes, dimension_numbers)
+
+    def entry(index: Index) -> Any:
+        place, fits = windows.locate(index)
+        if mode != GatherScatterMode.FILL_OR_DROP:
+            return x[place]
+        return where(fits, x[place], constant(np.asarray(fill_value).astype(x.dtype), x.dtype))
+
+    return tabulate(*out, entry, unrolled)
+
+
+def _scatter(
+    combination: str | None,
+    _: Type,
+    x: Array,
+    starts: Array,
+    updates: Array,
+    *,
+    dimension_numbers: Any,
+    mode: GatherScatterMode,
+    update_jaxpr: Any,
+) -> Array:
+    _check(mode)
+    if combination is None and update_jaxpr is not None:
+        raise Unsupported("it has no rule for `.at[].apply`")
+    if not (x.size and updates.size):
+        return x
+    combine = scalar_function(combination, x) if combination else lambda _, new: new
+    unrolled = is_small(updates.shape)
+    result = x.writable(in_memory=not (unrolled and _is_known(starts) and is_small(x.shape)))
+    if not unrolled:
+        starts, updates = starts.addressable(), updates.addressable()
+    sizes = [1] * x.ndim
+    windows = _Windows(x.shape, starts, sizes, dimension_numbers)
+    for axis, own in zip(windows.kept_axes, windows.window_axes, strict=True):
+        sizes[axis] = updates.shape[own]
+    for index in indices(updates.shape, unrolled):
+        place, fits = windows.locate(index)
+        old = result[place]
+        new = combine(old, updates[index])
+        result[place] = new if mode == GatherScatterMode.CLIP else where(fits, new, old)
+    return result
+
+
+for _name in None, "add", "sub", "mul", "min", "max":
+    rule(f"scatter-{_name}" if _name else "scatter", implied=("update_consts",))(
+        functools.partial(_scatter, _name)
+    )

@@ -1,0 +1,133 @@
+"""Factorizations and triangular solves, by the unblocked algorithms of Golub and Van Loan."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Array, is_small, mapped, tabulate
+from ..flow import Position, as_real, indices, steps, when
+from ..mathematics import clamp, conjugate
+from ..scalars import INDEX, Complex, Real, Scalar, constant, convert, intrinsic, where
+from .table import Type, rule
+
+
+def _each(batch: tuple[int, ...], *arrays: Array) -> Iterator[list[Array]]:
+    for index in indices(batch, unrolled=False):
+        yield [x.part(index) for x in arrays]
+
+
+def _cell(value: Scalar, unrolled: bool) -> Array:
+    """A variable, which `cell[()]` reads and writes."""
+    return Array.full((), value).copy(in_memory=not unrolled)
+
+
+def _size(x: Scalar) -> Real:
+    """As LAPACK measures a pivot."""
+    return abs(x.real) + abs(x.imag) if type(x) is Complex else abs(x)
+
+
+def _swap(x: Array, i: Position, j: Position, unrolled: bool) -> None:
+    for rest in indices(x.shape[1:], unrolled):
+        x[(i, *rest)], x[(j, *rest)] = x[(j, *rest)], x[(i, *rest)]
+
+
+def _identity_order(batch: tuple[int, ...], size: int) -> Array:
+    int32 = np.dtype(np.int32)
+    line = tabulate([size], int32, lambda i: convert(as_real(*i), int32), is_small([size]))
+    return line.broadcast((*batch, size), [len(batch)]).copy(in_memory=True)
+
+
+@rule("lu")
+def _lu(_: Type, matrices: Array) -> list[Array]:
+    """With partial pivoting. A zero pivot leaves its column as it is."""
+    batch, (rows, columns) = matrices.shape[:-2], matrices.shape[-2:]
+    unrolled, factors = is_small((rows, columns)), matrices.writable(in_memory=True)
+    orders = _identity_order(batch, rows)
+    all_pivots = Array.empty((*batch, min(rows, columns)), orders.dtype, in_memory=True)
+    for a, pivots, order in _each(batch, factors, all_pivots, orders):
+        for k in steps(0, min(rows, columns), unrolled):
+            largest, chosen = _cell(_size(a[k, k]), unrolled), _cell(as_real(k), unrolled)
+            for i in steps(k + 1, rows, unrolled):
+                wins = _size(a[i, k]) > largest[()]
+                largest[()] = where(wins, _size(a[i, k]), largest[()])
+                chosen[()] = where(wins, as_real(i), chosen[()])
+            pivots[k,] = convert(chosen[()], pivots.dtype)
+            with when(~chosen[()].equals(k)):
+                _swap(a, k, chosen[()], unrolled)
+                _swap(order, k, chosen[()], unrolled)
+            scale = 1 / where(a[k, k].equals(0), 1, a[k, k])
+            top = a.part((k,)).copy() if unrolled else a.part((k,))
+            for i in steps(k + 1, rows, unrolled):
+                a[i, k] = factor = a[i, k] * scale
+                for j in steps(k + 1, columns, unrolled):
+                    a[i, j] -= factor * top[j,]
+    return [factors, all_pivots, orders]
+
+
+@rule("lu_pivots_to_permutation")
+def _permutation(_: Type, all_pivots: Array, *, permutation_size: int) -> Array:
+    batch, last = all_pivots.shape[:-1], as_real(permutation_size - 1)
+    orders = _identity_order(batch, permutation_size)
+    for pivots, order in _each(batch, all_pivots.addressable(), orders):
+        for k in steps(0, pivots.size, unrolled=False):
+            pivot = clamp(as_real(0), convert(pivots[k,], INDEX), last)
+            with when(~pivot.equals(k)):
+                _swap(order, k, pivot, unrolled=True)
+    return orders
+
+
+@rule("triangular_solve")
+def _triangular_solve(
+    _: Type,
+    matrices: Array,
+    right_sides: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Array:
+    """Views turn each case into a forward substitution."""
+    batch, size = matrices.shape[:-2], matrices.shape[-1]
+    unrolled = is_small((size, size))
+    is_single = unrolled and right_sides.size <= size
+    result = right_sides.writable(in_memory=not is_single)
+    if conjugate_a:
+        matrices = mapped(matrices.shape, matrices.dtype, conjugate, [matrices])
+    for a, b in _each(batch, matrices if is_single else matrices.addressable(), result):
+        is_turned = transpose_a == left_side
+        a, b = a.transposed([1, 0]) if is_turned else a, b.transposed([1, 0]) if left_side else b
+        if lower == is_turned:
+            a, b = a.reversed([0, 1]), b.reversed([1])
+        for (x,) in _each(b.shape[:1], b):
+            for i in steps(0, size, unrolled):
+                rest = _cell(x[i,], unrolled)
+                for j in steps(0, i, unrolled):
+                    rest[()] -= a[i, j] * x[j,]
+                # The reciprocal does not wait for the entries before it, as a division would.
+                x[i,] = rest[()] if unit_diagonal else rest[()] * (1 / a[i, i])
+    return result
+
+
+@rule("cholesky")
+def _cholesky(_: Type, matrices: Array) -> Array:
+    """Of the lower triangle. A matrix that is not positive definite gives NaN throughout."""
+    batch, size = matrices.shape[:-2], matrices.shape[-1]
+    unrolled = is_small((size, size))
+    result = matrices.writable(in_memory=True)
+    for (a,) in _each(batch, result):
+        is_definite = _cell(as_real(0).equals(0), unrolled)
+        for k in steps(0, size, unrolled):
+            pivot = a[k, k].real if type(a[k, k]) is Complex else a[k, k]
+            is_definite[()] &= pivot > 0
+            a[k, k] = root = convert(intrinsic("sqrt", pivot), a.dtype)
+            for i in steps(k + 1, size, unrolled):
+                a[i, k] /= root
+                for j in steps(k + 1, i + 1, unrolled):
+                    a[i, j] -= a[i, k] * conjugate(a[j, k])
+        with when(~is_definite[()]):
+            nan = complex(math.nan, math.nan) if a.dtype.kind == "c" else math.nan
+            a.write(Array.full(a.shape, constant(nan, a.dtype)))
+    return result

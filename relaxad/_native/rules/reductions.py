@@ -1,0 +1,120 @@
+"""Operations that combine entries along axes: reductions, running totals and products."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import MOST_UNROLLED, Array, fold, is_small, mapped, tabulate
+from ..code import Unsupported
+from ..flow import Index, as_real, indices, steps
+from ..scalars import Scalar, constant, convert, is_nan, where
+from .elementwise import scalar_function
+from .table import Type, rule
+
+MOST_UNROLLED_PRODUCTS = 4 * MOST_UNROLLED
+
+
+def _identity(name: str, dtype: np.dtype) -> Any:
+    if name in ("add", "or", "xor", "mul"):
+        return int(name == "mul")
+    if name == "and":
+        return ~dtype.type(0)
+    if dtype.kind in "bf":
+        lowest, highest = (False, True) if dtype.kind == "b" else (-math.inf, math.inf)
+    else:
+        lowest, highest = np.iinfo(dtype).min, np.iinfo(dtype).max
+    return lowest if name == "max" else highest
+
+
+def _others(x: Array, axes: Sequence[int]) -> list[int]:
+    return [axis for axis in range(x.ndim) if axis not in axes]
+
+
+def _in_pairs(combine: Callable, values: Sequence[Scalar]) -> Scalar:
+    """A tree waits for fewer results in turn than a chain does."""
+    if len(values) <= 2:
+        return functools.reduce(combine, values)
+    middle = (len(values) + 1) // 2
+    return combine(_in_pairs(combine, values[:middle]), _in_pairs(combine, values[middle:]))
+
+
+def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
+    combine, start = scalar_function(name, x), constant(_identity(name, x.dtype), x.dtype)
+    unrolled = is_small(x.shape) and is_small(out.shape)
+    x = (x if unrolled else x.addressable()).transposed([*_others(x, axes), *axes])
+
+    def entry(index: Index) -> Scalar:
+        terms = x.part(index)
+        if not is_small(terms.shape):
+            return fold(terms.shape, [start], lambda i, y: [combine(y, terms[i])], False)[0]
+        # Only a sum needs its start, which turns minus zero into zero.
+        return _in_pairs(combine, [start] * (name == "add") + terms.entries() or [start])
+
+    return tabulate(*out, entry, unrolled)
+
+
+def _running(name: str, out: Type, x: Array, *, axis: int, reverse: bool) -> Array:
+    combine, unrolled = scalar_function(name, x), is_small(x.shape)
+    result = x.writable(in_memory=not unrolled)
+    lines = result.reversed([axis] * reverse).transposed([axis, *_others(x, [axis])])
+    for i in steps(1, lines.shape[0], unrolled):
+        for rest in indices(lines.shape[1:], unrolled):
+            lines[(i, *rest)] = combine(lines[(i - 1, *rest)], lines[(i, *rest)])
+    return result
+
+
+def _position_of(is_better: Callable, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
+    """The first NaN, or else the first of the best."""
+    unrolled = is_small(x.shape)
+    x = (x if unrolled else x.addressable()).transposed([*_others(x, axes), *axes])
+
+    def entry(index: Index) -> Scalar:
+        line = x.part(index)
+
+        def step(i: Index, best: Scalar, position: Scalar) -> list[Scalar]:
+            wins = is_better(line[i], best) | (is_nan(line[i]) & ~is_nan(best))
+            return [where(wins, line[i], best), where(wins, as_real(*i), position)]
+
+        return convert(fold(line.shape, [line[0,], as_real(0)], step, unrolled)[1], out.dtype)
+
+    return tabulate(*out, entry, unrolled)
+
+
+_COMBINATIONS = {"sum": "add", "prod": "mul", "min": "min", "max": "max"}
+for _name, _combination in _COMBINATIONS.items():
+    rule(f"reduce_{_name}")(functools.partial(_reduce, _combination))
+    rule(f"cum{_name}")(functools.partial(_running, _combination))
+for _name in "and", "or", "xor":
+    rule(f"reduce_{_name}")(functools.partial(_reduce, _name))
+rule("argmin", implied=("index_dtype",))(functools.partial(_position_of, operator.lt))
+rule("argmax", implied=("index_dtype",))(functools.partial(_position_of, operator.gt))
+
+
+@rule("dot_general", implied=("preferred_element_type",))
+def _product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any) -> Array:
+    narrows = not all(np.can_cast(x.dtype, out.dtype) for x in operands)
+    if narrows or not (precision is None or isinstance(precision, tuple)):
+        raise Unsupported("it has no rule for a product in a lower precision")
+    summed, batch = dimension_numbers
+    terms = tuple(operands[0].shape[axis] for axis in summed[0])
+    unrolled = is_small(out.shape) and math.prod(out.shape + terms) <= MOST_UNROLLED_PRODUCTS
+
+    def arranged(x: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
+        if x.dtype != out.dtype:
+            x = mapped(x.shape, out.dtype, lambda x: convert(x, out.dtype), [x])
+        x = x if unrolled else x.addressable()
+        return x.transposed([*batch, *_others(x, [*summed, *batch]), *summed])
+
+    a, b = map(arranged, operands, summed, batch)
+    shared, split = len(batch[0]), a.ndim - len(terms)
+
+    def entry(index: Index) -> Scalar:
+        row, column = a.part(index[:split]), b.part(index[:shared] + index[split:])
+        zero, is_short = constant(0, out.dtype), unrolled or math.prod(terms) <= 16
+        return fold(terms, [zero], lambda i, total: [total + row[i] * column[i]], is_short)[0]
+
+    return tabulate(*out, entry, unrolled)

@@ -1,0 +1,55 @@
+"""The rules, by the name of their primitive."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..code import Unsupported
+
+Function = TypeVar("Function", bound=Callable)
+
+_HINTS = frozenset(
+    {"accuracy", "indices_are_sorted", "out_sharding", "sharding", "unique_indices", "unroll"}
+    | {"weak_type"}
+)
+"""Parameters that change no value on one device."""
+
+
+class Type(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Rule(NamedTuple):
+    """`function(result_type, *operands, **parameters)` returns an array, or a list of them."""
+
+    function: Callable
+    parameters: frozenset[str]
+    takes_all: bool
+    implied: frozenset[str]
+    """Parameters that the type of the result gives too."""
+
+    def arguments(self, name: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A parameter that a later JAX adds might change the value, and is refused."""
+        if self.takes_all or not given:
+            return given
+        for key in sorted(given.keys() - self.parameters - self.implied - _HINTS):
+            if given[key] is not None:
+                raise Unsupported(f"it has no rule for the operation `{name}` with `{key}`")
+        return {key: given[key] for key in self.parameters if key in given}
+
+
+RULES: dict[str, Rule] = {}
+
+
+def rule(*names: str, implied: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+    def enter(function: Function) -> Function:
+        parameters = inspect.signature(function).parameters.values()
+        taken = frozenset(x.name for x in parameters if x.kind is x.KEYWORD_ONLY)
+        takes_all = any(x.kind is x.VAR_KEYWORD for x in parameters)
+        RULES.update(dict.fromkeys(names, Rule(function, taken, takes_all, frozenset(implied))))
+        return function
+
+    return enter

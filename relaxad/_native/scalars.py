@@ -1,0 +1,280 @@
+"""Numbers in registers. Arithmetic on them writes instructions, and folds what is constant.
+
+Nothing is folded that IEEE 754 forbids: `0 * x` stays, because `x` may be NaN.
+"""
+
+import functools
+import operator
+import struct
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .code import current
+
+BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
+TYPES = {BOOL: "i1", np.dtype(np.float32): "float", DOUBLE: "double"} | {
+    np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)
+}
+PARTS = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): DOUBLE}
+
+
+def _operation(fold: Callable, **instructions: str) -> Callable[["Real", Any], "Real"]:
+    """A binary operation, with its instruction for each `dtype.kind`."""
+
+    def apply(a: "Real", b: Any) -> "Real":
+        b = b if type(b) is Real else _constant(b, a.dtype)
+        if a.constant is not None and b.constant is not None:
+            value = fold(a.constant, b.constant)
+            return _constant(value, value.dtype)
+        instruction = instructions[a.dtype.kind]
+        return computed(BOOL if "cmp" in instruction else a.dtype, f"{instruction} {a}, {b.name}")
+
+    return apply
+
+
+def _comparison(fold: Callable, name: str) -> Callable[["Real", Any], "Real"]:
+    unsigned = f"icmp u{name}"
+    return _operation(fold, f=f"fcmp o{name}", i=f"icmp s{name}", u=unsigned, b=unsigned)
+
+
+# `contract` lets a product and a sum be fused. No other liberty is taken with floats.
+_add = _operation(operator.add, f="fadd contract", i="add", u="add", b="or")
+_subtract = _operation(operator.sub, f="fsub contract", i="sub", u="sub")
+_multiply = _operation(operator.mul, f="fmul contract", i="mul", u="mul", b="and")
+_divide = _operation(operator.truediv, f="fdiv")
+_and = _operation(operator.and_, i="and", u="and", b="and")
+_or = _operation(operator.or_, i="or", u="or", b="or")
+
+
+class Real:
+    """A float, an integer or a truth value. In a string it is a typed operand."""
+
+    __slots__ = ("constant", "dtype", "name")
+
+    def __init__(self, dtype: np.dtype, name: str, constant: Any = None) -> None:
+        self.dtype, self.name, self.constant = dtype, name, constant
+
+    def __str__(self) -> str:
+        return f"{TYPES[self.dtype]} {self.name}"
+
+    def __bool__(self) -> bool:
+        raise TypeError("The value is not known until the program runs. Use `where`.")
+
+    def is_(self, number: float) -> bool:
+        """Is it known to be this number?"""
+        return self.constant is not None and bool(self.constant == number)
+
+    def __add__(self, other: Any) -> "Real":
+        other = like(other, self)
+        if self.dtype.kind != "f" and (self.is_(0) or other.is_(0)):
+            return other if self.is_(0) else self
+        return _add(self, other)
+
+    def __mul__(self, other: Any) -> "Real":
+        other = like(other, self)
+        for factor, rest in (self, other), (other, self):
+            if factor.constant is not None:
+                if factor.is_(1):
+                    return rest
+                if factor.is_(0) and self.dtype.kind != "f":
+                    return factor
+        return _multiply(self, other)
+
+    def __and__(self, other: Any) -> "Real":
+        return self * other if self.dtype == BOOL else _and(self, other)
+
+    def __or__(self, other: Any) -> "Real":
+        if self.dtype != BOOL:
+            return _or(self, other)
+        return like(True, self) if self.is_(1) or like(other, self).is_(1) else self + other
+
+    def __neg__(self) -> "Real":
+        if self.dtype.kind != "f":
+            return 0 - self
+        if self.constant is not None:
+            return like(-self.constant, self)
+        return computed(self.dtype, f"fneg {self}")
+
+    def __invert__(self) -> "Real":
+        return self ^ ~self.dtype.type(0)
+
+    def __abs__(self) -> "Real":
+        if self.dtype.kind != "f":
+            return where(self < 0, -self, self)
+        if self.constant is not None:
+            return like(abs(self.constant), self)
+        return intrinsic("fabs", self)
+
+    def __rsub__(self, other: Any) -> "Real":
+        return like(other, self) - self
+
+    def __rtruediv__(self, other: Any) -> "Real":
+        return like(other, self) / self
+
+    __radd__, __rmul__, __sub__, __truediv__ = __add__, __mul__, _subtract, _divide
+    __xor__ = _operation(operator.xor, i="xor", u="xor", b="xor")
+    __lt__, __le__ = _comparison(operator.lt, "lt"), _comparison(operator.le, "le")
+    __gt__, __ge__ = _comparison(operator.gt, "gt"), _comparison(operator.ge, "ge")
+    equals = _operation(operator.eq, f="fcmp oeq", i="icmp eq", u="icmp eq", b="icmp eq")
+
+
+class Complex:
+    __slots__ = ("imag", "real")
+
+    def __init__(self, real: Real, imag: Real) -> None:
+        self.real, self.imag = real, imag
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.real.dtype, np.complex64)
+
+    def __add__(self, other: Any) -> "Complex":
+        other = like(other, self)
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Any) -> "Complex":
+        other = like(other, self)
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Any) -> "Complex":
+        other = like(other, self)
+        a, b, c, d = self.real, self.imag, other.real, other.imag
+        return Complex(a * c - b * d, a * d + b * c)
+
+    def __truediv__(self, other: Any) -> "Complex":
+        """Smith's method (CACM 5, 1962), which squares nothing and so does not overflow early."""
+        other = like(other, self)
+        turn = abs(other.real) < abs(other.imag)
+        top, bottom = (where(turn, Complex(z.imag, -z.real), z) for z in (self, other))
+        ratio = where(bottom.imag.equals(0), like(0, bottom.imag), bottom.imag / bottom.real)
+        size = bottom.real + bottom.imag * ratio
+        return Complex((top.real + top.imag * ratio) / size, (top.imag - top.real * ratio) / size)
+
+    def __neg__(self) -> "Complex":
+        return Complex(-self.real, -self.imag)
+
+    def __rsub__(self, other: Any) -> "Complex":
+        return like(other, self) - self
+
+    def __rtruediv__(self, other: Any) -> "Complex":
+        return like(other, self) / self
+
+    def equals(self, other: Any) -> Real:
+        other = like(other, self)
+        return self.real.equals(other.real) & self.imag.equals(other.imag)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+Scalar: TypeAlias = Any
+"""A `Real` or a `Complex`."""
+
+
+def computed(dtype: np.dtype, instruction: str) -> Real:
+    return Real(dtype, current().compute(instruction))
+
+
+def constant(value: Any, dtype: np.dtype) -> Scalar:
+    if dtype in PARTS:
+        return Complex(_constant(value.real, PARTS[dtype]), _constant(value.imag, PARTS[dtype]))
+    return _constant(value, dtype)
+
+
+def _constant(value: Any, dtype: np.dtype) -> Real:
+    value = dtype.type(value)
+    if dtype.kind == "f":  # LLVM spells every float as the bits of a double.
+        return Real(dtype, "0x" + struct.pack(">d", value).hex(), value)
+    return Real(dtype, str(int(value)), value)
+
+
+def like(value: Any, other: Scalar) -> Scalar:
+    """A Python number in the dtype of `other`. A scalar stays as it is."""
+    return value if type(value) in (Real, Complex) else constant(value, other.dtype)
+
+
+def where(condition: Real, if_true: Scalar, if_false: Scalar) -> Scalar:
+    if_true = like(if_true, if_false)
+    if_false = like(if_false, if_true)
+    if condition.constant is not None:
+        return if_true if condition.constant else if_false
+    if type(if_true) is Complex:
+        pairs = (if_true.real, if_false.real), (if_true.imag, if_false.imag)
+        return Complex(*(where(condition, *pair) for pair in pairs))
+    if if_true.name == if_false.name:
+        return if_true
+    return computed(if_true.dtype, f"select {condition}, {if_true}, {if_false}")
+
+
+def call(name: str, dtype: np.dtype, *operands: Real) -> Real:
+    """Call a pure function that is defined elsewhere."""
+    types = ", ".join(TYPES[x.dtype] for x in operands)
+    declaration = f"declare {TYPES[dtype]} @{name}({types}) nounwind readnone willreturn"
+    current().module.declarations[declaration] = None
+    return computed(dtype, f"call {TYPES[dtype]} @{name}({', '.join(map(str, operands))})")
+
+
+def intrinsic(name: str, *operands: Real) -> Real:
+    dtype = operands[0].dtype
+    return call(f"llvm.{name}.{_suffix(dtype)}", dtype, *operands)
+
+
+def _suffix(dtype: np.dtype) -> str:
+    return f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+
+
+def convert(x: Scalar, dtype: np.dtype) -> Scalar:
+    """As in XLA, a float saturates on its way to an integer, and NaN becomes zero."""
+    if x.dtype == dtype:
+        return x
+    if dtype == BOOL:
+        return ~x.equals(0)
+    if dtype in PARTS:
+        parts = (x.real, x.imag) if type(x) is Complex else (x, like(0, x))
+        return Complex(*(convert(part, PARTS[dtype]) for part in parts))
+    if type(x) is Complex:
+        return convert(x.real, dtype)
+    source, signed = x.dtype, "s" if "i" in (x.dtype.kind, dtype.kind) else "u"
+    if source.kind == "f" and dtype.kind != "f":
+        return call(f"llvm.fpto{signed}i.sat.{_suffix(dtype)}.{_suffix(source)}", dtype, x)
+    if x.constant is not None:
+        return _constant(x.constant.astype(dtype), dtype)
+    if source.kind == "f":
+        instruction = "fpext" if dtype == DOUBLE else "fptrunc"
+    elif dtype.kind == "f":
+        instruction = f"{signed}itofp"
+    elif source == BOOL or source.itemsize < dtype.itemsize:
+        instruction = "sext" if source.kind == "i" else "zext"
+    else:
+        instruction = "trunc" if source.itemsize > dtype.itemsize else "bitcast"
+    return computed(dtype, f"{instruction} {x} to {TYPES[dtype]}")
+
+
+def reinterpret(x: Real, dtype: np.dtype) -> Real:
+    if x.constant is not None and dtype.kind != "f":
+        return _constant(x.constant.view(dtype), dtype)
+    return computed(dtype, f"bitcast {x} to {TYPES[dtype]}")
+
+
+def bits(x: Real) -> Real:
+    return reinterpret(x, np.dtype(f"i{x.dtype.itemsize}"))
+
+
+def is_nan(x: Scalar) -> Real:
+    return ~x.equals(x)
+
+
+def _extreme(is_better: Callable, flip: Callable, a: Real, b: Any) -> Real:
+    """NaN wins, and minus zero is less than zero. `flip` makes the better one the lesser."""
+    b = like(b, a)
+    a, b = (b, a) if a.constant is not None else (a, b)
+    if a.dtype.kind != "f" or (b.constant is not None and abs(b.constant) > 0):
+        return where(is_better(b, a), b, a)
+    # The two differ only for a NaN or two zeros, and then their bits together are the answer.
+    one, other = where(is_better(a, b), a, b), where(is_better(b, a), b, a)
+    return flip(reinterpret(bits(flip(one)) | bits(flip(other)), a.dtype))
+
+
+minimum = functools.partial(_extreme, operator.lt, lambda x: x)
+maximum = functools.partial(_extreme, operator.gt, operator.neg)
