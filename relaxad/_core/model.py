@@ -111,12 +111,25 @@ class Model(eqx.Module):
             return add(first, combine(t.weights[1:], [other - first for other in others]))
         return Vector(self._call(self.functions.parts[part], t, *y.leaves), y.ranks)
 
+    @jax.jit(static_argnums=1)
+    def pull_slope(
+        self, part: int, t: Time, y: Vector, varied: Varied, bar: Vector
+    ) -> tuple[Time, Vector, Varied]:
+        """As one call, it is traced once for all stages, and its residuals need no memory."""
+        return jax.vjp(lambda t, y, p: self.at(p).slope(part, t, y), t, y, varied)[1](bar)
+
+    @jax.jit(static_argnums=1)
+    def push_slope(self, part: int, t: Time, y: Vector, change: tuple[Time, Vector, Varied]) -> Vector:
+        point = t, y, self.varied(change[2])
+        return jax.jvp(lambda t, y, p: self.at(p).slope(part, t, y), point, change)[1]
+
     def law(self, item: int, y: Vector) -> Array:
         return self._call(self.functions.laws[item], *y.leaves)[0]
 
     def entropy(self, y: Vector) -> Scalar:
         return self.law(0, y)
 
+    @jax.jit
     def entropy_and_gradient(self, y: Vector) -> tuple[Scalar, Vector]:
         value, pull_back = jax.vjp(self.entropy, y)
         return computed_once(value), pull_back(jnp.ones_like(value))[0]

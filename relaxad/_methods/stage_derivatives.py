@@ -53,10 +53,6 @@ def _entry(vectors: Sequence[Vector | None] | None, i: int) -> Vector | None:
     return vectors[i] if vectors and i < len(vectors) else None
 
 
-def _slope(model: Model, part: int) -> Callable[[Time, Vector, Varied], Vector]:
-    return lambda t, y, varied: model.at(varied).slope(part, t, y)
-
-
 def _solved(
     model: Model,
     solver: lx.AbstractLinearSolver | None,
@@ -81,7 +77,7 @@ def push_stages(
     with_error: bool = True,
 ) -> StepTangents:
     """Push the tangents of `y`, `t`, `h` and the parameters through the stages."""
-    schedule, varied = stages.schedule, model.varied(p_dot)
+    schedule = stages.schedule
     deltas: list[Vector] = []
     parts: list[list[Vector]] = [[] for _ in schedule.matrices]
 
@@ -92,9 +88,8 @@ def push_stages(
 
     def slope_dot(part: int, i: int, value_dot: Vector) -> Vector:
         """`Ḟ_i = J_i Δ_i + (∂f/∂t)_i (ṫ + c_i ḣ) + (∂f/∂p)_i ṗ`."""
-        place = stages.times[i], stages.values[i], varied
         change = jax.tree.map(lambda c: t_dot + c * h_dot, stages.nodes[i]), value_dot, p_dot
-        return stage_computed_once(jax.jvp(_slope(model, part), place, change)[1])
+        return stage_computed_once(model.push_slope(part, stages.times[i], stages.values[i], change))
 
     def implicit(block: Block, offsets: list[Vector | None]) -> tuple[list[Vector], list[Vector]]:
         """`Δ_i` and `Ḟ_i`, as corrections to the slopes that would cancel the `offsets`."""
@@ -171,8 +166,7 @@ def pull_stages(
 
     def pull(part: int, i: int, w: Vector) -> None:
         """`Λ_i += J_iᵀ w_i`, and the same for time and parameters."""
-        place = stages.times[i], stages.values[i], varied
-        t_bar, y_bar, p_bar = jax.vjp(_slope(model, part), *place)[1](w)
+        t_bar, y_bar, p_bar = model.pull_slope(part, stages.times[i], stages.values[i], varied, w)
         lambdas[i] = stage_computed_once(add(y_bar, lambdas[i]))
         terms[i].append((t_bar, p_bar))
 

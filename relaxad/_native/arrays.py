@@ -6,7 +6,6 @@ on it is unrolled. A large one lies in memory, and an operation on it is a loop.
 
 import contextlib
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,14 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from .flow import Index, Position, as_position, indices
+from .flow import Index, Position, as_position, indices, steps
 from .memory import Memory
-from .scalars import Complex, Scalar, constant
+from .packs import zipped
+from .scalars import LANES, Complex, Scalar, constant
 
 MOST_UNROLLED = 128
 """Entries. Beyond this a loop runs as fast, and compiles far sooner."""
 MOST_IN_REGISTERS = 16
 """A larger array crosses a loop or a branch in the memory that it has, if it has any."""
+BLOCK = 16
+"""Entries in one iteration of a loop."""
 
 Shape = tuple[int, ...]
 
@@ -105,18 +107,20 @@ class Array:
     def __getitem__(self, index: Index) -> Scalar:
         offset = self._offset(index)
         if isinstance(self.storage, Memory):
-            return self.storage.load(offset)
+            return self.storage.load(offset, [0])[0]
         return self.storage[offset] if type(offset) is int else self.addressable()[index]
 
     def __setitem__(self, index: Index, value: Scalar) -> None:
         if isinstance(self.storage, Memory):
-            self.storage.store(self._offset(index), value)
+            self.storage.store(self._offset(index), [value])
         else:
             self.storage[self._offset(index)] = value
 
     def entries(self) -> list[Scalar]:
-        read = self.storage.load if isinstance(self.storage, Memory) else self.storage.__getitem__
-        return [read(self.offset + offset) for offset in _offsets(self.shape, self.strides)]
+        offsets = _offsets(self.shape, self.strides)
+        if isinstance(self.storage, Memory):
+            return self.storage.load(self.offset, offsets)
+        return [self.storage[self.offset + offset] for offset in offsets]
 
     def view(self, shape: Sequence[int], strides: Sequence[int], start: Index = ()) -> "Array":
         offset = self._offset(start)
@@ -130,6 +134,9 @@ class Array:
     def part(self, index: Index) -> "Array":
         """What is left when the leading axes are indexed."""
         return self.view(self.shape[len(index) :], self.strides[len(index) :], index)
+
+    def slowest_first(self, axes: Iterable[int]) -> list[int]:
+        return sorted(axes, key=lambda axis: -abs(self.strides[axis]))
 
     def transposed(self, axes: Sequence[int]) -> "Array":
         return self.view([self.shape[i] for i in axes], [self.strides[i] for i in axes])
@@ -150,6 +157,9 @@ class Array:
     def reshaped(self, shape: Sequence[int]) -> "Array":
         if self.is_uniform:
             return self.view(shape, (0,) * len(shape))
+        if [n for n in shape if n != 1] == [n for n in self.shape if n != 1]:
+            kept = (step for n, step in zip(self.shape, self.strides, strict=True) if n != 1)
+            return self.view(shape, [0 if n == 1 else next(kept) for n in shape])
         return (self if self.is_contiguous else self.copy()).view(shape, _row_major(tuple(shape)))
 
     def addressable(self) -> "Array":
@@ -161,8 +171,7 @@ class Array:
         known = list(map(_known, self.storage))
         if None in known:
             memory = Memory.allocate(self.dtype, len(known))
-            for offset, value in enumerate(self.storage):
-                memory.store(offset, value)
+            memory.store(0, self.storage)
         else:
             memory = Memory.constant(np.array(known, self.dtype))
         return Array(memory, self.dtype, self.shape, self.strides, self.offset)
@@ -170,14 +179,20 @@ class Array:
     def write(self, source: "Array") -> None:
         """Set every entry to that of `source`, which must lie elsewhere."""
         to, origin = self.memory, source.memory
-        is_block = self.size > MOST_IN_REGISTERS and self.is_contiguous and source.is_contiguous
-        if to is not None and origin is not None and is_block:
-            to.copy_from(self.offset, origin, source.offset, self.size)
-        elif is_small(self.shape):
-            for index, value in zip(np.ndindex(self.shape), source.entries(), strict=True):
-                self[index] = value
+        if not is_small(self.shape):
+            if to and origin and self.is_contiguous and source.is_contiguous:
+                to.copy_from(self.offset, origin, source.offset, self.size)
+            else:
+                _map_into(self, lambda x: x, [source])
+        elif to and self.is_contiguous:
+            to.store(self.offset, source.entries())
         else:
-            _map_into(self, lambda x: x, [source])
+            offsets = _offsets(self.shape, self.strides)
+            for offset, value in zip(offsets, source.entries(), strict=True):
+                if isinstance(self.storage, Memory):
+                    self.storage.store(self.offset + offset, [value])
+                else:
+                    self.storage[self.offset + offset] = value
 
     def copy(self, in_memory: bool = False) -> "Array":
         if is_small(self.shape) and not in_memory:
@@ -242,19 +257,54 @@ def mapped(shape: Shape, dtype: np.dtype, function: Callable, operands: Sequence
     if all(x.is_uniform for x in operands):
         return Array.full(shape, function(*(x[()] for x in operands)))
     if is_small(shape):
-        values = list(map(function, *(x.entries() for x in operands)))
-        return Array(values, values[0].dtype, shape)
+        axes = _packing_order(operands)
+        operands = [x.transposed(axes) for x in operands] if len(axes) > 1 else operands
+        values = zipped(function, *(x.entries() for x in operands))
+        return laid_out(values, shape, axes)
     result = Array.empty(shape, dtype)
     _map_into(result, function, operands)
     return result
+
+
+def _packing_order(operands: Sequence[Array]) -> list[int]:
+    """The axes, slowest first. The order of an operand that has every entry needs no shuffles."""
+    shape = operands[0].shape
+    axes = range(len(shape))
+    for x in operands if len(shape) > 1 else ():
+        if all(step or length == 1 for length, step in zip(shape, x.strides, strict=True)):
+            return x.slowest_first(axes)
+    # Along a short last axis, such as that of points in space, each pack would straddle rows.
+    return list(axes[::-1] if len(shape) > 2 and shape[-1] < LANES else axes)
+
+
+def laid_out(values: list[Scalar], shape: Sequence[int], axes: Sequence[int]) -> Array:
+    """From entries that are listed with the `axes` in this order."""
+    strides = dict(zip(axes, _row_major(tuple(shape[axis] for axis in axes)), strict=True))
+    return Array(values, values[0].dtype, shape, [strides[axis] for axis in range(len(shape))])
 
 
 def _map_into(result: Array, function: Callable, operands: Sequence[Array]) -> None:
     arrays = [result, *(x.addressable() for x in operands)]
     if all(x.is_contiguous or x.is_uniform for x in arrays):
         arrays = [x.reshaped([result.size]) for x in arrays]
-    for index in indices(arrays[0].shape, unrolled=False):
-        arrays[0][index] = function(*(x[index] for x in itertools.islice(arrays, 1, None)))
+    for target, *blocks in in_blocks(arrays):
+        target.write(mapped(target.shape, target.dtype, function, blocks))
+
+
+def in_blocks(arrays: Sequence[Array]) -> Iterator[list[Array]]:
+    """Loop over small pieces of equally shaped arrays, which must be `addressable`."""
+    shape = arrays[0].shape
+    row = math.prod(shape[1:])
+    if row > BLOCK:
+        for i in steps(0, shape[0], unrolled=shape[0] == 1):
+            yield from in_blocks([x.part((i,)) for x in arrays])
+        return
+    rows = BLOCK // max(row, 1)
+    count, rest = divmod(shape[0], rows)
+    for i in steps(0, count, unrolled=count <= 1):
+        yield [x.window((i * rows,), (rows, *shape[1:])) for x in arrays]
+    if rest:
+        yield [x.window((count * rows,), (rest, *shape[1:])) for x in arrays]
 
 
 def fold(

@@ -1,12 +1,14 @@
 """Loops and branches, written as Python's own `for` and `with`."""
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from .code import current
-from .scalars import INDEX, Real, constant
+from .scalars import INDEX, LANES, Real, constant, lanes_of, type_name, where
 
 Position: TypeAlias = Any
 """An `int` if it is known while compiling, and else a `Real` of dtype `INDEX`."""
@@ -14,13 +16,13 @@ Index: TypeAlias = tuple[Position, ...]
 
 
 def as_position(value: Position) -> Position:
-    if type(value) is not Real:
+    if not isinstance(value, Real):
         return int(value)
     return value if value.constant is None else int(value.constant)
 
 
 def as_real(position: Position) -> Real:
-    return position if type(position) is Real else constant(position, INDEX)
+    return position if isinstance(position, Real) else constant(position, INDEX)
 
 
 def steps(start: Position, stop: Position, unrolled: bool) -> Iterator[Position]:
@@ -61,3 +63,20 @@ def when(condition: Real) -> Iterator[None]:
         yield
         code.write(f"br label %{after}")
     code.write(f"{after}:")
+
+
+def rarely(condition: Real, compute: Callable[[], Real], usual: Real) -> Real:
+    """`where(condition, compute(), usual)`, without the cost of `compute` in the usual case."""
+    if condition.constant is not None:
+        return compute() if condition.constant else usual
+    code, kind = current(), type_name(usual.dtype, usual.is_packed)
+    in_any_lane = functools.reduce(operator.or_, lanes_of(condition)[: LANES * condition.is_packed or 1])
+    before, rare, after, name = (code.module.fresh(x) for x in ("before", "rare", "after", "%r"))
+    branch, otherwise = f"br {in_any_lane}, label %{rare}, label %{after}, !prof !0", usual.name
+    code.module.declarations['!0 = !{!"branch_weights", i32 1, i32 1000}'] = None
+    code.write(f"br label %{before}\n{before}:\n{branch}")
+    with code.block(rare):
+        value = where(condition, compute(), usual).name
+        code.write(f"br label %{after}")
+    code.write(f"{after}:\n{name} = phi {kind} [{otherwise}, %{before}], [{value}, %{rare}]")
+    return Real(usual.dtype, name, None, usual.is_packed)

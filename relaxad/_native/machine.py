@@ -33,6 +33,24 @@ def _target(level: int) -> Any:
     )
 
 
+def _optimize(module: Any, target: Any) -> None:
+    """Move variables to registers, and drop dead code.
+
+    The text is already folded, unrolled and packed. LLVM's usual pipeline gains a few percent more,
+    and doubles the time to compile.
+    """
+    llvm = _llvm()
+    builder = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(1))
+    passes = llvm.create_new_module_pass_manager()
+    if hasattr(passes, "add_sroa_pass"):
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_aggressive_dce_pass()
+    else:  # llvmlite 0.44 has only the whole.
+        passes = builder.getModulePassManager()
+    passes.run(module, builder)
+
+
 class MachineCode:
     """A compiled module. Its code is freed with it."""
 
@@ -47,8 +65,7 @@ class MachineCode:
             if function.name.startswith(library.PREFIX):
                 llvm.add_symbol(function.name, library.address(function.name))
         if optimized:
-            passes = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(1))
-            passes.getModulePassManager().run(module, passes)
+            _optimize(module, target)
         self._engine = llvm.create_mcjit_compiler(module, target)
         self._engine.finalize_object()
 

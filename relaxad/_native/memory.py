@@ -1,10 +1,13 @@
 """Blocks of memory: where they lie, who still reads them, and their loads and stores."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .code import current
 from .flow import Position, as_real
-from .scalars import BOOL, PARTS, TYPES, Complex, Real, Scalar, computed, convert
+from .packs import FEWEST_PACKED
+from .scalars import BOOL, LANES, PARTS, TYPES, Complex, Lane, Real, Scalar, computed, convert, packed, type_name
 
 LARGEST_ON_STACK = 2048
 STACK_BUDGET = 2**17
@@ -38,7 +41,7 @@ class Memory:
         if nbytes <= min(LARGEST_ON_STACK, STACK_BUDGET - module.stack_bytes):
             module.stack_bytes += nbytes
             count = nbytes // stored.itemsize
-            code.addresses[memory.pointer] = f"alloca {TYPES[stored]}, i32 {count}"
+            code.addresses[memory.pointer] = f"alloca {TYPES[stored]}, i32 {count}, align {32 if count >= LANES else 8}"
         else:
             code.scratch[memory.pointer] = nbytes, pointer_type(dtype)
         return memory
@@ -66,31 +69,63 @@ class Memory:
     def __str__(self) -> str:
         return f"{pointer_type(self.dtype)} {self.pointer}"
 
-    def address(self, offset: Position) -> str:
-        return self._address(2 * offset if self.dtype in PARTS else offset)
+    def _address(self, place: Position, is_packed: bool = False) -> str:
+        """A `place` counts the stored numbers, of which a complex one has two."""
+        code, stored = current(), stored_as(self.dtype)
+        kind, wanted = TYPES[stored], type_name(stored, is_packed)
+        name = code.compute(f"getelementptr inbounds {kind}, {self}, {as_real(place)}")
+        name = code.compute(f"bitcast {kind}* {name} to {wanted}*") if is_packed else name
+        return f"{wanted}* {name}"
 
-    def _address(self, offset: Position) -> str:
-        kind = TYPES[stored_as(self.dtype)]
-        place = current().compute(f"getelementptr inbounds {kind}, {self}, {as_real(offset)}")
-        return f"{kind}* {place}"
-
-    def load(self, offset: Position) -> Scalar:
-        if self.dtype in PARTS:
-            return Complex(self._load(2 * offset), self._load(2 * offset + 1))
-        return convert(self._load(offset), self.dtype)
-
-    def _load(self, offset: Position) -> Real:
+    def _load(self, place: Position, is_packed: bool = False) -> Real:
+        dtype, address = stored_as(self.dtype), self._address(place, is_packed)
+        load = f"load {type_name(dtype, is_packed)}, {address}, align {dtype.itemsize}"
         # The comment keeps an earlier load from standing in after a store, or in a later iteration.
-        dtype, version = stored_as(self.dtype), f"{self._stores} {current().loop}"
-        return computed(dtype, f"load {TYPES[dtype]}, {self._address(offset)} ; {version}")
+        return computed(dtype, f"{load} ; {self._stores} {current().loop}", is_packed)
 
-    def store(self, offset: Position, value: Scalar) -> None:
+    def _store(self, place: Position, value: Real) -> None:
         self._stores += 1
-        parts = [(offset, value)]
-        if self.dtype in PARTS:
-            parts = [(2 * offset, value.real), (2 * offset + 1, value.imag)]
-        for place, part in parts:
-            current().write(f"store {convert(part, stored_as(self.dtype))}, {self._address(place)}")
+        value, address = convert(value, stored_as(self.dtype)), self._address(place, value.is_packed)
+        current().write(f"store {value}, {address}, align {value.dtype.itemsize}")
+
+    @property
+    def _parts(self) -> int:
+        return 2 if self.dtype in PARTS else 1
+
+    def _packs(self, count: int) -> bool:
+        is_worth_it = self.size * self._parts >= FEWEST_PACKED and count >= LANES
+        return is_worth_it and self.dtype.kind in "fc"
+
+    def load(self, start: Position, offsets: Sequence[int]) -> list[Scalar]:
+        """The entries at `start` plus each offset."""
+        if type(start) is int:  # Packs are loaded where they were stored, or the processor stalls.
+            start, offsets, end = 0, [start + offset for offset in offsets], self.size
+        else:
+            end = max(offsets, default=0) + 1
+        parts = self._parts
+        places = [parts * offset + part for offset in offsets for part in range(parts)]
+        end = parts * end // LANES * LANES if self._packs(len(places)) else 0
+        firsts = dict.fromkeys(place - place % LANES for place in places if 0 <= place < end)
+        packs = {first: self._load(parts * start + first, is_packed=True) for first in firsts}
+        values = [
+            Lane(packs[place - place % LANES], place % LANES)
+            if 0 <= place < end
+            else self._load(parts * start + place)
+            for place in places
+        ]
+        if parts == 2:
+            return list(map(Complex, values[::2], values[1::2]))
+        return [convert(x, self.dtype) for x in values]
+
+    def store(self, start: Position, values: Sequence[Scalar]) -> None:
+        """Consecutive entries."""
+        if self._parts == 2:
+            start, values = 2 * start, [part for z in values for part in (z.real, z.imag)]
+        end = len(values) // LANES * LANES if self._packs(len(values)) else 0
+        for i in range(0, end, LANES):
+            self._store(start + i, packed(values[i : i + LANES]))
+        for i in range(end, len(values)):
+            self._store(start + i, values[i])
 
     def copy_from(self, offset: Position, source: "Memory", start: Position, count: int) -> None:
         self._stores += 1
@@ -98,7 +133,7 @@ class Memory:
         code.module.declarations[f"declare void {name}(i8*, i8*, i64, i1)"] = None
         to, origin = (
             code.compute(f"bitcast {x} to i8*")
-            for x in (self.address(offset), source.address(start))
+            for x in (self._address(self._parts * offset), source._address(self._parts * start))
         )
         nbytes = count * self.dtype.itemsize
         code.write(f"call void {name}(i8* {to}, i8* {origin}, i64 {nbytes}, i1 0)")

@@ -1,12 +1,13 @@
 """Numbers in registers. Arithmetic on them writes instructions, and folds what is constant.
 
+A `Real` may also hold one number in each of a few SIMD lanes, and is then used in just the same way.
 Nothing is folded that IEEE 754 forbids: `0 * x` stays, because `x` may be NaN.
 """
 
 import functools
 import operator
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 TYPES = {BOOL: "i1", np.dtype(np.float32): "float", DOUBLE: "double"} | {
     np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)
 }
+LANES = 4
 PARTS = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): DOUBLE}
 
 
@@ -24,12 +26,12 @@ def _operation(fold: Callable, **instructions: str) -> Callable[["Real", Any], "
     """A binary operation, with its instruction for each `dtype.kind`."""
 
     def apply(a: "Real", b: Any) -> "Real":
-        b = b if type(b) is Real else _constant(b, a.dtype)
+        b = b if isinstance(b, Real) else _constant(b, a.dtype)
         if a.constant is not None and b.constant is not None:
             value = fold(a.constant, b.constant)
             return _constant(value, value.dtype)
         instruction = instructions[a.dtype.kind]
-        return computed(BOOL if "cmp" in instruction else a.dtype, f"{instruction} {a}, {b.name}")
+        return binary(instruction, a, b, BOOL if "cmp" in instruction else a.dtype)
 
     return apply
 
@@ -51,13 +53,15 @@ _or = _operation(operator.or_, i="or", u="or", b="or")
 class Real:
     """A float, an integer or a truth value. In a string it is a typed operand."""
 
-    __slots__ = ("constant", "dtype", "name")
+    __slots__ = ("constant", "dtype", "is_packed", "name")
 
-    def __init__(self, dtype: np.dtype, name: str, constant: Any = None) -> None:
-        self.dtype, self.name, self.constant = dtype, name, constant
+    def __init__(
+        self, dtype: np.dtype, name: str, constant: Any = None, is_packed: bool = False
+    ) -> None:
+        self.dtype, self.name, self.constant, self.is_packed = dtype, name, constant, is_packed
 
     def __str__(self) -> str:
-        return f"{TYPES[self.dtype]} {self.name}"
+        return f"{type_name(self.dtype, self.is_packed)} {self.name}"
 
     def __bool__(self) -> bool:
         raise TypeError("The value is not known until the program runs. Use `where`.")
@@ -95,7 +99,7 @@ class Real:
             return 0 - self
         if self.constant is not None:
             return like(-self.constant, self)
-        return computed(self.dtype, f"fneg {self}")
+        return computed(self.dtype, f"fneg {self}", self.is_packed)
 
     def __invert__(self) -> "Real":
         return self ^ ~self.dtype.type(0)
@@ -118,6 +122,20 @@ class Real:
     __lt__, __le__ = _comparison(operator.lt, "lt"), _comparison(operator.le, "le")
     __gt__, __ge__ = _comparison(operator.gt, "gt"), _comparison(operator.ge, "ge")
     equals = _operation(operator.eq, f="fcmp oeq", i="icmp eq", u="icmp eq", b="icmp eq")
+
+
+class Lane(Real):
+    """One number of a packed `Real`. It is taken out only if it is used alone."""
+
+    __slots__ = ("position", "whole")
+
+    def __init__(self, whole: Real, position: int) -> None:
+        self.dtype, self.constant, self.is_packed = whole.dtype, None, False
+        self.whole, self.position = whole, position
+
+    @property
+    def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return current().compute(f"extractelement {self.whole}, i32 {self.position}")
 
 
 class Complex:
@@ -172,8 +190,54 @@ Scalar: TypeAlias = Any
 """A `Real` or a `Complex`."""
 
 
-def computed(dtype: np.dtype, instruction: str) -> Real:
-    return Real(dtype, current().compute(instruction))
+def type_name(dtype: np.dtype, is_packed: bool) -> str:
+    return f"<{LANES} x {TYPES[dtype]}>" if is_packed else TYPES[dtype]
+
+
+def computed(dtype: np.dtype, instruction: str, is_packed: bool) -> Real:
+    return Real(dtype, current().compute(instruction), None, is_packed)
+
+
+def binary(instruction: str, a: Real, b: Real, dtype: np.dtype) -> Real:
+    if a.is_packed != b.is_packed:
+        a, b = _in_every_lane(a), _in_every_lane(b)
+    return computed(dtype, f"{instruction} {a}, {b.name}", a.is_packed)
+
+
+def _in_every_lane(x: Real) -> Real:
+    return x if x.is_packed else packed([x] * LANES)
+
+
+def packed(numbers: Sequence[Real]) -> Real:
+    """A shuffle for each source: a packed number, a loose one, or the constants."""
+    dtype, sources, loose = numbers[0].dtype, {}, {}
+    for i, x in enumerate(numbers):
+        if type(x) is Lane:
+            sources.setdefault(x.whole.name, (x.whole, {}))[1][i] = x.position
+        elif x.constant is None:
+            loose.setdefault(x.name, (x, []))[1].append(i)
+    blank = Real(dtype, "undef", None, True)
+    for x, places in loose.values():
+        whole = computed(dtype, f"insertelement {blank}, {x}, i32 {places[0]}", True)
+        sources[whole.name] = whole, dict.fromkeys(places, places[0])
+    if known := {i: i for i, x in enumerate(numbers) if x.constant is not None}:
+        listed = (str(x) if i in known else f"{TYPES[dtype]} undef" for i, x in enumerate(numbers))
+        sources["constants"] = Real(dtype, f"<{', '.join(listed)}>", None, True), known
+    (result, chosen), *others = sources.values()
+    if not others and all(i == position for i, position in chosen.items()):
+        return result
+    for whole, more in others or [(blank, {})]:
+        chosen = chosen | {i: LANES + position for i, position in more.items()}
+        mask = ", ".join(f"i32 {chosen.get(i, 'undef')}" for i in range(LANES))
+        result = computed(dtype, f"shufflevector {result}, {whole}, <{LANES} x i32> <{mask}>", True)
+        chosen = {i: i for i in chosen}
+    return result
+
+
+def lanes_of(x: Scalar) -> list[Scalar]:
+    if type(x) is Complex:
+        return list(map(Complex, lanes_of(x.real), lanes_of(x.imag)))
+    return [Lane(x, i) for i in range(LANES)] if x.is_packed else [x] * LANES
 
 
 def constant(value: Any, dtype: np.dtype) -> Scalar:
@@ -191,7 +255,7 @@ def _constant(value: Any, dtype: np.dtype) -> Real:
 
 def like(value: Any, other: Scalar) -> Scalar:
     """A Python number in the dtype of `other`. A scalar stays as it is."""
-    return value if type(value) in (Real, Complex) else constant(value, other.dtype)
+    return value if isinstance(value, Real | Complex) else constant(value, other.dtype)
 
 
 def where(condition: Real, if_true: Scalar, if_false: Scalar) -> Scalar:
@@ -202,22 +266,31 @@ def where(condition: Real, if_true: Scalar, if_false: Scalar) -> Scalar:
     if type(if_true) is Complex:
         pairs = (if_true.real, if_false.real), (if_true.imag, if_false.imag)
         return Complex(*(where(condition, *pair) for pair in pairs))
-    if if_true.name == if_false.name:
+    if if_true is if_false:
         return if_true
-    return computed(if_true.dtype, f"select {condition}, {if_true}, {if_false}")
+    if condition.is_packed or if_true.is_packed or if_false.is_packed:
+        if_true, if_false = _in_every_lane(if_true), _in_every_lane(if_false)
+    return computed(if_true.dtype, f"select {condition}, {if_true}, {if_false}", if_true.is_packed)
 
 
 def call(name: str, dtype: np.dtype, *operands: Real) -> Real:
-    """Call a pure function that is defined elsewhere."""
-    types = ", ".join(TYPES[x.dtype] for x in operands)
-    declaration = f"declare {TYPES[dtype]} @{name}({types}) nounwind readnone willreturn"
-    current().module.declarations[declaration] = None
-    return computed(dtype, f"call {TYPES[dtype]} @{name}({', '.join(map(str, operands))})")
+    """Call a pure function of single numbers, which is defined elsewhere."""
+    if any(x.is_packed for x in operands):
+        each = zip(*map(lanes_of, operands), strict=True)
+        return packed([call(name, dtype, *lane) for lane in each])
+    return _call(name, dtype, operands)
 
 
-def intrinsic(name: str, *operands: Real) -> Real:
-    dtype = operands[0].dtype
-    return call(f"llvm.{name}.{_suffix(dtype)}", dtype, *operands)
+def _call(name: str, dtype: np.dtype, operands: Sequence[Real]) -> Real:
+    is_packed = operands[0].is_packed
+    head = f"{type_name(dtype, is_packed)} @{name}"
+    types = ", ".join(type_name(x.dtype, is_packed) for x in operands)
+    current().module.declarations[f"declare {head}({types}) nounwind readnone willreturn"] = None
+    return computed(dtype, f"call {head}({', '.join(map(str, operands))})", is_packed)
+
+
+def intrinsic(name: str, x: Real) -> Real:
+    return _call(f"llvm.{name}.{f'v{LANES}' * x.is_packed}{_suffix(x.dtype)}", x.dtype, [x])
 
 
 def _suffix(dtype: np.dtype) -> str:
@@ -248,13 +321,17 @@ def convert(x: Scalar, dtype: np.dtype) -> Scalar:
         instruction = "sext" if source.kind == "i" else "zext"
     else:
         instruction = "trunc" if source.itemsize > dtype.itemsize else "bitcast"
-    return computed(dtype, f"{instruction} {x} to {TYPES[dtype]}")
+    return _cast(instruction, x, dtype)
+
+
+def _cast(instruction: str, x: Real, dtype: np.dtype) -> Real:
+    return computed(dtype, f"{instruction} {x} to {type_name(dtype, x.is_packed)}", x.is_packed)
 
 
 def reinterpret(x: Real, dtype: np.dtype) -> Real:
     if x.constant is not None and dtype.kind != "f":
         return _constant(x.constant.view(dtype), dtype)
-    return computed(dtype, f"bitcast {x} to {TYPES[dtype]}")
+    return _cast("bitcast", x, dtype)
 
 
 def bits(x: Real) -> Real:

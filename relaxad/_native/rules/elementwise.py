@@ -34,7 +34,7 @@ def _accumulate(a: Scalar, b: Scalar) -> Scalar:
 
 
 _IN_C = (
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("tan", "asin", "acos", "atan", "atan2"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     *("exp", "exp2", "expm1", "log", "log2", "log1p", "cbrt"),
     *("erf", "erfc", "lgamma", "nextafter"),
@@ -87,6 +87,8 @@ _FLOAT = _ORDERED | {
     **{name: partial(from_c, name) for name in _IN_C},
     **{name: partial(from_scipy, own) for name, own in _IN_SCIPY.items()},
     **{name: partial(intrinsic, name) for name in ("sqrt", "floor", "ceil")},
+    "sin": partial(maths.sine, 0),
+    "cos": partial(maths.sine, 1),
     "div": operator.truediv,
     "rem": partial(from_c, "fmod"),
     "rsqrt": lambda x: 1 / intrinsic("sqrt", x),

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import MOST_UNROLLED, Array, fold, is_small, mapped, tabulate
+from ..arrays import MOST_UNROLLED, Array, fold, in_blocks, is_small, laid_out, mapped, tabulate
 from ..code import Unsupported
 from ..flow import Index, as_real, indices, steps
-from ..scalars import Scalar, constant, convert, is_nan, where
+from ..packs import FEWEST_PACKED, combined, in_pairs, zipped
+from ..scalars import LANES, Complex, Scalar, constant, convert, is_nan, where
 from .elementwise import scalar_function
 from .table import Type, rule
 
@@ -34,27 +35,33 @@ def _others(x: Array, axes: Sequence[int]) -> list[int]:
     return [axis for axis in range(x.ndim) if axis not in axes]
 
 
-def _in_pairs(combine: Callable, values: Sequence[Scalar]) -> Scalar:
-    """A tree waits for fewer results in turn than a chain does."""
-    if len(values) <= 2:
-        return functools.reduce(combine, values)
-    middle = (len(values) + 1) // 2
-    return combine(_in_pairs(combine, values[:middle]), _in_pairs(combine, values[middle:]))
-
-
 def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
     combine, start = scalar_function(name, x), constant(_identity(name, x.dtype), x.dtype)
-    unrolled = is_small(x.shape) and is_small(out.shape)
-    x = (x if unrolled else x.addressable()).transposed([*_others(x, axes), *axes])
+    if not x.size:
+        return Array.full(out.shape, start)
+    if x.size == math.prod(out.shape):
+        return x.reshaped(out.shape)
+    kept, count = _others(x, axes), math.prod(out.shape)
+    if is_small(x.shape):
+        order = x.slowest_first(kept)
+        terms = x.transposed([*x.slowest_first(axes), *order]).entries()
+        if count >= LANES:
+            rows = [terms[i : i + count] for i in range(0, x.size, count)]
+            found = in_pairs(functools.partial(zipped, combine), rows)
+        else:
+            found = [combined(combine, terms[i::count]) for i in range(count)]
+        # Only a sum needs its start, which turns minus zero into zero.
+        found = zipped(combine, found, [start] * count) if name == "add" else found
+        return laid_out(found, out.shape, list(map(kept.index, order)))
+    x = x.addressable().transposed([*kept, *axes])
 
     def entry(index: Index) -> Scalar:
-        terms = x.part(index)
-        if not is_small(terms.shape):
-            return fold(terms.shape, [start], lambda i, y: [combine(y, terms[i])], False)[0]
-        # Only a sum needs its start, which turns minus zero into zero.
-        return _in_pairs(combine, [start] * (name == "add") + terms.entries() or [start])
+        terms, total = x.part(index), Array.full((), start).copy(in_memory=True)
+        for (block,) in in_blocks([terms.reshaped([terms.size]) if terms.is_contiguous else terms]):
+            total[()] = combine(total[()], combined(combine, block.entries()))
+        return total[()]
 
-    return tabulate(*out, entry, unrolled)
+    return tabulate(*out, entry, unrolled=False)
 
 
 def _running(name: str, out: Type, x: Array, *, axis: int, reverse: bool) -> Array:
@@ -112,9 +119,29 @@ def _product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any
     a, b = map(arranged, operands, summed, batch)
     shared, split = len(batch[0]), a.ndim - len(terms)
 
+    if unrolled and math.prod(out.shape) >= LANES:
+        totals = Array.full(out.shape, constant(0, out.dtype)).entries()
+        left = a.broadcast(out.shape + terms, [*range(split), *range(-len(terms), 0)])
+        right = b.broadcast(out.shape + terms, [*range(shared), *range(split - left.ndim, 0)])
+        count, left, right = math.prod(terms), left.entries(), right.entries()
+        packs = out.dtype.kind in "fc" and len(left) >= FEWEST_PACKED * LANES
+        for k in range(count):
+            totals = zipped(_add_product, totals, left[k::count], right[k::count], packs=packs)
+        return Array(totals, out.dtype, out.shape)
+
     def entry(index: Index) -> Scalar:
-        row, column = a.part(index[:split]), b.part(index[:shared] + index[split:])
-        zero, is_short = constant(0, out.dtype), unrolled or math.prod(terms) <= 16
-        return fold(terms, [zero], lambda i, total: [total + row[i] * column[i]], is_short)[0]
+        factors = [a.part(index[:split]), b.part(index[:shared] + index[split:])]
+        total = Array.full((), constant(0, out.dtype)).copy(in_memory=not unrolled)
+        for row, column in [factors] if unrolled or not terms else in_blocks(factors):
+            if products := zipped(operator.mul, row.entries(), column.entries()):
+                total[()] += combined(operator.add, products)
+        return total[()]
 
     return tabulate(*out, entry, unrolled)
+
+
+def _add_product(total: Scalar, a: Scalar, b: Scalar) -> Scalar:
+    if type(total) is not Complex:
+        return total + a * b
+    real = total.real + a.real * b.real - a.imag * b.imag  # In this order, each product fuses.
+    return Complex(real, total.imag + a.real * b.imag + a.imag * b.real)

@@ -1,0 +1,62 @@
+"""Applying a function to lists of numbers, a few at a time in SIMD lanes.
+
+Packing starts where a run of floats is loaded from memory, and spreads to whatever is computed from
+it. Numbers that were made one by one stay so, which lets their zeros and constants fold.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+from .scalars import LANES, Complex, Lane, Real, Scalar, lanes_of, packed
+
+FEWEST_PACKED = 8
+"""In a shorter array, moving numbers between lanes delays a result more than the lanes gain."""
+
+
+def _is_same(a: Real, b: Real) -> bool:
+    if type(a) is Lane or type(b) is Lane:
+        return type(a) is type(b) and (a.whole.name, a.position) == (b.whole.name, b.position)  # pyright: ignore[reportAttributeAccessIssue]
+    return a.name == b.name
+
+
+def together(numbers: Sequence[Scalar]) -> Scalar:
+    """One number stays one, so that it can fold."""
+    first = numbers[0]
+    if type(first) is Complex:
+        return Complex(together([z.real for z in numbers]), together([z.imag for z in numbers]))
+    return first if all(_is_same(first, x) for x in numbers[1:]) else packed(numbers)
+
+
+def _are_lanes(numbers: Sequence[Scalar]) -> bool:
+    if type(numbers[0]) is Complex:
+        return _are_lanes([z.real for z in numbers]) or _are_lanes([z.imag for z in numbers])
+    return sum(type(x) is Lane for x in numbers) > LANES // 2
+
+
+def zipped(function: Callable, *lists: Sequence[Scalar], packs: bool = False) -> list[Scalar]:
+    """`map(function, *lists)`. With `packs`, loose numbers are packed too."""
+    results, length = [], len(lists[0])
+    for start in range(0, length, LANES):
+        groups = [numbers[start : start + LANES] for numbers in lists]
+        if start + LANES <= length and (packs or any(map(_are_lanes, groups))):
+            results += lanes_of(function(*map(together, groups)))
+        else:
+            results += map(function, *groups)
+    return results
+
+
+def in_pairs(combine: Callable, values: Sequence) -> Scalar:
+    """A tree waits for fewer results in turn than a chain does."""
+    if len(values) <= 2:
+        return functools.reduce(combine, values)
+    middle = (len(values) + 1) // 2
+    return combine(in_pairs(combine, values[:middle]), in_pairs(combine, values[middle:]))
+
+
+def combined(combine: Callable, values: Sequence[Scalar]) -> Scalar:
+    """Reduce along the lanes first, and across them last."""
+    if len(values) >= FEWEST_PACKED:
+        whole = len(values) - len(values) % LANES
+        groups = [values[start : start + LANES] for start in range(0, whole, LANES)]
+        values = [*in_pairs(functools.partial(zipped, combine), groups), *values[whole:]]
+    return in_pairs(combine, values)
