@@ -4,10 +4,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
+from .._native.arrays import MOST_UNROLLED
 from .._native.code import Unsupported
 from .._native.compiler import natively
-from .._stepping.plan import Plan
+from .._native.cost import cost_of
+from .._stepping.plan import Inputs, Plan
 from .._xla.switch import untuned
+
+MOST_STATES = 32
+"""Members, directions or times at once. More take longer to compile than XLA does."""
+LARGEST_STATE = 64
+"""Entries, or unknowns of an implicit stage."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,12 +41,23 @@ class Destination:
         return cls(obstacle, not {"cuda", "rocm"}.isdisjoint(module.platforms))
 
 
+def _is_small(plan: Plan, inputs: Inputs, width: int) -> bool:
+    """Is the native back end the faster? It is as long as it unrolls, and XLA's loops win beyond."""
+    coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=1)
+    largest = max(cost_of(x.jaxpr).largest for x in jax.tree.leaves(inputs.model.functions))
+    return (
+        width <= MOST_STATES
+        and coupled * inputs.y0.size <= LARGEST_STATE
+        and width * max(inputs.y0.size, largest) <= MOST_UNROLLED
+    )
+
+
 def run_on_backend(
     run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, width: int
 ) -> Any:
     """`run(plan, operands)`, whose first operand is the `Inputs`."""
     calls_host = plan.progress or operands[0].model.functions.effects
-    if plan.backend == "native" or (plan.backend == "auto" and width <= 8):
+    if plan.backend == "native" or (plan.backend == "auto" and _is_small(plan, operands[0], width)):
         try:
             if where.obstacle or calls_host:
                 raise Unsupported(where.obstacle or "it cannot show progress or make a callback")

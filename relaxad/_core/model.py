@@ -119,7 +119,9 @@ class Model(eqx.Module):
         return jax.vjp(lambda t, y, p: self.at(p).slope(part, t, y), t, y, varied)[1](bar)
 
     @jax.jit(static_argnums=1)
-    def push_slope(self, part: int, t: Time, y: Vector, change: tuple[Time, Vector, Varied]) -> Vector:
+    def push_slope(
+        self, part: int, t: Time, y: Vector, change: tuple[Time, Vector, Varied]
+    ) -> Vector:
         point = t, y, self.varied(change[2])
         return jax.jvp(lambda t, y, p: self.at(p).slope(part, t, y), point, change)[1]
 

@@ -31,7 +31,7 @@ class Traced:
     """A program from `(parameters, inputs)` to a list of arrays."""
 
     def __init__(self, jaxpr: Jaxpr, slots: Sequence[int | None], origin: Hashable) -> None:
-        self._jaxpr = jaxpr
+        self.jaxpr = jaxpr
         self._slots = tuple(slots)
         self._variant = _Variant()
         self.reads = tuple(slot for slot in slots if slot is not None)
@@ -60,19 +60,19 @@ class Traced:
     @property
     def effects(self) -> set[Any]:
         """Those of its callbacks."""
-        return {effect for effect in self._jaxpr.effects if not is_check(effect)}
+        return {effect for effect in self.jaxpr.effects if not is_check(effect)}
 
     def for_forward_mode(self, roughly: bool) -> "Traced":
         return self._with(forward=True, roughly=roughly) if self.has_custom_vjp else self
 
     def muted(self) -> "Traced":
         """Without the callbacks that it makes directly and has no result from."""
-        jaxpr = self._jaxpr
+        jaxpr = self.jaxpr
         kept = [x for x in jaxpr.eqns if x.outvars or all(map(is_check, x.effects))]
         if len(kept) == len(jaxpr.eqns):
             return self
         quiet = self._with(muted=True)
-        quiet._jaxpr = rebuilt(jaxpr, jaxpr.invars, kept, jaxpr.outvars)
+        quiet.jaxpr = rebuilt(jaxpr, jaxpr.invars, kept, jaxpr.outvars)
         return quiet
 
     def with_checks(self) -> "Traced":
@@ -96,7 +96,7 @@ class Traced:
         return run([*values, *inputs])
 
     def _run(self, members: int, values: list[Any]) -> list[Array]:
-        run = functools.partial(evaluate, self._jaxpr, values, members)
+        run = functools.partial(evaluate, self.jaxpr, values, members)
         if self.has_checks and not self._variant.checked:
             return checkify.checkify(run, errors=frozenset())()[1]
         return run()

@@ -89,7 +89,9 @@ def push_stages(
     def slope_dot(part: int, i: int, value_dot: Vector) -> Vector:
         """`Ḟ_i = J_i Δ_i + (∂f/∂t)_i (ṫ + c_i ḣ) + (∂f/∂p)_i ṗ`."""
         change = jax.tree.map(lambda c: t_dot + c * h_dot, stages.nodes[i]), value_dot, p_dot
-        return stage_computed_once(model.push_slope(part, stages.times[i], stages.values[i], change))
+        return stage_computed_once(
+            model.push_slope(part, stages.times[i], stages.values[i], change)
+        )
 
     def implicit(block: Block, offsets: list[Vector | None]) -> tuple[list[Vector], list[Vector]]:
         """`Δ_i` and `Ḟ_i`, as corrections to the slopes that would cancel the `offsets`."""

@@ -274,7 +274,7 @@ def _packing_order(operands: Sequence[Array]) -> list[int]:
         if all(step or length == 1 for length, step in zip(shape, x.strides, strict=True)):
             return x.slowest_first(axes)
     # Along a short last axis, such as that of points in space, each pack would straddle rows.
-    return list(axes[::-1] if len(shape) > 2 and shape[-1] < LANES else axes)
+    return [axes[-1], *axes[:-1]] if len(shape) > 2 and shape[-1] < LANES else list(axes)
 
 
 def laid_out(values: list[Scalar], shape: Sequence[int], axes: Sequence[int]) -> Array:

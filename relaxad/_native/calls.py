@@ -10,10 +10,10 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from .arrays import Array, held, is_small
 from .code import Module, current, writing
+from .cost import cost_of
 from .equations import evaluate, type_of
 from .memory import Memory, pointer_type
-from .rules import RULES, Type, rule
-from .rules.shapes import __name__ as _SHAPES
+from .rules import Type, rule
 
 MOST_INLINED = 200
 """Operations on scalars. A call costs about as much as a few dozen of them."""
@@ -29,30 +29,6 @@ def count_calls(module: Module, program: Any) -> None:
             module.calls[id(inner)] += 1
             if module.calls[id(inner)] == 1:
                 count_calls(module, inner)
-
-
-def work(program: Any, known: dict | None = None) -> int:
-    """About how many operations on scalars it takes, with each loop's body counted once."""
-    jaxpr, known = open_jaxpr(program), {} if known is None else known
-    if ("work", id(jaxpr)) not in known:
-        known["work", id(jaxpr)] = sum(_work_of(x, known) for x in jaxpr.eqns), jaxpr
-    return known["work", id(jaxpr)][0]
-
-
-def _work_of(equation: JaxprEqn, known: dict) -> int:
-    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
-    if inner and not name.startswith("scatter"):
-        return sum(work(x, known) for x in inner)
-    if name in RULES and getattr(RULES[name].function, "__module__", None) == _SHAPES:
-        return 0
-    shapes = [getattr(x.aval, "shape", ()) for x in (*equation.invars, *equation.outvars)]
-    if name == "dot_general":
-        summed = equation.params["dimension_numbers"][0][0]
-        return math.prod(shapes[-1]) * math.prod(shapes[0][axis] for axis in summed)
-    if name in ("lu", "cholesky"):
-        return math.prod(shapes[0]) * shapes[0][-1] // 2
-    # A lookup costs the same in a table of any size.
-    return max(map(math.prod, shapes[1:] if name in ("gather", "dynamic_slice") else shapes))
 
 
 def define(module: Module, program: Any, inputs: Sequence[Type], outputs: Sequence[Type]) -> str:
@@ -77,7 +53,7 @@ def _call(equation: JaxprEqn, program: Any, operands: Sequence[Array]) -> list[A
     outputs = [type_of(var.aval) for var in equation.outvars]
     # A function would have to copy a large buffer to update it.
     is_worth_it = module.calls[key] > 1 and all(is_small(x.shape) for x in outputs)
-    if not (is_worth_it and work(program, module.cache) > MOST_INLINED):
+    if not (is_worth_it and cost_of(open_jaxpr(program)).total > MOST_INLINED):
         with held(operands, -1):
             return evaluate(program, operands)
     if ("function", key) not in module.cache:

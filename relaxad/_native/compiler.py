@@ -17,6 +17,8 @@ from .equations import type_of
 from .memory import pointer_type
 from .rules import Type
 
+ffi.register_early()
+
 
 def natively(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, for pytrees of arrays, while a program is traced for one CPU.

@@ -183,7 +183,10 @@ class _Target:
             return _call(api, _ERROR_CREATE, ctypes.addressof(message), _INTERNAL_ERROR)
 
     def _register_type(self, api: int) -> int:
-        type_id, name = self.handlers.address("type_id"), ctypes.create_string_buffer(TARGET.encode())
+        type_id, name = (
+            self.handlers.address("type_id"),
+            ctypes.create_string_buffer(TARGET.encode()),
+        )
         if _words(type_id)[0]:
             return 0
         span = ctypes.addressof(name), len(TARGET)

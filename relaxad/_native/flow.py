@@ -70,7 +70,9 @@ def rarely(condition: Real, compute: Callable[[], Real], usual: Real) -> Real:
     if condition.constant is not None:
         return compute() if condition.constant else usual
     code, kind = current(), type_name(usual.dtype, usual.is_packed)
-    in_any_lane = functools.reduce(operator.or_, lanes_of(condition)[: LANES * condition.is_packed or 1])
+    in_any_lane = functools.reduce(
+        operator.or_, lanes_of(condition)[: LANES * condition.is_packed or 1]
+    )
     before, rare, after, name = (code.module.fresh(x) for x in ("before", "rare", "after", "%r"))
     branch, otherwise = f"br {in_any_lane}, label %{rare}, label %{after}, !prof !0", usual.name
     code.module.declarations['!0 = !{!"branch_weights", i32 1, i32 1000}'] = None

@@ -2,27 +2,20 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
-from .flow import rarely
-from .library import from_c, from_scipy
+from .library import from_c
 from .scalars import (
-    DOUBLE,
     Complex,
     Real,
     Scalar,
     binary,
     bits,
-    convert,
     intrinsic,
     like,
     maximum,
     minimum,
-    reinterpret,
     where,
 )
 
@@ -100,54 +93,6 @@ def polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:
     """The coefficients ascend."""
     *others, last = coefficients
     return functools.reduce(lambda tail, c: c + x * tail, reversed(others), like(last, x))
-
-
-def _pieces(number: Fraction, bits: int, count: int) -> Iterator[float]:
-    """Floats of so many `bits`, whose products with small integers are therefore exact."""
-    for _ in range(count - 1):
-        grain = Fraction(2) ** (math.frexp(number)[1] - bits)
-        piece = round(number / grain) * grain
-        number -= piece
-        yield float(piece)
-    yield float(number)
-
-
-_HALF_PI = list(_pieces(Fraction("1.5707963267948966192313216916397514420985846996876"), 33, 3))
-_LARGEST_ANGLE = 2.0**20
-_ROUNDER = 1.5 * 2.0**52
-"""Adding it rounds to an integer, which then stands in the lowest bits."""
-_TAYLOR = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]
-
-
-def _estrin(x: Real, coefficients: Sequence[Any]) -> Real:
-    """A polynomial in as few steps in turn as it can take."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    low, high = coefficients[::2], coefficients[1::2]
-    pairs = [a + x * b for a, b in zip(low, high, strict=False)]
-    return _estrin(x * x, [*pairs, *low[len(high) :]])
-
-
-def sine(quarter_turns: int, x: Real) -> Real:
-    """With one turn, the cosine. Both share their work, which two library calls cannot.
-
-    Cody and Waite's reduction, then Taylor's series, good to two units in the last place.
-    """
-    name, wide = "cos" if quarter_turns else "sin", convert(x, DOUBLE)
-    shifted = wide * (2 / math.pi) + _ROUNDER
-    turns, quadrant = shifted - _ROUNDER, bits(shifted) + quarter_turns
-    rest = functools.reduce(lambda rest, piece: rest - turns * piece, _HALF_PI, wide)
-    square = rest * rest
-    odd = rest * (1 + square * _estrin(square, _TAYLOR[3::2]))
-    even = 1 + square * _estrin(square, _TAYLOR[2::2])
-    value = where((quadrant & 1).equals(0), odd, even)
-    value = reinterpret(bits(value) ^ (quadrant & 2) * 2**62, DOUBLE)
-    is_huge = abs(wide) > _LARGEST_ANGLE
-    return convert(rarely(is_huge, lambda: from_c(name, wide), value), x.dtype)
-
-
-def digamma(x: Real) -> Real:
-    return where(x.equals(0), math.nan, from_scipy("psi", x))
 
 
 def modulus(z: Complex) -> Real:

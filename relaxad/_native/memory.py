@@ -7,7 +7,20 @@ import numpy as np
 from .code import current
 from .flow import Position, as_real
 from .packs import FEWEST_PACKED
-from .scalars import BOOL, LANES, PARTS, TYPES, Complex, Lane, Real, Scalar, computed, convert, packed, type_name
+from .scalars import (
+    BOOL,
+    LANES,
+    PARTS,
+    TYPES,
+    Complex,
+    Lane,
+    Real,
+    Scalar,
+    computed,
+    convert,
+    packed,
+    type_name,
+)
 
 LARGEST_ON_STACK = 2048
 STACK_BUDGET = 2**17
@@ -41,7 +54,9 @@ class Memory:
         if nbytes <= min(LARGEST_ON_STACK, STACK_BUDGET - module.stack_bytes):
             module.stack_bytes += nbytes
             count = nbytes // stored.itemsize
-            code.addresses[memory.pointer] = f"alloca {TYPES[stored]}, i32 {count}, align {32 if count >= LANES else 8}"
+            code.addresses[memory.pointer] = (
+                f"alloca {TYPES[stored]}, i32 {count}, align {32 if count >= LANES else 8}"
+            )
         else:
             code.scratch[memory.pointer] = nbytes, pointer_type(dtype)
         return memory
@@ -85,7 +100,10 @@ class Memory:
 
     def _store(self, place: Position, value: Real) -> None:
         self._stores += 1
-        value, address = convert(value, stored_as(self.dtype)), self._address(place, value.is_packed)
+        value, address = (
+            convert(value, stored_as(self.dtype)),
+            self._address(place, value.is_packed),
+        )
         current().write(f"store {value}, {address}, align {value.dtype.itemsize}")
 
     @property

@@ -8,6 +8,7 @@ from functools import partial
 import jax
 
 from .. import mathematics as maths
+from .. import series
 from ..arrays import Array, mapped
 from ..code import Unsupported
 from ..library import from_c, from_scipy
@@ -35,11 +36,12 @@ def _accumulate(a: Scalar, b: Scalar) -> Scalar:
 
 _IN_C = (
     *("tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-    *("exp", "exp2", "expm1", "log", "log2", "log1p", "cbrt"),
+    *("sinh", "cosh", "asinh", "acosh", "atanh"),
+    *("exp2", "expm1", "log", "log2", "log1p", "cbrt"),
     *("erf", "erfc", "lgamma", "nextafter"),
 )
 _IN_SCIPY = {
+    "digamma": "psi",
     "erf_inv": "erfinv",
     "erfcx": "erfcx",
     "bessel_i0e": "i0e",
@@ -87,14 +89,15 @@ _FLOAT = _ORDERED | {
     **{name: partial(from_c, name) for name in _IN_C},
     **{name: partial(from_scipy, own) for name, own in _IN_SCIPY.items()},
     **{name: partial(intrinsic, name) for name in ("sqrt", "floor", "ceil")},
-    "sin": partial(maths.sine, 0),
-    "cos": partial(maths.sine, 1),
+    "sin": partial(series.sine, 0),
+    "cos": partial(series.sine, 1),
     "div": operator.truediv,
     "rem": partial(from_c, "fmod"),
     "rsqrt": lambda x: 1 / intrinsic("sqrt", x),
     "pow": lambda x, y: maths.power(x, convert(y, x.dtype)),
-    "logistic": lambda x: 1 / (1 + from_c("exp", -x)),
-    "digamma": maths.digamma,
+    "logistic": lambda x: 1 / (1 + series.exp(-x)),
+    "exp": series.exp,
+    "tanh": series.tanh,
     "is_finite": maths.is_finite,
     "complex": Complex,
     "lt_to": lambda a, b: maths.total_order(a) < maths.total_order(b),

@@ -10,9 +10,9 @@ from jax.lax import GatherScatterMode
 
 from ..arrays import Array, is_small, tabulate
 from ..code import Unsupported
-from ..flow import Index, Position, as_position, indices
+from ..flow import Index, Position, as_position, indices, steps
 from ..mathematics import clamp
-from ..scalars import BOOL, INDEX, Real, constant, convert, minimum, where
+from ..scalars import BOOL, INDEX, Real, constant, convert, is_nan, minimum, where
 from .elementwise import scalar_function
 from .table import Type, rule
 
@@ -152,3 +152,30 @@ for _name in None, "add", "sub", "mul", "min", "max":
     rule(f"scatter-{_name}" if _name else "scatter", implied=("update_consts",))(
         functools.partial(_scatter, _name)
     )
+
+
+def _precedes(a: Real, b: Real) -> Real:
+    """NaN comes last."""
+    return (a < b) | (is_nan(b) & ~is_nan(a))
+
+
+@rule("sort", implied=("is_stable",))
+def _sort(_: Type, *operands: Array, dimension: int, num_keys: int) -> list[Array]:
+    """By insertion, which is stable, and quick enough for a short axis."""
+    length = operands[0].shape[dimension]
+    if not is_small([length]) or any(x.dtype.kind == "c" for x in operands[:num_keys]):
+        raise Unsupported("it has no rule for a `sort` of many entries, or of complex ones")
+    results = [x.writable(in_memory=True) for x in operands]
+    axes = [*(axis for axis in range(results[0].ndim) if axis != dimension), dimension]
+    arranged = [x.transposed(axes) for x in results]
+    for index in indices(arranged[0].shape[:-1], unrolled=False):
+        lines = [x.part(index) for x in arranged]
+        for end in steps(1, length, unrolled=False):
+            for count in steps(0, end, unrolled=False):
+                pairs = [(x[end - count - 1,], x[end - count,]) for x in lines]
+                swaps = constant(False, BOOL)
+                for a, b in reversed(pairs[:num_keys]):
+                    swaps = _precedes(b, a) | (swaps & ~_precedes(a, b))
+                for x, (a, b) in zip(lines, pairs, strict=True):
+                    x[end - count - 1,], x[end - count,] = where(swaps, b, a), where(swaps, a, b)
+    return results
