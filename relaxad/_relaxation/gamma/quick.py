@@ -100,6 +100,7 @@ def quick_root(
     found = last.found & is_clean(curvature, line.strictness * magnitude)
     bend = jnp.sign(curvature).astype(jnp.int32)
     root = blank._replace(gamma=last.gamma, found=found, iterations=last.iterations, bend=bend)
-    left = residual(last.gamma, last.end)
-    known = Known(last.end, jnp.where(jnp.abs(left) <= noise, left, 0), guess_after(last.gamma))
+    # All that is left is owed. Testing it against `noise` once more would lose it now and then,
+    # since a compiler may round the entropy in one way for the loop's test, and in another here.
+    known = Known(last.end, residual(last.gamma, last.end), guess_after(last.gamma))
     return Quick(root, known, last.found & ~found)
