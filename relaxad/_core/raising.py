@@ -17,6 +17,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from .._native.ffi import call_host
 from .._results import SolveError, Status, advice_on
 from .vector import Count, Flag, Scalar, Tree, masked, only_first
 
@@ -90,10 +91,11 @@ def _report_at_run_time(
     due = ending.status != 0
     if inflections is not None:
         due |= in_any_member(inflections > 0)
-    return _guarded(outputs, due, functools.partial(_report, adaptive), ending)
+    return _guarded(outputs, due, functools.partial(_report, adaptive), *ending)
 
 
-def _report(adaptive: bool, ending: _Ending) -> np.bool_:
+def _report(adaptive: bool, *fields: Any) -> np.bool_:
+    ending = _Ending(*fields)
     if ending.status != 0:
         _raise(ending, adaptive)
     warnings.warn(_INFLECTED, stacklevel=1)
@@ -119,17 +121,17 @@ def raise_first(outputs: Tree, failures: Sequence[tuple[Bool[Array, ""], str]]) 
     if not failures:
         return outputs
     flags, messages = zip(*failures, strict=True)
-
-    def fail(*found: np.bool_) -> None:
-        raise SolveError(next(itertools.compress(messages, found)))
-
+    fail = functools.partial(_raise_first, messages)
     return _guarded(outputs, functools.reduce(operator.or_, flags), fail, *flags)
 
 
-def _guarded(outputs: Tree, failed: Bool[Array, ""], fail: Callable, *operands: Any) -> Tree:
-    def call_host() -> Bool[Array, ""]:
-        return jax.pure_callback(fail, jax.ShapeDtypeStruct((), bool), *operands)
+def _raise_first(messages: Sequence[str], *flags: np.bool_) -> None:
+    raise SolveError(next(itertools.compress(messages, flags)))
 
-    raised = jax.lax.cond(failed, call_host, lambda: jnp.array(False))
+
+def _guarded(outputs: Tree, failed: Bool[Array, ""], fail: Callable, *operands: Any) -> Tree:
+    numbers = sum(map(jnp.size, jax.tree.leaves(outputs)))
+    report = functools.partial(call_host, fail, *operands, numbers=numbers)
+    raised = jax.lax.cond(failed, report, lambda: jnp.array(False))
     # Tangents and cotangents pass through this `where` too, so no transform can drop the check.
     return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), outputs)

@@ -10,14 +10,17 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval as pe
 
-from . import control, ffi  # noqa: F401 (`control` enters its rules.)
+from . import abi, control, ffi  # noqa: F401 (`control` enters its rules.)
 from .calls import count_calls, define
 from .code import Module, Unsupported, writing
 from .equations import type_of
 from .memory import pointer_type
 from .rules import Type
 
-ffi.register_early()
+# An executable may be loaded before anything is solved. But until JAX has started, a refusal would
+# keep it from starting, so an unknown version waits for the first solve, which can catch that.
+if abi.is_known_version():
+    ffi.register()
 
 
 def natively(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -37,8 +40,8 @@ def _staged(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     jaxpr, used = pe.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
     inputs = [x for x, keep in zip(jax.tree.leaves(arguments), used, strict=True) if keep]
     text, scratch_bytes = _program(ClosedJaxpr(jaxpr, closed.consts), inputs)
-    outputs = [jax.ShapeDtypeStruct(*type_of(aval)) for aval in closed.out_avals]
-    scratch = jax.ShapeDtypeStruct((scratch_bytes,), np.uint8)
+    outputs = closed.out_avals
+    scratch = jax.core.ShapedArray((scratch_bytes,), np.dtype(np.uint8))
     *results, _ = ffi.call(text, [*outputs, scratch], inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -69,7 +72,7 @@ def why_unavailable() -> str | None:
         return target
     trial = jax.jit(lambda x: _staged(lambda x: x + x, [x]))
     try:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.transfer_guard("allow"), jax.disable_jit(False):
             found = int(trial(jax.device_put(np.int32(21), jax.local_devices(backend="cpu")[0])))
     except jax.errors.JaxRuntimeError as error:
         return f"XLA refused its handler ({error})"

@@ -52,10 +52,10 @@ def _optimize(module: Any, target: Any) -> None:
 
 
 class MachineCode:
-    """A compiled module. Its code is freed with it."""
+    """A compiled module. `quickly` compiles it several times sooner, into slower code."""
 
-    def __init__(self, text: str, optimized: bool = True) -> None:
-        llvm, target = _llvm(), _target(int(optimized))
+    def __init__(self, text: str, quickly: bool) -> None:
+        llvm, target = _llvm(), _target(0 if quickly else 1)
         # A context of its own takes the module's constants and types with it when it goes.
         self._context = llvm.create_context()
         module = llvm.parse_assembly(text, self._context)
@@ -64,8 +64,7 @@ class MachineCode:
         for function in module.functions:
             if function.name.startswith(library.PREFIX):
                 llvm.add_symbol(function.name, library.address(function.name))
-        if optimized:
-            _optimize(module, target)
+        _optimize(module, target)
         self._engine = llvm.create_mcjit_compiler(module, target)
         self._engine.finalize_object()
 

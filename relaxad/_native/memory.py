@@ -13,11 +13,11 @@ from .scalars import (
     PARTS,
     TYPES,
     Complex,
-    Lane,
     Real,
     Scalar,
     computed,
     convert,
+    lanes_of,
     packed,
     type_name,
 )
@@ -124,9 +124,9 @@ class Memory:
         places = [parts * offset + part for offset in offsets for part in range(parts)]
         end = parts * end // LANES * LANES if self._packs(len(places)) else 0
         firsts = dict.fromkeys(place - place % LANES for place in places if 0 <= place < end)
-        packs = {first: self._load(parts * start + first, is_packed=True) for first in firsts}
+        packs = {first: lanes_of(self._load(parts * start + first, True)) for first in firsts}
         values = [
-            Lane(packs[place - place % LANES], place % LANES)
+            packs[place - place % LANES][place % LANES]
             if 0 <= place < end
             else self._load(parts * start + place)
             for place in places

@@ -5,7 +5,7 @@ it. Numbers that were made one by one stay so, which lets their zeros and consta
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 from .scalars import LANES, Complex, Lane, Real, Scalar, lanes_of, packed
 
@@ -13,10 +13,8 @@ FEWEST_PACKED = 8
 """In a shorter array, moving numbers between lanes delays a result more than the lanes gain."""
 
 
-def _is_same(a: Real, b: Real) -> bool:
-    if type(a) is Lane or type(b) is Lane:
-        return type(a) is type(b) and (a.whole.name, a.position) == (b.whole.name, b.position)  # pyright: ignore[reportAttributeAccessIssue]
-    return a.name == b.name
+def _identity(x: Real) -> Hashable:
+    return (x.whole.name, x.position) if type(x) is Lane else x.name
 
 
 def together(numbers: Sequence[Scalar]) -> Scalar:
@@ -24,13 +22,15 @@ def together(numbers: Sequence[Scalar]) -> Scalar:
     first = numbers[0]
     if type(first) is Complex:
         return Complex(together([z.real for z in numbers]), together([z.imag for z in numbers]))
-    return first if all(_is_same(first, x) for x in numbers[1:]) else packed(numbers)
+    if type(first) is Lane and numbers == first.siblings:
+        return first.whole
+    return first if len(set(map(_identity, numbers))) == 1 else packed(numbers)
 
 
 def _are_lanes(numbers: Sequence[Scalar]) -> bool:
     if type(numbers[0]) is Complex:
         return _are_lanes([z.real for z in numbers]) or _are_lanes([z.imag for z in numbers])
-    return sum(type(x) is Lane for x in numbers) > LANES // 2
+    return list(map(type, numbers)).count(Lane) > LANES // 2
 
 
 def zipped(function: Callable, *lists: Sequence[Scalar], packs: bool = False) -> list[Scalar]:

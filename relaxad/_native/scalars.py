@@ -127,11 +127,11 @@ class Real:
 class Lane(Real):
     """One number of a packed `Real`. It is taken out only if it is used alone."""
 
-    __slots__ = ("position", "whole")
+    __slots__ = ("position", "siblings", "whole")
 
-    def __init__(self, whole: Real, position: int) -> None:
+    def __init__(self, whole: Real, position: int, siblings: list["Lane"]) -> None:
         self.dtype, self.constant, self.is_packed = whole.dtype, None, False
-        self.whole, self.position = whole, position
+        self.whole, self.position, self.siblings = whole, position, siblings
 
     @property
     def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -205,6 +205,8 @@ def binary(instruction: str, a: Real, b: Real, dtype: np.dtype) -> Real:
 
 
 def _in_every_lane(x: Real) -> Real:
+    if x.constant is not None:
+        return Real(x.dtype, f"<{', '.join([str(x)] * LANES)}>", None, True)
     return x if x.is_packed else packed([x] * LANES)
 
 
@@ -237,7 +239,11 @@ def packed(numbers: Sequence[Real]) -> Real:
 def lanes_of(x: Scalar) -> list[Scalar]:
     if type(x) is Complex:
         return list(map(Complex, lanes_of(x.real), lanes_of(x.imag)))
-    return [Lane(x, i) for i in range(LANES)] if x.is_packed else [x] * LANES
+    if not x.is_packed:
+        return [x] * LANES
+    lanes: list[Lane] = []
+    lanes += [Lane(x, i, lanes) for i in range(LANES)]
+    return lanes
 
 
 def constant(value: Any, dtype: np.dtype) -> Scalar:
