@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from relaxad._binding import backends
+
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(
@@ -19,6 +21,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the tests so marked")
+    parser.addoption("--xla", action="store_true", help="leave small solves to XLA too")
     parser.addoption(
         "--optimized", action="store_true", help="compile the files marked `roundoff` as for users"
     )
@@ -37,10 +40,11 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("exhaustive"):
-        for item in items:
-            if item.get_closest_marker("exhaustive"):
-                item.add_marker(pytest.mark.skip(reason="needs --exhaustive"))
+    for item in items:
+        if item.get_closest_marker("exhaustive") and not config.getoption("exhaustive"):
+            item.add_marker(pytest.mark.skip(reason="needs --exhaustive"))
+        if item.get_closest_marker("chooses_backend") and config.getoption("xla"):
+            item.add_marker(pytest.mark.skip(reason="--xla does not apply"))
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -49,7 +53,10 @@ def _compiler(request):
     at_stake = request.node.get_closest_marker("roundoff")
     optimize = at_stake and request.config.getoption("optimized")
     jax.config.update("jax_disable_most_optimizations", not optimize)
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("xla"):
+            patch.setattr(backends, "_is_small", lambda *_: False)
+        yield
     jax.clear_caches()  # A process can map only so many compiled kernels.
 
 

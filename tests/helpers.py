@@ -120,6 +120,12 @@ def assert_matches_oracle(evaluate, case, tolerance):
     assert_close(reverse, case["jacobian"], tolerance)
 
 
+def is_native(lowered):
+    """Are all the program's sweeps in native code? Each of XLA's is a loop."""
+    text = lowered.as_text()
+    return "relaxad_native" in text and "stablehlo.while" not in text
+
+
 def flat(tree):
     return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
 

@@ -12,7 +12,7 @@ from helpers import Y0, assert_close, energy, swing
 
 import relaxad
 
-HOST_CALL = re.compile(r"custom_call @\w*callback")
+HOST_CALL = re.compile(r"custom_call @(\w*callback|relaxad_host)")
 
 
 def run_together(*argument_lists):

@@ -35,7 +35,8 @@ def test_imports_point_down_the_table():
 @pytest.mark.parametrize(
     ("pattern", "home"),
     [
-        (r"optimization_barrier|xla_metadata|ffi_call|lax\.empty|__version_info__", "_xla"),
+        (r"lax\.(optimization_barrier|empty)|xla_metadata|ffi_call|__version_info__", "_xla"),
+        (r"import llvmlite", "_native/machine.py"),
         (r"\.(eps|tiny)\b", "_core/roundoff.py"),
     ],
 )
@@ -45,14 +46,17 @@ def test_each_concern_has_one_home(pattern, home):
     assert found and all(path.startswith(home) for path in found), found
 
 
+ON_XLA = {"backend": "xla", "throw": False}
+
+
 def ensemble(x):
-    """Sines, short reductions, a tiny tape with room to spare, and a long entropy."""
+    """Sines and a long entropy."""
 
     def entropy(y, gravity):
         return y[0] ** 2 / 2 - gravity * sum(jnp.cos(y[1]) for _ in range(8)) / 8
 
     def one(y0):
-        given = {"method": "RK2", "saveat": [0.5], "max_steps": 50_000, "throw": False}
+        given = {"method": "RK2", "saveat": [0.5], **ON_XLA}
         sol = swing(y0, x[2], entropy=entropy, **given)
         return jnp.sum(sol.y1 * sol.ys[0])
 
@@ -61,13 +65,13 @@ def ensemble(x):
 
 def top(x):
     given = problems.rigid_body() | {"y0": x, "t1": 3.0}
-    return relaxad.solve(**given, throw=False).y1[0]
+    return relaxad.solve(**given, **ON_XLA).y1[0]
 
 
 def wave(x):
     """Arrays large enough for the barriers that depend on size."""
     given = problems.burgers(4096) | {"t1": 0.002, "args": x[2]}
-    return jnp.sum(relaxad.solve(**given | {"y0": x[0] * given["y0"]}, throw=False).y1 ** 3)
+    return jnp.sum(relaxad.solve(**given | {"y0": x[0] * given["y0"]}, **ON_XLA).y1 ** 3)
 
 
 @pytest.mark.parametrize("loss", [ensemble, exhaustive(wave), exhaustive(top)])
@@ -75,7 +79,7 @@ def test_tuning_for_xla_changes_no_result(loss):
     def run():
         x = np.array([*Y0, 1.1])
         lowered = jax.jit(lambda x: (jax.jvp(loss, (x,), (x,)), jax.grad(loss)(x))).lower(x)
-        marks = re.findall("optimization_barrier|dce_sink|inlineable", lowered.as_text())
+        marks = re.findall("optimization_barrier|inlineable", lowered.as_text())
         return marks, lowered.compile()(x)
 
     with untuned():

@@ -18,6 +18,7 @@ from relaxad._native.compiler import natively
 from relaxad._native.rules import RULES
 from relaxad._native.rules.elementwise import FUNCTIONS
 
+pytestmark = pytest.mark.chooses_backend
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 2.0, -3.0, 1e-20, 1e15]
 
 
@@ -194,7 +195,9 @@ def test_series_to_four_units_in_the_last_place(name):
 
 @pytest.mark.parametrize("dtype", ["float64", exhaustive("float32")])
 def test_special_functions(dtype):
-    functions = named(["lgamma", "erf_inv", "bessel_i0e", "bessel_i1e"])
+    functions = named(["erf_inv", "bessel_i0e", "bessel_i1e"])
+    # At one and at two, JAX 0.10 misses zero by roundoff.
+    functions["lgamma"] = of_first(lambda x: lax.lgamma(jnp.where((x == 1) | (x == 2), 3, x)))
     # At zero, JAX 0.10 gives NaN, and later ones give an infinity as SciPy does.
     functions["digamma"] = of_first(lambda x: lax.digamma(jnp.where(x == 0, 1, x)))
     functions |= {name: of_first(getattr(jsp.special, name)) for name in ("ndtr", "erfcx")}
@@ -382,6 +385,11 @@ def test_old_values_outlive_updates_in_place(size):
         return lax.fori_loop(0, 3, body, start)
 
     long = jax.jit(lambda x: sum(jnp.cos(x * k) for k in range(12)).reshape(-1)[:3])
+    branches = (
+        lambda a, b, i: (b, a),
+        lambda a, b, i: (put(a, i), a),
+        lambda a, b, i: (b, put(b, i)),
+    )
     functions = {
         "both": lambda x, i: (y := 2 * x, put(y, i), y),
         "a view": lambda x, i: (view := (y := 2 * x)[::-1], put(y, i) + view),
@@ -393,18 +401,20 @@ def test_old_values_outlive_updates_in_place(size):
         "fixed too": lambda x, i: (y := 2 * x, loop(lambda k, s: put(s, k) + put(y, i), y))[1],
         "read first": lambda x, i: loop(lambda k, s: put(s, k) + s[k], 2 * x),
         "branches": lambda x, i: [
-            lax.switch(j, [lambda a, b: (b, a), lambda a, b: (put(a, i), a), lambda a, b: (b, put(b, i))], (j + 2) * x, (j + 3) * x)
+            lax.switch(j, branches, (j + 2) * x, (j + 3) * x, i)
             for j in (i - 1, i, i + 1, i + 9, i - 9)
         ],
-        "branch on a live one": lambda x, i: (y := 2 * x, lax.cond(i < 0, lambda: y, lambda: put(y, i)), y),
-        "scan": lambda x, i: lax.scan(lambda s, k: (put(s, k), s), 2 * x, jnp.arange(3), reverse=True),
+        "live": lambda x, i: (y := 2 * x, lax.cond(i < 0, lambda: y, lambda: put(y, i)), y),
+        "scan": lambda x, i: lax.scan(lambda s, k: (put(s, k), s), 2 * x, jnp.arange(3), 3, True),
         "scan of itself": lambda x, i: lax.scan(lambda s, a: (put(s, i) + a, a), y := 2 * x, y),
         "empty scan": lambda x, i: lax.scan(lambda s, a: (s + a, s), x, x[:0]),
         "test updates": lambda x, i: lax.while_loop(
-            lambda s: put(s[0], i)[0] + s[1] < x[0] * 2 + 3, lambda s: (s[0], s[1] + 1), (2 * x, 0.5)
+            lambda s: put(s[0], i)[0] + s[1] < x[0] * 2 + 3,
+            lambda s: (s[0], s[1] + 1),
+            (2 * x, 0.5),
         ),
         "calls": lambda x, i: (long(x), long(put(x, i)), long(x[::-1])),
-    }  # fmt: skip
+    }
     compare(functions, sample((size,), special=0), np.int32(1), ulps=256, of_largest=True)
 
 

@@ -1,6 +1,7 @@
 """What the solver does to a user's program for speed changes only its roundoff."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -148,10 +149,10 @@ def value_and_tangent(x, direction):
 def test_jvp_solves_once_and_gives_the_same_solution():
     def loops(function):
         compiled = jax.jit(function).lower(Y0).compile()
-        return compiled.as_text().count(" while("), compiled(Y0)
+        return len(re.findall(r' while\(|="relaxad_native', compiled.as_text())), compiled(Y0)
 
     (alone, wanted), (both, found) = loops(saves), loops(lambda x: value_and_tangent(x, x))
-    assert both == alone
+    assert both == alone > 0
     assert_close(found[0], wanted, 1e-14)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -13,10 +13,22 @@ from .._native.cost import cost_of
 from .._stepping.plan import Inputs, Plan
 from .._xla.switch import untuned
 
+# Where XLA overtakes, as `python -m benchmarks --only backends` measures it.
+MOST_MEMBERS = 16
 MOST_STATES = 32
-"""Members, directions or times at once. More take longer to compile than XLA does."""
+"""Members, directions and times at once."""
 LARGEST_STATE = 64
-"""Entries, or unknowns of an implicit stage."""
+LARGEST_SYSTEM = 24
+"""Unknowns of an implicit stage."""
+
+
+class Load(NamedTuple):
+    """What a sweep works on in each step, besides the state."""
+
+    states: int
+    """For how many at once it calls the user's functions."""
+    cotangent: int = 0
+    """Entries of the largest parameter whose cotangent it sums."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,23 +53,25 @@ class Destination:
         return cls(obstacle, not {"cuda", "rocm"}.isdisjoint(module.platforms))
 
 
-def _is_small(plan: Plan, inputs: Inputs, width: int) -> bool:
-    """Is the native back end the faster? It is as long as it unrolls, and XLA's loops win beyond."""
-    coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=1)
+def _is_small(plan: Plan, inputs: Inputs, load: Load) -> bool:
+    """Is the native back end the faster? It is while it unrolls, and XLA's loops win beyond."""
+    coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
     largest = max(cost_of(x.jaxpr).largest for x in jax.tree.leaves(inputs.model.functions))
     return (
-        width <= MOST_STATES
-        and coupled * inputs.y0.size <= LARGEST_STATE
-        and width * max(inputs.y0.size, largest) <= MOST_UNROLLED
+        inputs.t0.size <= MOST_MEMBERS
+        and load.states <= MOST_STATES
+        and inputs.y0.size <= LARGEST_STATE
+        and coupled * inputs.y0.size <= LARGEST_SYSTEM
+        and max(load.states * max(inputs.y0.size, largest), load.cotangent) <= MOST_UNROLLED
     )
 
 
 def run_on_backend(
-    run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, width: int
+    run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, load: Load
 ) -> Any:
     """`run(plan, operands)`, whose first operand is the `Inputs`."""
     calls_host = plan.progress or operands[0].model.functions.effects
-    if plan.backend == "native" or (plan.backend == "auto" and _is_small(plan, operands[0], width)):
+    if plan.backend == "native" or (plan.backend == "auto" and _is_small(plan, operands[0], load)):
         try:
             if where.obstacle or calls_host:
                 raise Unsupported(where.obstacle or "it cannot show progress or make a callback")
@@ -69,5 +83,9 @@ def run_on_backend(
                     f'`backend="native"` cannot serve this solve, because {reason}. With '
                     '`backend="auto"`, the default, XLA runs it.'
                 ) from None
+    return _by_xla(run, plan, operands, where)
+
+
+def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination) -> Any:
     on_gpu = where.is_gpu and not operands[0].model.functions.effects
     return run(dataclasses.replace(plan, one_cpu=not where.obstacle, on_gpu=on_gpu), operands)

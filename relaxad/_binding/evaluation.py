@@ -15,6 +15,7 @@ from .._core.vector import Flag, Scalar, Vector, add
 from .._stepping.march import Counters
 from .._stepping.plan import Inputs, Limits, Outputs
 from .._sweeps.tape import fits
+from .backends import Load
 from .primitive import (
     Batched,
     NewAxis,
@@ -67,8 +68,8 @@ class Interpolate(Operation):
         y, sound = interpolate(self.plan, solved.inputs, solved.nodes, queries)
         return Evaluated(y, inside, sound), solved.counters, solved.outputs.t
 
-    def width(self, operands: Operands) -> int:
-        return operands[4].size
+    def load(self, operands: Operands) -> Load:
+        return Load(operands[4].size)
 
     def blank(self, operands: Operands) -> Results:
         inputs, _, outputs, counters, t = operands

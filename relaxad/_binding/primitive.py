@@ -15,7 +15,7 @@ from jaxtyping import Array
 from .._core.members import on_mesh
 from .._core.model import Model
 from .._stepping.plan import Inputs, Plan
-from .backends import Destination, run_on_backend
+from .backends import Destination, Load, run_on_backend
 from .refusals import explained
 
 
@@ -44,9 +44,8 @@ class Operation(abc.ABC):
         """From what `run` found to the results. This part is XLA's, and so may raise."""
         return found
 
-    def width(self, operands: Any) -> int:
-        """For how many states at once it calls the user's functions."""
-        return operands[0].t0.size
+    def load(self, operands: Any) -> Load:
+        return Load(operands[0].t0.size)
 
     @abc.abstractmethod
     def blank(self, operands: Any) -> Any:
@@ -161,7 +160,7 @@ def _compute(where: Destination, *leaves: Array, operation: Operation, structure
 
     operands = structure[0].unflatten(leaves)
     with operation.plan.settings():
-        found = run_on_backend(run, operation.plan, operands, where, operation.width(operands))
+        found = run_on_backend(run, operation.plan, operands, where, operation.load(operands))
         return jax.tree.leaves(operation.report(found))
 
 

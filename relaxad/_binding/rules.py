@@ -22,6 +22,7 @@ from .._stepping.march import Counters
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps import tape as taping
 from .._sweeps.forward import blank_results, forward_sweep, initial_outputs
+from .backends import Load
 from .either import either
 from .primitive import (
     Batched,
@@ -129,9 +130,11 @@ class Derivative(Operation):
             failures.append((nonfinite, " ".join([_NO_JACOBIAN, *causes])))
         return raise_first(result, failures)
 
-    def width(self, operands: Arguments) -> int:
-        queries = operands.limits.queries
-        return math.prod(self.fan) * (operands.inputs.t0 if queries is None else queries.t).size
+    def load(self, operands: Arguments) -> Load:
+        inputs, queries = operands.inputs, operands.limits.queries
+        states = math.prod(self.fan) * (inputs.t0 if queries is None else queries.t).size
+        summed = () if operands.cotangent is None else self.wanted.parameters
+        return Load(states, max((inputs.model.parameters[i].size for i in summed), default=0))
 
     def blank(self, operands: Arguments) -> Any:
         inputs, queries = operands.inputs, operands.limits.queries

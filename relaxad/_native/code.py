@@ -51,29 +51,30 @@ class Function:
         self.lines: list[str] = []
         self.loop = ""
         """The label of the innermost loop."""
-        self._known: dict[str, str] = {}
+        self.known: dict[Hashable, Any] = {}
+        """What has been computed on every way to this place."""
 
     def write(self, line: str) -> None:
         self.lines.append(line)
 
     def compute(self, instruction: str) -> str:
         """The name of a pure instruction's result. One that is in scope is not written twice."""
-        name = self._known.get(instruction)
+        name = self.known.get(instruction)
         if name is None:
-            name = self._known[instruction] = self.module.fresh("%v")
+            name = self.known[instruction] = self.module.fresh("%v")
             self.lines.append(f"{name} = {instruction}")
         return name
 
     @contextlib.contextmanager
     def block(self, label: str, is_loop: bool = False) -> Iterator[None]:
         """Code that may be skipped, and whose results are therefore forgotten after it."""
-        count, outer = len(self._known), self.loop
+        count, outer = len(self.known), self.loop
         self.loop = label if is_loop else outer
         self.write(f"{label}:")
         yield
         self.loop = outer
-        while len(self._known) > count:
-            self._known.popitem()
+        while len(self.known) > count:
+            self.known.popitem()
 
     def define(self, signature: str) -> None:
         for name, (nbytes, kind) in self.scratch.items():

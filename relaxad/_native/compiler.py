@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval as pe
 
 from . import abi, control, ffi  # noqa: F401 (`control` enters its rules.)
@@ -39,7 +39,7 @@ def _staged(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         raise Unsupported("it cannot call back to Python")
     jaxpr, used = pe.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
     inputs = [x for x, keep in zip(jax.tree.leaves(arguments), used, strict=True) if keep]
-    text, scratch_bytes = _program(ClosedJaxpr(jaxpr, closed.consts), inputs)
+    text, scratch_bytes = _program(SimpleNamespace(jaxpr=jaxpr, consts=closed.consts), inputs)
     outputs = closed.out_avals
     scratch = jax.core.ShapedArray((scratch_bytes,), np.dtype(np.uint8))
     *results, _ = ffi.call(text, [*outputs, scratch], inputs)

@@ -4,21 +4,45 @@ What crosses an edge lies in memory. LLVM moves it to registers, unless it is in
 positions, as a buffer is.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from jax.extend.core import JaxprEqn
 
-from .arrays import MOST_IN_REGISTERS, Array, assign, held
+from .arrays import MOST_IN_REGISTERS, Array, assign, held, is_small
 from .code import Unsupported, current
 from .equations import evaluate, type_of
 from .flow import steps
+from .packs import identity
 from .rules import Type, rule
 from .scalars import constant
 
 
 def _carried(start: Sequence[Array]) -> list[Array]:
     return [x.writable(True) if x.size > MOST_IN_REGISTERS else x.copy(True) for x in start]
+
+
+def _identity(x: Array) -> Hashable:
+    """Equal only for equal values."""
+    if x.memory and not x.memory.is_own and type(x.offset) is int:
+        return x.memory.pointer, x.offset, x.shape, x.strides
+    return tuple(map(identity, x.entries())) if is_small(x.shape) else object()
+
+
+def _once(loop: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """A loop with scalar results is not run twice, such as the search of `interp` at one time."""
+
+    @functools.wraps(loop)
+    def run(equation: JaxprEqn, *operands: Array, **given: Any) -> list[Array]:
+        if any(type_of(var.aval).shape for var in equation.outvars):
+            return loop(equation, *operands, **given)
+        known, key = current().known, (*given.items(), *map(_identity, operands))
+        if key not in known:
+            known[key] = [x.copy() for x in loop(equation, *operands, **given)]
+        return list(known[key])
+
+    return run
 
 
 @rule("while")
@@ -43,6 +67,7 @@ def _while(
 
 
 @rule("scan")
+@_once
 def _scan(
     equation: JaxprEqn, *operands: Array, jaxpr: Any, length: int, reverse: bool, **layout: Any
 ) -> list[Array]:

@@ -2,10 +2,11 @@
 
 import math
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from .arrays import Shape
 from .rules import RULES, shapes
 from .scalars import LANES
 
@@ -15,9 +16,12 @@ class Cost(NamedTuple):
 
     total: int
     largest: int
-    """That of one equation."""
+    """That of one equation, weighted by how much better XLA's own kernel would do it."""
 
 
+_VECTORIZED_BY_XLA = dict.fromkeys(("exp", "tanh", "logistic"), 32)
+_VECTORIZED_BY_XLA |= dict.fromkeys(("log", "log1p", "expm1", "erf"), 64)
+"""Over the bytes of a number, the weight. We sum the first in float64, and call C for the rest."""
 _known: weakref.WeakKeyDictionary[Jaxpr, Cost] = weakref.WeakKeyDictionary()
 
 
@@ -34,14 +38,18 @@ def _of_equation(equation: JaxprEqn) -> Cost:
         return Cost(sum(x.total for x in inner), max(x.largest for x in inner))
     if name in RULES and RULES[name].function.__module__ == shapes.__name__:
         return Cost(0, 0)
-    sizes = [getattr(x.aval, "shape", ()) for x in (*equation.invars, *equation.outvars)]
-    if name == "dot_general":  # Its products fuse with its sums, and need no memory.
+    atoms: tuple[Any, ...] = *equation.invars, *equation.outvars
+    sizes: list[Shape] = [getattr(x.aval, "shape", ()) for x in atoms]
+    if name == "dot_general":  # Its products fuse with its sums.
         summed = equation.params["dimension_numbers"][0][0]
         count = math.prod(sizes[-1]) * math.prod(sizes[0][axis] for axis in summed)
-        return Cost(count, count // LANES)
+        return Cost(count, max(count // LANES, *map(math.prod, sizes)))
     if name in ("lu", "cholesky"):
         return Cost(math.prod(sizes[0]) * sizes[0][-1] // 2, math.prod(sizes[0]) // LANES)
-    # A lookup costs the same in a table of any size.
-    looks_up = name in ("gather", "dynamic_slice")
+    # A lookup costs the same in a table of any size. `searchsorted` is a high-level primitive.
+    looks_up = name in ("gather", "dynamic_slice", "call_hi_primitive")
     count = max(map(math.prod, sizes[looks_up:]), default=0)
+    if name in _VECTORIZED_BY_XLA:
+        itemsize = atoms[0].aval.dtype.itemsize
+        return Cost(count, count * _VECTORIZED_BY_XLA[name] // itemsize)
     return Cost(count, count)

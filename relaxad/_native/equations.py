@@ -1,13 +1,14 @@
 """Writing a jaxpr, equation by equation, while keeping count of who holds each block of memory.
 
-A variable holds its array until its last use, and an equation holds each of its operands. An operand
-that is the only holder of its memory is dead after the equation, which may then overwrite it.
+A variable holds its array until its last use, and an equation holds each of its operands. An
+operand that is the only holder of its memory is dead after the equation, which may overwrite it.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
@@ -18,7 +19,7 @@ from .scalars import BOOL, PARTS, TYPES
 
 
 def type_of(aval: Any) -> Type:
-    dtype = getattr(aval, "dtype", None)
+    dtype: Any = getattr(aval, "dtype", None)
     dtype = BOOL if dtype == jax.dtypes.float0 else dtype
     if type(aval).__name__ != "ShapedArray" or not (dtype in TYPES or dtype in PARTS):
         raise Unsupported(f"it has no rules for values of the type {aval}")
@@ -27,7 +28,7 @@ def type_of(aval: Any) -> Type:
 
 def _known(value: Any, aval: Any) -> Array:
     shape, dtype = type_of(aval)
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(value, jax.core.Tracer):
         raise Unsupported("a rule closes over a traced value")
     is_void = aval.dtype == jax.dtypes.float0
     return Array.of(np.zeros(shape, dtype) if is_void else np.asarray(value).astype(dtype))

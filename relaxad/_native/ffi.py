@@ -122,7 +122,7 @@ def register() -> _Runtime | str:
     return runtime
 
 
-def call(text: str, outputs: Sequence[jax.core.ShapedArray], inputs: Sequence[Any]) -> list[Any]:
+def call(text: str, outputs: Sequence[jax.core.AbstractValue], inputs: Sequence[Any]) -> list[Any]:
     quickly = bool(jax.config.read("jax_disable_most_optimizations"))
     program = _packed(f"{quickly}\n{text}".encode())
     return _program_call.bind(*inputs, program=program, outputs=tuple(outputs))

@@ -41,7 +41,7 @@ def address(symbol: str) -> int:
 
 def _in_c(name: str) -> int | None:
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    return ctypes.cast(getattr(library, name, None), ctypes.c_void_p).value
+    return ctypes.cast(getattr(library, name, 0), ctypes.c_void_p).value
 
 
 def _in_scipy(name: str) -> int | None:

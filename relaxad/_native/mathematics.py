@@ -27,7 +27,7 @@ def is_finite(x: Real) -> Real:
     return abs(x) < math.inf
 
 
-def clamp(low: Real, x: Real, high: Real) -> Real:
+def clamp(low: Real, x: Real, high: Real | int) -> Real:
     return minimum(maximum(x, low), high)
 
 

@@ -7,13 +7,15 @@ it. Numbers that were made one by one stay so, which lets their zeros and consta
 import functools
 from collections.abc import Callable, Hashable, Sequence
 
-from .scalars import LANES, Complex, Lane, Real, Scalar, lanes_of, packed
+from .scalars import LANES, Complex, Lane, Scalar, lanes_of, packed
 
 FEWEST_PACKED = 8
 """In a shorter array, moving numbers between lanes delays a result more than the lanes gain."""
 
 
-def _identity(x: Real) -> Hashable:
+def identity(x: Scalar) -> Hashable:
+    if type(x) is Complex:
+        return identity(x.real), identity(x.imag)
     return (x.whole.name, x.position) if type(x) is Lane else x.name
 
 
@@ -24,7 +26,7 @@ def together(numbers: Sequence[Scalar]) -> Scalar:
         return Complex(together([z.real for z in numbers]), together([z.imag for z in numbers]))
     if type(first) is Lane and numbers == first.siblings:
         return first.whole
-    return first if len(set(map(_identity, numbers))) == 1 else packed(numbers)
+    return first if len(set(map(identity, numbers))) == 1 else packed(numbers)
 
 
 def _are_lanes(numbers: Sequence[Scalar]) -> bool:

@@ -1,7 +1,8 @@
 """Numbers in registers. Arithmetic on them writes instructions, and folds what is constant.
 
-A `Real` may also hold one number in each of a few SIMD lanes, and is then used in just the same way.
-Nothing is folded that IEEE 754 forbids: `0 * x` stays, because `x` may be NaN.
+A `Real` may also hold one number in each of a few SIMD lanes, and is then used in the same way.
+Nothing is folded that IEEE 754 forbids: `0 * x` stays, because `x` may be NaN. Nor may LLVM fuse a
+product with a sum unasked, or equal entries would round apart according to their lanes.
 """
 
 import functools
@@ -41,10 +42,9 @@ def _comparison(fold: Callable, name: str) -> Callable[["Real", Any], "Real"]:
     return _operation(fold, f=f"fcmp o{name}", i=f"icmp s{name}", u=unsigned, b=unsigned)
 
 
-# `contract` lets a product and a sum be fused. No other liberty is taken with floats.
-_add = _operation(operator.add, f="fadd contract", i="add", u="add", b="or")
-_subtract = _operation(operator.sub, f="fsub contract", i="sub", u="sub")
-_multiply = _operation(operator.mul, f="fmul contract", i="mul", u="mul", b="and")
+_add = _operation(operator.add, f="fadd", i="add", u="add", b="or")
+_subtract = _operation(operator.sub, f="fsub", i="sub", u="sub")
+_multiply = _operation(operator.mul, f="fmul", i="mul", u="mul", b="and")
 _divide = _operation(operator.truediv, f="fdiv")
 _and = _operation(operator.and_, i="and", u="and", b="and")
 _or = _operation(operator.or_, i="or", u="or", b="or")
@@ -295,8 +295,21 @@ def _call(name: str, dtype: np.dtype, operands: Sequence[Real]) -> Real:
     return computed(dtype, f"call {head}({', '.join(map(str, operands))})", is_packed)
 
 
-def intrinsic(name: str, x: Real) -> Real:
-    return _call(f"llvm.{name}.{f'v{LANES}' * x.is_packed}{_suffix(x.dtype)}", x.dtype, [x])
+def intrinsic(name: str, *operands: Real) -> Real:
+    dtype, is_packed = operands[0].dtype, any(x.is_packed for x in operands)
+    operands = tuple(map(_in_every_lane, operands)) if is_packed else operands
+    return _call(f"llvm.{name}.{f'v{LANES}' * is_packed}{_suffix(dtype)}", dtype, operands)
+
+
+def multiply_add(a: Scalar, b: Any, total: Any) -> Scalar:
+    """`a * b + total`, rounded once if the processor can."""
+    b, total = like(b, a), like(total, a)
+    if type(a) is Complex:
+        real = multiply_add(-a.imag, b.imag, multiply_add(a.real, b.real, total.real))
+        return Complex(real, multiply_add(a.imag, b.real, multiply_add(a.real, b.imag, total.imag)))
+    if a.dtype.kind != "f" or all(x.constant is not None for x in (a, b, total)):
+        return a * b + total
+    return intrinsic("fmuladd", a, b, total)
 
 
 def _suffix(dtype: np.dtype) -> str:

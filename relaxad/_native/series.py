@@ -13,7 +13,18 @@ from typing import Any
 
 from .flow import rarely
 from .library import from_c
-from .scalars import DOUBLE, Real, binary, bits, convert, like, minimum, reinterpret, where
+from .scalars import (
+    DOUBLE,
+    Real,
+    binary,
+    bits,
+    convert,
+    like,
+    minimum,
+    multiply_add,
+    reinterpret,
+    where,
+)
 
 
 def _pieces(digits: str, count: int) -> Iterator[float]:
@@ -40,9 +51,10 @@ _CIRCULAR = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]
 
 def _reduced(x: Real, period: Sequence[float]) -> tuple[Real, Real]:
     """The nearest multiple of the period, in the low bits of an integer, and the rest."""
-    shifted = x * (1 / sum(period)) + _ROUNDER
+    shifted = multiply_add(x, 1 / sum(period), _ROUNDER)
     count = shifted - _ROUNDER
-    return bits(shifted), functools.reduce(lambda rest, piece: rest - count * piece, period, x)
+    rest = functools.reduce(lambda rest, piece: multiply_add(count, -piece, rest), period, x)
+    return bits(shifted), rest
 
 
 def _estrin(x: Real, coefficients: Sequence[Any]) -> Real:
@@ -50,7 +62,7 @@ def _estrin(x: Real, coefficients: Sequence[Any]) -> Real:
     if len(coefficients) == 1:
         return coefficients[0]
     low, high = coefficients[::2], coefficients[1::2]
-    pairs = [a + x * b for a, b in zip(low, high, strict=False)]
+    pairs = [multiply_add(x, b, a) for a, b in zip(low, high, strict=False)]
     return _estrin(x * x, [*pairs, *low[len(high) :]])
 
 
@@ -63,8 +75,8 @@ def sine(quarter_turns: int, x: Real) -> Real:
     name, wide = "cos" if quarter_turns else "sin", convert(x, DOUBLE)
     turns, rest = _reduced(wide, _HALF_PI)
     quadrant, square = turns + quarter_turns, rest * rest
-    odd = rest * (1 + square * _estrin(square, _CIRCULAR[3::2]))
-    even = 1 + square * _estrin(square, _CIRCULAR[2::2])
+    odd = rest * multiply_add(square, _estrin(square, _CIRCULAR[3::2]), 1)
+    even = multiply_add(square, _estrin(square, _CIRCULAR[2::2]), 1)
     value = where((quadrant & 1).equals(0), odd, even)
     value = value * reinterpret(_shifted(quadrant & 2, 62) | bits(like(1, value)), DOUBLE)
     return convert(rarely(abs(wide) > _LARGEST_ANGLE, lambda: from_c(name, wide), value), x.dtype)
@@ -74,7 +86,7 @@ def _exponential(x: Real) -> tuple[Real, Real]:
     """`exp(x)` as `scale (1 + excess)`."""
     doublings, rest = _reduced(x, _LOG_TWO)
     scale = reinterpret(_shifted(doublings + 1023, 52), DOUBLE)
-    return scale, rest + (rest * rest) * _estrin(rest, _EXPONENTIAL[2:])
+    return scale, multiply_add(rest * rest, _estrin(rest, _EXPONENTIAL[2:]), rest)
 
 
 def exp(x: Real) -> Real:
@@ -87,6 +99,6 @@ def exp(x: Real) -> Real:
 def tanh(x: Real) -> Real:
     wide = convert(x, DOUBLE)
     scale, excess = _exponential(2 * minimum(abs(wide), _SATURATED))
-    growth = (scale - 1) + scale * excess
+    growth = multiply_add(scale, excess, scale - 1)
     sign = bits(wide) & bits(like(-0.0, wide))
     return convert(reinterpret(bits(growth / (growth + 2)) | sign, DOUBLE), x.dtype)

@@ -86,7 +86,7 @@ class Plan:
 
     @property
     def longest_chunk(self) -> int:
-        """The tape has room for it on either back end, because one may read what the other wrote."""
+        """The tape has room for it on either back end, as one may read what the other wrote."""
         return 1 if self.brief else CHUNK_LENGTH
 
     @property

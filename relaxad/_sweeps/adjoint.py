@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,7 +23,6 @@ from .._stepping.row import Row
 from .._stepping.step import take_step
 from .._stepping.stops import TimeCotangents, pull_length
 from .._xla.barriers import computed_once
-from .._xla.sizes import chunks_are_tiny
 from . import checkpoints
 from . import tape as taping
 from .audits import AdjointAudit
@@ -84,26 +82,15 @@ def adjoint_sweep(
         )
     model, varied = inputs.model, inputs.model.varied(wanted.parameters)
 
-    def around_chunk(scan: Callable, state: _State) -> tuple[_State, Stalled]:
-        if state.stack is not None or not chunks_are_tiny(
-            plan.chunk_length, [tape.scalars, *tape.states.leaves]
-        ):
-            (state, _), stalled = scan((state, None))
-            return state, stalled
-        rows, first = taping.window(plan, tape, state.next_row)
-        (state, _), stalled = scan((state._replace(next_row=state.next_row - first), rows))
-        return state._replace(next_row=state.next_row + first), stalled
-
-    def at_pace(plan: Plan, carry: tuple[_State, taping.Tape | None]) -> tuple[tuple, Stalled]:
-        state, rows = carry[0], carry[1] or tape
-        row = taping.row_at(plan, rows, state.next_row)
+    def at_pace(plan: Plan, state: _State) -> tuple[_State, Stalled]:
+        row = taping.row_at(plan, tape, state.next_row)
         if plan.correction.pace is not Pace.QUICK:
-            return (retreat(plan, state, rows, row), carry[1]), None
+            return retreat(plan, state, row), None
         stalled = (row.live & row.record.delicate).any()
-        state = retreat(plan, state, rows, _void_unless(~stalled, plan, row, inputs))
-        return (state._replace(next_row=state.next_row + stalled), carry[1]), stalled
+        state = retreat(plan, state, _void_unless(~stalled, plan, row, inputs))
+        return state._replace(next_row=state.next_row + stalled), stalled
 
-    def retreat(plan: Plan, state: _State, tape: taping.Tape, row: Row) -> _State:
+    def retreat(plan: Plan, state: _State, row: Row) -> _State:
         index, lam, times, p_bar, saved, fired, stack, internals, audit = state
         if stack is None:
             y = taping.read(tape.states, jnp.maximum(index, 0))
@@ -159,7 +146,6 @@ def adjoint_sweep(
         ),
         unfinished=lambda state: state.next_row >= 0,
         fraction_done=lambda state: 1 - (state.next_row + 1) / length,
-        around_chunk=around_chunk,
     )
     lam, (tau, dt_bar, targets_bar), p_bar = end.lam, end.times, end.p_bar
     if plan.saves == "steps":

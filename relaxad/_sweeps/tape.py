@@ -186,15 +186,3 @@ def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
     extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
     record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra)
     return Row(t, h, code >> 2, record, piece, end, event)
-
-
-def window(plan: Plan, tape: Tape, last: Int[Array, ""]) -> tuple[Tape, Int[Array, ""]]:
-    """The chunk of a whole tape that ends at row `last`, as a tape, and its first row."""
-    first = jnp.maximum(last + 1 - plan.chunk_length, 0)
-    scalars, states = jax.tree.map(
-        lambda x: jax.lax.dynamic_slice_in_dim(
-            x, first, plan.chunk_length, allow_negative_indices=False
-        ),
-        (tape.scalars, tape.states),
-    )
-    return tape._replace(scalars=scalars, states=states, length=tape.length - first), first

@@ -1,24 +1,11 @@
 """The sizes at which one form of a computation runs faster than another."""
 
-from collections.abc import Iterable
-
 import jax
-from jaxtyping import Array
 
 from .switch import is_tuned
 
 CHUNK_LENGTH = 4
 """Steps per `scan`. Those past the end are void, so a longer chunk wastes more."""
-
-
-def chunks_are_tiny(length: int, buffers: Iterable[Array]) -> bool:
-    """The CPU runtime takes a much faster path through a loop whose buffers are all small."""
-    return is_tuned() and all(length * x.nbytes <= 512 * len(x) for x in buffers)
-
-
-def unrolls_reduction(entries: int) -> bool:
-    """Across many members, adding a few slices is faster than reducing a short axis."""
-    return is_tuned() and 0 < entries <= 4
 
 
 def expands_product(multiplications: int, of_matrices: bool) -> bool:
@@ -27,7 +14,7 @@ def expands_product(multiplications: int, of_matrices: bool) -> bool:
 
 
 def unrolls_product(multiplications: int, members: int) -> bool:
-    """`unrolls_reduction`, for the product that each of many members takes."""
+    """Across many members, adding a few slices is faster than a product along a short axis."""
     return members >= 16 and multiplications <= 16
 
 

@@ -1,4 +1,4 @@
-"""One switch for all the tuning in this folder."""
+"""One switch for the tuning of a sweep's arithmetic."""
 
 import contextlib
 

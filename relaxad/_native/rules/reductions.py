@@ -12,7 +12,7 @@ from ..arrays import MOST_UNROLLED, Array, fold, in_blocks, is_small, laid_out, 
 from ..code import Unsupported
 from ..flow import Index, as_real, indices, steps
 from ..packs import FEWEST_PACKED, combined, in_pairs, zipped
-from ..scalars import LANES, Complex, Scalar, constant, convert, is_nan, where
+from ..scalars import LANES, Scalar, constant, convert, is_nan, multiply_add, where
 from .elementwise import scalar_function
 from .table import Type, rule
 
@@ -126,7 +126,7 @@ def _product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any
         count, left, right = math.prod(terms), left.entries(), right.entries()
         packs = out.dtype.kind in "fc" and len(left) >= FEWEST_PACKED * LANES
         for k in range(count):
-            totals = zipped(_add_product, totals, left[k::count], right[k::count], packs=packs)
+            totals = zipped(multiply_add, left[k::count], right[k::count], totals, packs=packs)
         return Array(totals, out.dtype, out.shape)
 
     def entry(index: Index) -> Scalar:
@@ -138,10 +138,3 @@ def _product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any
         return total[()]
 
     return tabulate(*out, entry, unrolled)
-
-
-def _add_product(total: Scalar, a: Scalar, b: Scalar) -> Scalar:
-    if type(total) is not Complex:
-        return total + a * b
-    real = total.real + a.real * b.real - a.imag * b.imag  # In this order, each product fuses.
-    return Complex(real, total.imag + a.real * b.imag + a.imag * b.real)
