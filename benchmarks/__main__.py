@@ -12,6 +12,7 @@ import jax
 
 from . import (
     accuracy,
+    backends,
     compare,
     derivative_control,
     figures,
@@ -25,6 +26,7 @@ from .workloads import WORKLOADS
 
 PARTS = (
     "compare",
+    "backends",
     "accuracy",
     "orbits",
     "derivative-control",
@@ -83,6 +85,8 @@ def main():
     if options.dtype == "float32" and parts - {"compare", "scaling"}:
         add("All but `compare` and `scaling` need float64 for their references, and are left out.")
         parts &= {"scaling"}
+    if "backends" in parts:
+        add(backends.report(options.quick, rounds))
     if "accuracy" in parts:
         add(
             accuracy.report(dict(list(long_runs().items())[: 1 if options.quick else None]), rounds)

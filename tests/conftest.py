@@ -40,11 +40,10 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if item.get_closest_marker("exhaustive") and not config.getoption("exhaustive"):
-            item.add_marker(pytest.mark.skip(reason="needs --exhaustive"))
-        if item.get_closest_marker("chooses_backend") and config.getoption("xla"):
-            item.add_marker(pytest.mark.skip(reason="--xla does not apply"))
+    if not config.getoption("exhaustive"):
+        for item in items:
+            if item.get_closest_marker("exhaustive"):
+                item.add_marker(pytest.mark.skip(reason="needs --exhaustive"))
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -54,7 +53,7 @@ def _compiler(request):
     optimize = at_stake and request.config.getoption("optimized")
     jax.config.update("jax_disable_most_optimizations", not optimize)
     with pytest.MonkeyPatch.context() as patch:
-        if request.config.getoption("xla"):
+        if request.config.getoption("xla") and not request.node.get_closest_marker("native"):
             patch.setattr(backends, "_is_small", lambda *_: False)
         yield
     jax.clear_caches()  # A process can map only so many compiled kernels.

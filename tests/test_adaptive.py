@@ -201,7 +201,7 @@ def test_each_component_has_its_own_tolerance():
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "BS5", "rtol": 1e-8, "atol": 1e-10},
+        exhaustive({"method": "BS5", "rtol": 1e-8, "atol": 1e-10}),
         {"method": "Verner8", "dt": 0.3, "max_steps": 99},
         exhaustive({"method": "Radau5", "dt": 0.3, "max_steps": 99}),
     ],

@@ -15,7 +15,7 @@ from relaxad import Conserved, Event, SquaredNorm
 from relaxad._binding import backends
 from relaxad.experiments._cli import main
 
-pytestmark = pytest.mark.chooses_backend
+pytestmark = pytest.mark.native
 X = np.array([*Y0, 1.1])
 TOLERANCES = {"rtol": 1e-6, "atol": 1e-6, "dt": None}
 BOUNCE = Event(lambda t, y, g: y[1] - 1.3, 1, lambda t, y, g: y * jnp.array([-0.9, 1]))
@@ -52,7 +52,7 @@ FEATURES = {
     "checkpoints": {"checkpoints": 4},
     "save_fn": {"saveat": "steps", "save_fn": lambda t, y, g: t * y[0] * g},
 }
-SAMPLED = {"rrk", "projection", "implicit", "complex"}
+SAMPLED = {"rrk", "implicit"}
 
 
 def loss_of(backend, dtype="float64", **options):
@@ -98,6 +98,7 @@ def xla_sweeps(monkeypatch):
     return seen
 
 
+@pytest.mark.exhaustive
 def test_demo_and_readme_run_natively(xla_sweeps):
     assert main(["demo"]) == 0
     readme = (Path(__file__).parents[1] / "README.md").read_text()

@@ -88,13 +88,10 @@ def test_steps_that_suffice_are_kept(mode):
     assert_close(jacobian(True), jacobian(False), 1e-13)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "second",
-    [
-        jax.hessian,
-        exhaustive(lambda f: jax.jacfwd(jax.jacfwd(f))),
-        exhaustive(lambda f: jax.jacrev(jax.grad(f))),
-    ],
+    [jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.jacrev(jax.grad(f))],
     ids=["forward over reverse", "forward twice", "reverse twice"],
 )
 def test_second_derivative_when_the_first_is_at_rest_too(second):

@@ -164,7 +164,7 @@ def dose_program(adaptive):
 TIMES = st.sampled_from([-1, 0, 0.5, 1, 2, 3]) | st.floats(-0.5, 2.5).map(lambda t: round(t, 6))
 
 
-@pytest.mark.parametrize("adaptive", [True, exhaustive(False)])
+@pytest.mark.parametrize("adaptive", [exhaustive(True), False])
 @settings(max_examples=40)
 @given(st.lists(st.tuples(TIMES, TIMES, TIMES), min_size=3, max_size=3))
 def test_members_jumps_may_repeat_meet_a_save_or_lie_outside(adaptive, members):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Y0, assert_close, exhaustive, swing
+from helpers import Y0, assert_close, swing
 
 import relaxad
 from relaxad import problems
@@ -74,7 +74,8 @@ def wave(x):
     return jnp.sum(relaxad.solve(**given | {"y0": x[0] * given["y0"]}, **ON_XLA).y1 ** 3)
 
 
-@pytest.mark.parametrize("loss", [ensemble, exhaustive(wave), exhaustive(top)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("loss", [ensemble, wave, top])
 def test_tuning_for_xla_changes_no_result(loss):
     def run():
         x = np.array([*Y0, 1.1])

@@ -57,7 +57,8 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("name", [x if x == "Tridiagonal" else exhaustive(x) for x in SOLVERS])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver_agrees_with_lu(name):
     assert_close(gradient(heat, SOLVERS[name]), gradient(heat, None), 1e-9)
 

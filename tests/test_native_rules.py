@@ -18,7 +18,7 @@ from relaxad._native.compiler import natively
 from relaxad._native.rules import RULES
 from relaxad._native.rules.elementwise import FUNCTIONS
 
-pytestmark = pytest.mark.chooses_backend
+pytestmark = [pytest.mark.native, pytest.mark.roundoff]
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 2.0, -3.0, 1e-20, 1e15]
 
 
@@ -416,6 +416,34 @@ def test_old_values_outlive_updates_in_place(size):
         "calls": lambda x, i: (long(x), long(put(x, i)), long(x[::-1])),
     }
     compare(functions, sample((size,), special=0), np.int32(1), ulps=256, of_largest=True)
+
+
+@pytest.mark.parametrize("size", [5, 300])
+def test_a_loop_is_shared_only_between_equal_operands(size):
+    total = jax.jit(lambda x, y: lax.scan(lambda s, a: (s * y + a, None), 0.0, x)[0])
+
+    def repeated(k, state):
+        x = state[0].at[k].add(total(state[0], 0.5))
+        return x, state[1] + total(x, 0.5)
+
+    functions = {
+        "apart": lambda x, y: [total(x, y), total(x, y), total(x, -y), total(x[::-1], y)],
+        "updated": lambda x, y: (total(z := 2 * x, y), total(z.at[0].set(9), y)),
+        "in a loop": lambda x, y: lax.fori_loop(0, 3, repeated, (x, total(x, 0.5))),
+        "after a branch": lambda x, y: (
+            lax.cond(y < 0, total, lambda *_: 1.0, x, 0.9) + total(x, 0.9)
+        ),
+    }
+    compare(functions, sample((size,), special=0), 0.99, ulps=4096)
+
+
+def test_equal_entries_round_alike_in_any_lane():
+    def formula(x):
+        return jnp.sin(x * x + 0.3 * x) * x - jnp.tanh(x) * jnp.exp(x - x * 0.7)
+
+    x = sample((200, 1), special=0) * np.ones(11)
+    found = jax.jit(functools.partial(natively, functools.partial(lax.map, formula)))(x)
+    np.testing.assert_array_equal(found, np.broadcast_to(found[:, :1], found.shape))
 
 
 def random_program(seed, shape):

@@ -16,7 +16,7 @@ from helpers import Y0, assert_close, exhaustive, swing
 from relaxad._native import ffi
 from relaxad._native.compiler import natively
 
-pytestmark = pytest.mark.chooses_backend
+pytestmark = pytest.mark.native
 PRELUDE = """
 import jax, numpy as np, relaxad
 
@@ -90,7 +90,7 @@ IGNORED = "import jax; jax.ffi.register_ffi_target = lambda *args, **kwargs: Non
 
 @pytest.mark.parametrize(
     ("before", "reason"),
-    [(NO_LLVM, "llvmlite"), exhaustive(REFUSED, "refused"), (IGNORED, "refused")],
+    [(NO_LLVM, "llvmlite"), exhaustive(REFUSED, "refused"), exhaustive(IGNORED, "refused")],
     ids=["no llvmlite", "refused at once", "refused when called"],
 )
 def test_solves_run_on_xla_where_native_code_cannot(before, reason):

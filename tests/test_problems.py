@@ -79,7 +79,8 @@ def test_euler_never_produces_entropy():
     assert_close(totals, np.broadcast_to(totals[0], totals.shape), 1e-13)
 
 
-@pytest.mark.parametrize(("degree", "coarse"), [exhaustive(2, 256), (3, 32)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("degree", "coarse"), [(2, 256), (3, 32)])
 def test_euler_spatial_order(degree, coarse):
     def error(elements):
         gas = problems.euler(degree, elements)

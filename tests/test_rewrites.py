@@ -29,6 +29,7 @@ def holds(name, function, *inputs):
     return name in jax.jit(function).lower(*inputs).as_text()
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=40)
 @given(st.data(), st.sampled_from([1, 16]), st.booleans())
 def test_small_products_of_any_layout(data, members, is_complex):

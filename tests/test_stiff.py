@@ -89,6 +89,7 @@ def test_krylov_and_direct_solves_agree_on_coupled_stages():
     assert_close(derivatives(lineax.GMRES(1e-13, 1e-13)), derivatives(None), 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_krylov_solve_that_fails_is_reported():
     hopeless = lineax.GMRES(1e-12, 1e-12, restart=1, max_steps=2)
     rates = np.logspace(0, 6, 20)

@@ -345,8 +345,8 @@ clipped.defvjp(lambda x: (x, None), lambda _, bar: (jnp.clip(bar, -100, 100),))
 @pytest.mark.parametrize(
     ("transform", "options"),
     [
-        (jax.hessian, {}),
-        exhaustive(jax.jacfwd, {"relaxation": "projection"}),
+        exhaustive(jax.hessian, {}),
+        (jax.jacfwd, {"relaxation": "projection"}),
         exhaustive(lambda f: jax.jacrev(jax.grad(f)), {}),
         exhaustive(jax.grad, {"method": "Gauss4"}),
         exhaustive(jax.grad, ADAPTIVE),

@@ -19,9 +19,9 @@ class Cost(NamedTuple):
     """That of one equation, weighted by how much better XLA's own kernel would do it."""
 
 
-_VECTORIZED_BY_XLA = dict.fromkeys(("exp", "tanh", "logistic"), 32)
-_VECTORIZED_BY_XLA |= dict.fromkeys(("log", "log1p", "expm1", "erf"), 64)
-"""Over the bytes of a number, the weight. We sum the first in float64, and call C for the rest."""
+_SERIES, _SERIES_COST = {"sin", "cos", "exp", "tanh", "logistic"}, 32
+_VECTORIZED_BY_XLA = {"exp": 32, "tanh": 32, "logistic": 32, "log": 64, "log1p": 64, "expm1": 64}
+"""The weight, times the bytes of a number. We sum a series in float64, and call C for the rest."""
 _known: weakref.WeakKeyDictionary[Jaxpr, Cost] = weakref.WeakKeyDictionary()
 
 
@@ -49,7 +49,6 @@ def _of_equation(equation: JaxprEqn) -> Cost:
     # A lookup costs the same in a table of any size. `searchsorted` is a high-level primitive.
     looks_up = name in ("gather", "dynamic_slice", "call_hi_primitive")
     count = max(map(math.prod, sizes[looks_up:]), default=0)
-    if name in _VECTORIZED_BY_XLA:
-        itemsize = atoms[0].aval.dtype.itemsize
-        return Cost(count, count * _VECTORIZED_BY_XLA[name] // itemsize)
-    return Cost(count, count)
+    is_vectorized = name in _VECTORIZED_BY_XLA
+    weight = _VECTORIZED_BY_XLA[name] // atoms[0].aval.dtype.itemsize if is_vectorized else 1
+    return Cost(count * (_SERIES_COST if name in _SERIES else 1), count * weight)
