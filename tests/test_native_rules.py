@@ -165,6 +165,7 @@ def test_elementary_functions(dtype):
         "softplus": of_first(jax.nn.softplus),
         "hypot": jnp.hypot,
     }
+    functions |= named([name for name in ("sinpi", "cospi") if hasattr(lax, name)])
     compare(functions | also_alone(named(["sin", "cos"])), *pairs(dtype), ulps=64)
 
 
@@ -497,6 +498,17 @@ def test_random_programs(seed):
     compare({seed: random_program(seed, shape)}, np.int32(2), x, y, signed_zeros=False)
 
 
+@pytest.mark.exhaustive
+def test_library_functions_that_are_programs_themselves():
+    functions = {
+        "expm": lambda x: jsp.linalg.expm(jnp.outer(x, x) / 9).sum(),
+        "beta": lambda x: jsp.special.beta(x**2, 2.0).sum(),
+        "logsumexp": jsp.special.logsumexp,
+    }
+    slopes = {name: jax.value_and_grad(function) for name, function in functions.items()}
+    compare(slopes, sample((3,), special=0), ulps=4096, of_largest=True)
+
+
 def test_custom_rules_and_platforms():
     @jax.custom_vjp
     def clipped(x):
@@ -507,6 +519,7 @@ def test_custom_rules_and_platforms():
         "custom_jvp": jax.value_and_grad(lambda x: jax.nn.relu(x).sum()),
         "custom_vjp": jax.value_and_grad(lambda x: (clipped(x) ** 2).sum()),
         "checkpoint": jax.grad(lambda x: jax.checkpoint(jnp.sin)(x).sum()),
+        "custom_root": lambda x: lax.custom_root(lambda y: y - x, x, lambda *_: x, lambda _, b: b),
         "platform": lambda x: lax.platform_dependent(
             x, cpu=jnp.sin, default=lambda x: jnp.fft.fft(x).real
         ),

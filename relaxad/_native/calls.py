@@ -66,7 +66,8 @@ def _call(equation: JaxprEqn, program: Any, operands: Sequence[Array]) -> list[A
     return results
 
 
-@rule("jit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2")
+@rule("jit", "closed_call", "core_call", "eval_jaxpr")
+@rule("custom_jvp_call", "custom_vjp_call", "remat2")
 def _wrapper(equation: JaxprEqn, *operands: Array, **given: Any) -> list[Array]:
     return _call(equation, given.get("call_jaxpr") or given["jaxpr"], operands)
 

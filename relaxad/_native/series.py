@@ -19,6 +19,7 @@ from .scalars import (
     binary,
     bits,
     convert,
+    intrinsic,
     like,
     minimum,
     multiply_add,
@@ -80,6 +81,15 @@ def sine(quarter_turns: int, x: Real) -> Real:
     value = where((quadrant & 1).equals(0), odd, even)
     value = value * reinterpret(_shifted(quadrant & 2, 62) | bits(like(1, value)), DOUBLE)
     return convert(rarely(abs(wide) > _LARGEST_ANGLE, lambda: from_c(name, wide), value), x.dtype)
+
+
+def sine_of_half_turns(quarter_turns: int, x: Real) -> Real:
+    """`sine` of `π x`. The period is taken off first, which is exact."""
+    rest = x - 2 * intrinsic("rint", 0.5 * x)
+    if quarter_turns:
+        return sine(0, math.pi * (0.5 - abs(rest)))
+    rest = where(rest > 0.5, 1 - rest, where(rest < -0.5, -1 - rest, rest))
+    return where(rest.equals(0), 0 * x, sine(0, math.pi * rest))
 
 
 def _exponential(x: Real) -> tuple[Real, Real]:

@@ -91,6 +91,8 @@ _FLOAT = _ORDERED | {
     **{name: partial(intrinsic, name) for name in ("sqrt", "floor", "ceil")},
     "sin": partial(series.sine, 0),
     "cos": partial(series.sine, 1),
+    "sinpi": partial(series.sine_of_half_turns, 0),
+    "cospi": partial(series.sine_of_half_turns, 1),
     "div": operator.truediv,
     "rem": partial(from_c, "fmod"),
     "rsqrt": lambda x: 1 / intrinsic("sqrt", x),

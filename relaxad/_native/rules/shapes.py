@@ -19,7 +19,7 @@ def _all_same(_: Type, *operands: Array) -> list[Array]:
     return list(operands)
 
 
-@rule("empty", implied=("shape", "dtype"))
+@rule("empty", "empty2", implied=("shape", "dtype", "memory_space"))
 def _empty(out: Type) -> Array:
     return Array.empty(*out)
 
