@@ -414,6 +414,11 @@ def test_old_values_outlive_updates_in_place(size):
             lambda s: (s[0], s[1] + 1),
             (2 * x, 0.5),
         ),
+        "members end apart": lambda x, i: jax.vmap(
+            lambda n: lax.while_loop(
+                lambda s: s[1] < n, lambda s: (put(s[0], s[1]) + x, s[1] + i), (2 * x, 0 * i)
+            )
+        )(jnp.array([2, 0, 3], i.dtype)),
         "calls": lambda x, i: (long(x), long(put(x, i)), long(x[::-1])),
     }
     compare(functions, sample((size,), special=0), np.int32(1), ulps=256, of_largest=True)

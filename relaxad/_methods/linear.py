@@ -41,16 +41,13 @@ class StageSystem(eqx.Module):
         """Solve with the exact Jacobians, for a derivative."""
 
         def single(model: Model, point: Point, rhs: Vector) -> Vector:
-            if is_trusted(self.solver):
-                matrix, (flat, unravel) = self._operator(model, point), ravel_pytree(rhs)
-                matrix = matrix.T if transpose else matrix
-                return unravel(lx.linear_solve(matrix, flat, self.solver, throw=False).value)
+            start = self._start(*jax.lax.stop_gradient((model, point)), transpose)
 
             def solve(action: Map, rhs: Vector) -> Vector:
-                fixed = jax.lax.stop_gradient((model, point))
-                return self._solve(action, *self._start(*fixed, transpose), rhs, FOR_DERIVATIVES)
+                return self._solve(action, *start, rhs, FOR_DERIVATIVES)
 
             # Second derivatives then go through `solve` too, and not through its iterations.
+            # `lineax.linear_solve` would add a callback to them.
             action = self._action(model, point)
             return jax.lax.custom_linear_solve(
                 _transposed(action, rhs) if transpose else action, rhs, solve
@@ -83,7 +80,8 @@ class StageSystem(eqx.Module):
         return _split(self.model.each_member(single, factors, point, _joined(rhs)), len(rhs))
 
     def _solve(self, action: Map, state: Any, options: dict, rhs: Vector, effort: Effort) -> Vector:
-        return polished(action, functools.partial(self._compute, state, options), rhs, effort)
+        inverse = functools.partial(self._compute, state, options)
+        return inverse(rhs) if is_trusted(self.solver) else polished(action, inverse, rhs, effort)
 
     def _compute(self, state: Any, options: dict, rhs: Vector) -> Vector:
         if is_iterative(self.solver):

@@ -72,7 +72,8 @@ def _wrapper(equation: JaxprEqn, *operands: Array, **given: Any) -> list[Array]:
     return _call(equation, given.get("call_jaxpr") or given["jaxpr"], operands)
 
 
-def _traced(function: Callable, equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
+def traced(function: Callable, equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
+    """Write an equation as `function`, which takes its operands and parameters and is in JAX."""
     types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]  # pyright: ignore[reportAttributeAccessIssue]
     with equation.ctx.manager:
         program = jax.make_jaxpr(functools.partial(function, **equation.params))(*types)
@@ -88,9 +89,9 @@ def _traced(function: Callable, equation: JaxprEqn, operands: Sequence[Array]) -
 @rule("nonbatchable", "nondifferentiable_backward", "nontraceable")
 def _written_in_jax(equation: JaxprEqn, *operands: Array, **_: Any) -> list[Array]:
     """These of JAX, lineax and equinox are lowered by tracing their implementation."""
-    return _traced(equation.primitive.impl, equation, operands)
+    return traced(equation.primitive.impl, equation, operands)
 
 
 @rule("call_hi_primitive")
 def _high_level(equation: JaxprEqn, *operands: Array, **_: Any) -> list[Array]:
-    return _traced(equation.primitive.to_lojax, equation, operands)
+    return traced(equation.primitive.to_lojax, equation, operands)

@@ -8,10 +8,12 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from jax.extend.core import JaxprEqn
+from jax import lax
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from .arrays import MOST_IN_REGISTERS, Array, assign, held, is_small
-from .code import Unsupported, current
+from .calls import traced
+from .code import current
 from .equations import evaluate, type_of
 from .flow import steps
 from .packs import identity
@@ -45,10 +47,29 @@ def _once(loop: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     return run
 
 
+def _while_any(
+    *operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
+) -> list[Any]:
+    """A loop under `vmap` has a test for each member. One that has ended keeps its state."""
+    end = cond_nconsts + body_nconsts
+
+    def proceeds(state: list[Any]) -> Any:
+        return jaxpr_as_fun(cond_jaxpr)(*operands[:cond_nconsts], *state)[0]
+
+    def step(state: list[Any]) -> list[Any]:
+        mask, new = proceeds(state), jaxpr_as_fun(body_jaxpr)(*operands[cond_nconsts:end], *state)
+        masks = (lax.broadcast_in_dim(mask, x.shape, range(mask.ndim)) for x in state)
+        return list(map(lax.select, masks, new, state))
+
+    return lax.while_loop(lambda state: proceeds(state).any(), step, list(operands[end:]))
+
+
 @rule("while")
 def _while(
-    _: JaxprEqn, *operands: Array, cond_jaxpr: Any, body_jaxpr: Any, **counts: int
+    equation: JaxprEqn, *operands: Array, cond_jaxpr: Any, body_jaxpr: Any, **counts: int
 ) -> list[Array]:
+    if cond_jaxpr.out_avals[0].shape:
+        return traced(_while_any, equation, operands)
     code, split = current(), counts["cond_nconsts"]
     end = split + counts["body_nconsts"]
     state = _carried(operands[end:])
@@ -57,8 +78,6 @@ def _while(
     with held(operands[end:], -1), code.block(test, is_loop=True):
         with held(state):
             (proceeds,) = evaluate(cond_jaxpr, [*operands[:split], *state])
-        if proceeds.shape:
-            raise Unsupported("it has no rule for a `while_loop` whose members end apart")
         code.write(f"br {proceeds[()]}, label %{body}, label %{after}\n{body}:")
         assign(state, evaluate(body_jaxpr, [*operands[split:end], *state]))
         code.write(f"br label %{test}")
