@@ -121,8 +121,9 @@ def assert_matches_oracle(evaluate, case, tolerance):
 
 
 def is_native(lowered):
-    """Are all the program's sweeps in native code? Each of XLA's is a loop."""
-    text = lowered.as_text()
+    """Does native code run, and XLA no loop but the search that groups equal `jump_ts`?"""
+    functions = lowered.as_text().split("func.func")
+    text = "".join(x for x in functions if "searchsorted" not in x.partition("(")[0])
     return "relaxad_native" in text and "stablehlo.while" not in text
 
 

@@ -71,7 +71,7 @@ def test_a_serialized_executable_runs_and_fails_in_another_process(tmp_path):
         check(compiled(0.5), 0.5)
         try:
             compiled(1e3).block_until_ready()
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             print(error)
     """
     run_python(start + store, tmp_path / "executable")

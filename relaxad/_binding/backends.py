@@ -66,14 +66,23 @@ def _is_small(plan: Plan, inputs: Inputs, load: Load) -> bool:
     )
 
 
+def _calls_host(plan: Plan, inputs: Inputs) -> bool:
+    return bool(plan.progress or inputs.model.functions.effects)
+
+
+def tries_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
+    if plan.backend == "auto":
+        return not _calls_host(plan, inputs) and _is_small(plan, inputs, load)
+    return plan.backend == "native"
+
+
 def run_on_backend(
     run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, load: Load
 ) -> Any:
     """`run(plan, operands)`, whose first operand is the `Inputs`."""
-    calls_host = plan.progress or operands[0].model.functions.effects
-    if plan.backend == "native" or (plan.backend == "auto" and _is_small(plan, operands[0], load)):
+    if tries_native(plan, operands[0], load):
         try:
-            if where.obstacle or calls_host:
+            if where.obstacle or _calls_host(plan, operands[0]):
                 raise Unsupported(where.obstacle or "it cannot show progress or make a callback")
             with untuned():
                 return natively(lambda operands: run(plan, operands), operands)

@@ -10,7 +10,6 @@ import numpy as np
 from .._between.interpolation import interpolate
 from .._between.nodes import Nodes
 from .._core.members import repeated
-from .._core.model import Varied
 from .._core.vector import Flag, Scalar, Vector, add
 from .._stepping.march import Counters
 from .._stepping.plan import Inputs, Limits, Outputs
@@ -20,7 +19,6 @@ from .primitive import (
     Batched,
     NewAxis,
     Operation,
-    instantiated,
     is_batched,
     is_perturbed,
     unbatched,
@@ -28,6 +26,7 @@ from .primitive import (
     zero_tangents,
 )
 from .rules import Arguments, Derivative, Solve, direction_of
+from .transformed import Transformed
 
 
 class Solved(NamedTuple):
@@ -93,14 +92,13 @@ class Interpolate(Operation):
         return results, (evaluated._replace(y=add(*terms)), *rest)
 
     def _from_nodes(self, solved: Solved, t: Scalar, dot: Solved) -> tuple[Solved, Vector]:
-        def states(outputs: Outputs, varied: Varied) -> Vector:
-            inputs = solved.inputs._replace(model=solved.inputs.model.at(varied))
-            return self.run((inputs, solved.limits, outputs, solved.counters, t))[0].y
-
-        p_dot = direction_of(dot.inputs).parameters
-        point = solved.outputs, solved.inputs.model.varied(p_dot)
-        with self.plan.settings():
-            return solved, jax.jvp(states, point, (instantiated(dot.outputs), p_dot))[1]
+        operands: Any = (*solved, t)
+        inputs, limits, _, counters, still = zero_tangents(operands)
+        tangents = inputs._replace(model=dot.inputs.model), limits, dot.outputs, counters, still
+        states = Transformed(
+            self.plan, lambda run: lambda x: run(x)[0].y, self, self.load(operands)
+        )
+        return solved, states.tangent((solved.inputs, operands), tangents)
 
     def _with_sweep(self, solved: Solved, t: Scalar, dot: Solved) -> tuple[Solved, Vector]:
         """It solves again for a tape. The first solve is then dropped, if nothing else reads it."""
