@@ -12,9 +12,11 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._xla.barriers import computed_before_sum
+from .._xla.sizes import unrolls_reduction
 
 Scalar: TypeAlias = Float[Array, "*members"]
 Flag: TypeAlias = Bool[Array, "*members"]
@@ -62,8 +64,13 @@ class Vector:
         return self.map(operator.mul, other)
 
     def _reduce(self, within: Callable[..., Array], across: Callable[..., Array]) -> Array:
-        pairs = zip(self.leaves, self.ranks, strict=True)
-        parts = (within(x, axis=tuple(range(-rank, 0))) if rank else x for x, rank in pairs)
+        parts = []
+        for leaf, rank in zip(self.leaves, self.ranks, strict=True):
+            members, own = leaf.shape[: leaf.ndim - rank], leaf.shape[leaf.ndim - rank :]
+            if not own or (members and unrolls_reduction(math.prod(own))):
+                parts += [leaf[(..., *index)] for index in np.ndindex(own)]
+            else:
+                parts.append(within(leaf, axis=tuple(range(-rank, 0))))
         return functools.reduce(across, parts)
 
     def sum(self) -> Scalar:

@@ -8,13 +8,18 @@ CHUNK_LENGTH = 4
 """Steps per `scan`. Those past the end are void, so a longer chunk wastes more."""
 
 
+def unrolls_reduction(entries: int) -> bool:
+    """Across many members, adding a few slices is faster than reducing a short axis."""
+    return is_tuned() and 0 < entries <= 4
+
+
 def expands_product(multiplications: int, of_matrices: bool) -> bool:
     """Beyond this, XLA's own product makes up for its call. With a vector, it calls nothing."""
     return multiplications <= (768 if of_matrices else 256)
 
 
 def unrolls_product(multiplications: int, members: int) -> bool:
-    """Across many members, adding a few slices is faster than a product along a short axis."""
+    """`unrolls_reduction`, for the product that each of many members takes."""
     return members >= 16 and multiplications <= 16
 
 
