@@ -33,31 +33,31 @@ def kicked(t, y, g):
 
 
 FEATURES = {
-    "rrk": {"saveat": [0.55, 1.0]},
-    "projection": {"relaxation": "projection", "entropy": Conserved(energy), "method": "RK2"},
+    "rrk": {"saveat": [0.55, 1.0], "method": "RK4"},
+    "projection": {"relaxation": "projection", "entropy": Conserved(energy)},
     "implicit": {"method": "DIRK3", "relaxation": "none"},
     "complex": {"f": rotation, "entropy": Conserved(SquaredNorm()), "dtype": "complex128"},
     "float32": {"dtype": "float32"},
     "complex64": {"f": rotation, "entropy": SquaredNorm(), "dtype": "complex64"},
     "idt": {"relaxation": "idt", "root_finder": "bisection"},
     "two laws": {"entropy": [energy, lambda y, g: 2 * energy(y, g)]},
-    "adaptive": {"method": "Tsit5", "saveat": [0.55, 1.0], **TOLERANCES},
+    "adaptive": {"method": "BS3", "saveat": [0.55, 1.0], **TOLERANCES},
     "adaptive implicit": {"method": "ESDIRK4", "entropy": None, **TOLERANCES},
     "coupled stages": {"method": "Gauss4"},
     "imex": {"f": IN_TWO_PARTS, "method": "KenCarp3"},
     "jumps": {"f": kicked, "jump_ts": [0.75]},
     "events": {"event": BOUNCE, "max_events": 3},
     "dense": {"dense": True},
-    "adaptive dense": {"dense": True, "method": "BS3", **TOLERANCES},
+    "adaptive dense": {"dense": True, "method": "BS3", "entropy": None, **TOLERANCES},
     "checkpoints": {"checkpoints": 4},
     "save_fn": {"saveat": "steps", "save_fn": lambda t, y, g: t * y[0] * g},
 }
 SAMPLED = {"rrk", "implicit"}
 
 
-def loss_of(backend, dtype="float64", **options):
+def loss_of(backend, dtype="float64", method="RK2", **options):
     def loss(x):
-        sol = swing(x[:2].astype(dtype), x[2], backend=backend, **options)
+        sol = swing(x[:2].astype(dtype), x[2], backend=backend, method=method, **options)
         between = sol.evaluate(jnp.array([0.33, 1.5])) if options.get("dense") else None
         parts = jax.tree.leaves((sol.y1, sol.ys, sol.event_ts, between))
         return sum(jnp.sum(jnp.where(jnp.isfinite(x), x, 0).real ** 3) for x in parts)
