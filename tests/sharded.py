@@ -1,6 +1,7 @@
 """Run by test_devices.py, because devices must be set up before JAX starts.
 
-`python sharded.py` uses four devices; `python sharded.py PORT RANK` is one of two processes.
+`python sharded.py members` or `cells` shards those over four devices. With `both PORT RANK`, it
+is one of two processes.
 """
 
 import functools
@@ -104,7 +105,7 @@ def by_shard(y0s, gravity):
     )
 
 
-def main(port=None, rank=None):
+def main(sharded, port=None, rank=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # Only to compile sooner.
     jax.config.update("jax_num_cpu_devices", 2 if port else 4)
@@ -113,17 +114,20 @@ def main(port=None, rank=None):
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     y0s = Y0 * np.linspace(0.2, 1, MEMBERS)[:, None]
     u = np.exp(-30 * np.linspace(-1, 1, CELLS) ** 2)
-    check(ensemble, y0s, AxisType.Auto)
-    check(pde, u, AxisType.Auto)
-    if not port:
-        check(ensemble, y0s, AxisType.Explicit)
-        check(reaction, u, AxisType.Explicit)
+    if sharded == "members":
         check(ensemble, y0s, AxisType.Auto, by_shard)
-        for axis_type in (AxisType.Auto, AxisType.Explicit):
-            check(projected_ensemble, y0s, axis_type)
-            check(projected_cells, u, axis_type)
-            check(bouncing_ensemble, y0s, axis_type)
-            check(stopped_cells, u, axis_type)
+        for loss in (ensemble, projected_ensemble, bouncing_ensemble):
+            check(loss, y0s, AxisType.Auto)
+            check(loss, y0s, AxisType.Explicit)
+    elif sharded == "cells":
+        check(pde, u, AxisType.Auto)
+        check(reaction, u, AxisType.Explicit)
+        for loss in (projected_cells, stopped_cells):
+            check(loss, u, AxisType.Auto)
+            check(loss, u, AxisType.Explicit)
+    else:
+        check(ensemble, y0s, AxisType.Auto)
+        check(pde, u, AxisType.Auto)
     print("all agree")
 
 

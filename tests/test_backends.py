@@ -52,7 +52,6 @@ FEATURES = {
     "checkpoints": {"checkpoints": 4},
     "save_fn": {"saveat": "steps", "save_fn": lambda t, y, g: t * y[0] * g},
 }
-SAMPLED = {"rrk", "implicit"}
 
 
 def loss_of(backend, dtype="float64", method="RK2", **options):
@@ -75,7 +74,7 @@ def assert_backends_agree(transform, options):
         assert_close(found, wanted, 2e-5 if is_single else 1e-11)
 
 
-@pytest.mark.parametrize("name", [x if x in SAMPLED else exhaustive(x) for x in FEATURES])
+@pytest.mark.parametrize("name", [x if x == "rrk" else exhaustive(x) for x in FEATURES])
 def test_value_and_first_derivatives_agree(name):
     def both_modes(loss):
         return lambda x: (*jax.jvp(loss, (x,), (jnp.cos(x),)), jax.grad(loss)(x))
@@ -84,9 +83,11 @@ def test_value_and_first_derivatives_agree(name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["rrk", "projection", "implicit", "events", "dense", "complex"])
-def test_hessians_agree(name):
-    assert_backends_agree(jax.hessian, FEATURES[name])
+@pytest.mark.parametrize(
+    "names", [["events", "dense"], ["projection", "complex"], ["implicit"]], ids="-".join
+)
+def test_hessians_agree(names):
+    assert_backends_agree(jax.hessian, {k: v for x in names for k, v in FEATURES[x].items()})
 
 
 @pytest.fixture

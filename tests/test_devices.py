@@ -30,7 +30,7 @@ def run_together(*argument_lists):
 
 @pytest.mark.exhaustive
 def test_sharded_over_four_devices():
-    run_together([])
+    run_together(["members"], ["cells"])
 
 
 @pytest.mark.exhaustive
@@ -38,7 +38,7 @@ def test_sharded_over_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    run_together([port, "0"], [port, "1"])
+    run_together(["both", port, "0"], ["both", port, "1"])
 
 
 def gradient(**options):

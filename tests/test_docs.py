@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from helpers import exhaustive
 
 import relaxad
 
@@ -16,7 +17,11 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [x if x.name == "README.md" else exhaustive(x) for x in filter(code_of, PAGES)],
+    ids=lambda page: page.name,
+)
 def test_code_blocks_run(page):
     """A page's blocks build on each other, and check their own results."""
     exec(compile("\n".join(code_of(page)), str(page), "exec"), {})

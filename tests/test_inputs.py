@@ -82,6 +82,7 @@ def test_each_leaf_keeps_its_dtype():
     assert {k: v.dtype for k, v in sol.y1.items()} == {k: v.dtype for k, v in y0.items()}
 
 
+@pytest.mark.exhaustive
 def test_args_of_mixed_kinds():
     def f(t, y, args):
         assert args["name"] == "swing"

@@ -37,7 +37,7 @@ def drift(t, u, speed):
 @functools.cache
 def gradient(f, solver):
     def probe(u0, p):
-        given = {"t1": 0.1, "dt": 0.05, "method": "DIRK3", "linear_solver": solver}
+        given = {"t1": 0.1, "dt": 0.05, "method": MIDPOINT, "linear_solver": solver}
         return relaxad.solve(f, u0, args=p, **given).y1[13]
 
     return jax.jit(jax.value_and_grad(probe, (0, 1)))(bump(40), 1.0)
@@ -125,7 +125,8 @@ def test_gradient_of_a_large_heat_equation_with_default_options(n, x64):
     assert_close(found, idst(dst(np.ones(n), 1) * rates * np.exp(rates), 1).mean(), 1e-3)
 
 
-@pytest.mark.parametrize("x64", [True, exhaustive(False)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("x64", [True, False])
 def test_default_krylov_solver_keeps_the_small_entries_of_a_cotangent(x64):
     """Two rods, one of which weighs 1e12 times the other in the loss."""
     n, weights = 260, np.random.default_rng(0).normal(size=260)

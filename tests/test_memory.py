@@ -83,6 +83,7 @@ def test_replay_work_is_near_the_binomial_optimum(checkpoints, most_replays):
     assert 3000 < len(calls) <= 1000 * (3 + most_replays)
 
 
+@pytest.mark.exhaustive
 def test_adaptive_gradient_does_not_copy_its_tape():
     wave = problems.burgers(512)
 

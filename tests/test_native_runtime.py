@@ -41,6 +41,7 @@ def run_python(code, *arguments, before=""):
     return done.stdout
 
 
+@pytest.mark.exhaustive
 def test_persistent_cache_pairs_each_program_with_its_own_code(tmp_path):
     code = """
         import sys

@@ -275,6 +275,7 @@ def test_law_does_not_drift_over_100000_steps():
         assert abs(energy(sol.y1, 1.0) / energy(Y0, 1.0) - 1) <= 1e-12
 
 
+@pytest.mark.exhaustive
 def test_members_checkpoints_saves_and_time_reversed():
     """One member is ordinary, one circular, one runs backward, and one fails."""
     laws = [Conserved(problems.kepler().entropy), Conserved(lambda y, _: y[0] * y[3] - y[1] * y[2])]

@@ -141,12 +141,13 @@ def test_each_family_of_methods(case):
     assert_matches_oracle(value_and_jacobians(solver_of(case)), oracle.complete(case), 1e-10)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "case",
     [
-        exhaustive(with_tableau(DRIVEN, relaxad.Tsit5)),
+        with_tableau(DRIVEN, relaxad.Tsit5),
         with_tableau(DRIVEN | {"relaxation": "idt"}, relaxad.BS3),
-        exhaustive(with_tableau(SPLIT, relaxad.KenCarp3)),
+        with_tableau(SPLIT, relaxad.KenCarp3),
     ],
     ids=lambda case: case["method"].name,
 )
