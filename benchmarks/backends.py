@@ -35,7 +35,7 @@ def _cases():
     for n in 16, 64:
         yield f"`tanh` and `exp` of {n} entries", _neurons, (n,), 1.5, "RK4"
     for n in 8, 22:
-        yield f"a {n}×{n} matrix", _rotation, (n,), (jnp.tri(n) - jnp.tri(n).T) / n, "RK4"
+        yield f"a matrix of {n}×{n}", _rotation, (n,), (jnp.tri(n) - jnp.tri(n).T) / n, "RK4"
 
 
 def _row(name, f, shape, args, method, rounds):
