@@ -48,7 +48,7 @@ FEATURES = {
     "jumps": {"f": kicked, "jump_ts": [0.75]},
     "events": {"event": BOUNCE, "max_events": 3},
     "dense": {"dense": True},
-    "adaptive dense": {"dense": True, "method": "BS3", "entropy": None, **TOLERANCES},
+    "adaptive dense": {"dense": True, "method": "BS3", **TOLERANCES},
     "checkpoints": {"checkpoints": 4},
     "save_fn": {"saveat": "steps", "save_fn": lambda t, y, g: t * y[0] * g},
 }
