@@ -15,6 +15,8 @@ from . import (
     backends,
     compare,
     derivative_control,
+    doses,
+    ensembles,
     figures,
     orbits,
     output_times,
@@ -27,6 +29,8 @@ from .workloads import WORKLOADS
 PARTS = (
     "compare",
     "backends",
+    "ensembles",
+    "doses",
     "accuracy",
     "orbits",
     "derivative-control",
@@ -87,6 +91,10 @@ def main():
         parts &= {"scaling"}
     if "backends" in parts:
         add(backends.report(options.quick, rounds))
+    if "ensembles" in parts:
+        add(ensembles.report(options.quick, rounds))
+    if "doses" in parts:
+        add(doses.report(options.quick, rounds))
     if "accuracy" in parts:
         add(
             accuracy.report(dict(list(long_runs().items())[: 1 if options.quick else None]), rounds)

@@ -1,5 +1,6 @@
 """What a solution keeps for `evaluate`, and the checks of its times."""
 
+import functools
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -11,13 +12,15 @@ from jaxtyping import Array, PyTree
 from ._between.interpolation import serves
 from ._binding.evaluation import Interpolate, Solved
 from ._binding.side_steps import by_side_steps
-from ._core.raising import in_any_member, raise_if, raise_on_failure
+from ._core.cache import bounded_jit
+from ._core.raising import raise_if, raise_on_failure
 from ._core.vector import Flag, select
 from ._inputs.numbers import is_traced, real
 from ._inputs.prepare import is_staging
 from ._inputs.state import Layout
 from ._results import SolveError
 from ._stepping.plan import Plan
+from ._xla.branching import in_any_member
 
 _OUTSIDE = (
     "`evaluate` got a time outside the interval from `t0` to `sol.t1`, where an event or a failure "
@@ -64,7 +67,7 @@ class Dense(eqx.Module):
         return f" Got t={times[np.asarray(outside)][0]} for {start} to {end}."
 
 
-@jax.jit(static_argnums=(2, 3))
+@functools.partial(bounded_jit, static_argnums=(2, 3))
 def _evaluate(
     dense: Dense, times: Any, precision: np.dtype, throw: bool
 ) -> tuple[list[Array], Flag, Flag]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from ._core.cache import bounded_jit
 from ._core.raising import raise_on_failure
 from ._core.vector import Count, Scalar, Vector
 from ._inputs.arguments import Arguments
@@ -135,4 +136,4 @@ def _run_system(
     return results, (counters.status, t, counters.steps)
 
 
-_run = jax.jit(_run_system, static_argnums=0)
+_run = bounded_jit(_run_system, static_argnums=(0,))

@@ -9,6 +9,11 @@ import numpy as np
 
 from ._core.vector import Count
 
+_AT_REST = (
+    "end the solve before that, or keep a flag in the state. Let the action set it once the "
+    "rebound is slow, and let `f` be zero while it is set. Zeroing the speed alone is not enough."
+)
+
 
 class SolveError(RuntimeError):
     """A solve failed on the way. Under `jit` or `vmap`, JAX wraps it in its own error."""
@@ -54,7 +59,7 @@ class RESULTS(eqx.Enumeration):
     invalid_y0 = "`y0` must be finite, but it holds a NaN or an infinity."
     invalid_saveat = (
         "`saveat` times must lie between `t0` and `t1`, sorted in the direction of the solve. "
-        "Sort them, or extend the interval."
+        "Sort them, or extend the interval. To leave some unused, pad the end with `inf`."
     )
     invalid_tolerance = "`rtol` and `atol` must be finite and not negative, and `atol` not zero."
     laws_not_met = (
@@ -70,24 +75,24 @@ class RESULTS(eqx.Enumeration):
         "a derivative there, start a little off zero, or use an explicit `method`."
     )
     too_many_events = (
-        "There are more events than `max_events`. Raise it if they are meant. If they pile up, as "
-        "when a ball comes to rest, end the solve before that, with `t1` or another event, or let "
-        "the action put the system to rest."
+        "There are more events than `max_events`. Raise it if they are meant. An `eager` event "
+        "fires without end if the actions never bring its condition back across zero. If events "
+        f"pile up, as when a ball comes to rest, {_AT_REST}"
     )
     events_pile_up = (
         "There are too many events: a condition returns to zero so soon after its own action that "
-        "roundoff hides the time between, as when a ball comes to rest. No `max_events` would do. "
-        "End the solve before that, with `t1` or another event, or let the action put the system "
-        "to rest."
+        "roundoff hides the time between, as when a ball comes to rest or friction sticks. No "
+        f"`max_events` would do: {_AT_REST}"
     )
     nonfinite_condition = (
         "The `condition` of an event is not finite (NaN or infinite). It must be finite all along "
-        "the solution, and for a step past its zero. To switch it off, return a nonzero constant."
+        "the solution, up to its zero. To switch it off, return a nonzero constant."
     )
     nonfinite_action = (
         "The `action` of an event returned a state that is not finite (NaN or infinite). Check it "
         "at the event, where the condition may be past zero by roundoff."
     )
+    invalid_event_times = "The `times` of an `Event.at` hold a NaN. To pad them, use `inf`."
 
     # An `Enumeration` cannot be iterated. Stored results are positions, so add new ones last.
     __names__ = tuple(name for name in vars() if not name.startswith("_"))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ._binding.checks import show_to_checkify
 from ._binding.evaluation import Solved
 from ._binding.rules import Solve
+from ._core.cache import bounded_jit
 from ._core.raising import raise_on_failure
 from ._core.vector import Count
 from ._dense import Dense
@@ -41,6 +42,7 @@ def solve(given: Arguments) -> Solution:
             and suits laws that are not convex. The default is `"rrk"` for one law, and
             `"projection"` for a list.
         saveat: Sorted times to save at, or `"steps"`. Saved states obey the entropy law too.
+            Times of `inf` at the end are padding, and get the last state.
         linearization: The two improper ones are for study: their derivatives are not exact.
         max_steps: A bound on the steps, rejected ones included. Needed if a time is traced and
             the steps are fixed. Unused steps cost no time.
@@ -63,7 +65,7 @@ def solve(given: Arguments) -> Solution:
         progress: Whether to show a progress bar, in derivative sweeps too.
         event: An `Event` or a list of them. Each ends the solve, or changes the state.
         max_events: How many events to record. One more is a failure. The default is 256 if any has
-            an action.
+            an action, and has room for the times of each `Event.at`.
         save_fn: `save_fn(t, y, args)` is kept in `Solution.ys` in place of `y`.
         dense: Whether to keep each step, so that `Solution.evaluate` gives the state at any time.
         backend: Who compiles the solve. `"native"` is our own compiler for one CPU, and raises if
@@ -104,7 +106,7 @@ def _show(prepared: Prepared) -> None:
     show_to_checkify(prepared.plan, *prepared.operands())
 
 
-@jax.jit
+@bounded_jit
 def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
     solved = prepared.saving_steps() if prepared.dense else prepared
     inputs, limits = solved.operands()

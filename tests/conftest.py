@@ -21,7 +21,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the tests so marked")
-    parser.addoption("--xla", action="store_true", help="leave small solves to XLA too")
+    parser.addoption("--xla", action="store_true", help="leave every solve to XLA")
     parser.addoption(
         "--optimized", action="store_true", help="compile the files marked `roundoff` as for users"
     )
@@ -54,7 +54,7 @@ def _compiler(request):
     jax.config.update("jax_disable_most_optimizations", not optimize)
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("xla") and not request.node.get_closest_marker("native"):
-            patch.setattr(backends, "_is_small", lambda *_: False)
+            patch.setattr(backends, "_suits_native", lambda *_: False)
         yield
     jax.clear_caches()  # A process can map only so many compiled kernels.
 

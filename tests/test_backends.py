@@ -13,6 +13,7 @@ from helpers import Y0, assert_close, energy, exhaustive, is_native, pendulum, s
 import relaxad
 from relaxad import Conserved, Event, SquaredNorm
 from relaxad._binding import backends
+from relaxad._native import ffi
 from relaxad.experiments._cli import main
 
 pytestmark = pytest.mark.native
@@ -47,6 +48,7 @@ FEATURES = {
     "imex": {"f": IN_TWO_PARTS, "method": "KenCarp3"},
     "jumps": {"f": kicked, "jump_ts": [0.75]},
     "events": {"event": BOUNCE, "max_events": 3},
+    "listed times": {"event": Event.at([0.9, 0.0], lambda t, y, g, i: y + i), "entropy": None},
     "dense": {"dense": True},
     "adaptive dense": {"dense": True, "method": "BS3", **TOLERANCES},
     "checkpoints": {"checkpoints": 4},
@@ -118,11 +120,36 @@ def test_large_work_is_left_to_xla_unless_asked():
         solve = jnp.vectorize(lambda y0: decay(y0, **options), signature="(n)->(n)")
         return jax.jit(solve).lower(np.broadcast_to(y0, (*members, len(y0))))
 
-    assert is_native(lowered(Y0)) and is_native(lowered(Y0, (4,)))
-    assert not is_native(lowered(np.ones(1000))) and not is_native(lowered(Y0, (500,)))
-    forced = lowered(np.ones(1000), backend="native")
+    def mixing(size):
+        return lowered(np.ones(size), f=lambda t, y, matrix: matrix @ y, args=np.eye(size))
+
+    assert is_native(lowered(Y0, (500,))) and is_native(mixing(100))
+    assert not is_native(lowered(np.ones(100_000))) and not is_native(mixing(300))
+    forced = lowered(np.ones(100_000), backend="native")
     assert is_native(forced)
-    assert_close(forced.compile()(np.ones(1000)), np.full(1000, np.exp(-1)), 1e-6)
+    assert_close(forced.compile()(np.ones(100_000)), np.full(100_000, np.exp(-1)), 1e-6)
+
+
+def test_the_gradient_in_a_long_shared_table_is_left_to_xla():
+    def lowered(knots):
+        def final(y0, table):
+            return decay(y0, lambda t, y, table: table[jnp.int32(9 * t)] * y, args=table)
+
+        gradient = jax.grad(lambda table: jax.vmap(final, (0, None))(np.ones(9), table).sum())
+        return jax.jit(gradient).lower(np.ones(knots))
+
+    assert is_native(lowered(10)) and not is_native(lowered(5000))
+
+
+def test_the_program_does_not_grow_with_the_arrays(monkeypatch):
+    def lines(cells):
+        texts, call = [], ffi.call
+        monkeypatch.setattr(ffi, "call", lambda text, *x: texts.append(text) or call(text, *x))
+        wave = relaxad.problems.burgers(cells) | {"t1": 0.01, "dt": 0.001}
+        jax.jit(jax.grad(lambda y0: relaxad.solve(**wave | {"y0": y0}).y1[0])).lower(wave["y0"])
+        return max(text.count("\n") for text in texts)
+
+    assert lines(51_200) < 1.02 * lines(512)
 
 
 def by_fft(t, y, args):

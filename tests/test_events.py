@@ -68,6 +68,26 @@ def test_ball_that_comes_to_rest_fails_and_does_not_fall_through(restitution, fl
     assert_close(sol.t1, impacts(1.0, restitution, 2000)[-1], 1e-5)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("options", [{"dt": 0.1}, ADAPTIVE], ids=["fixed", "adaptive"])
+def test_advice_for_a_ball_that_comes_to_rest_works(options):
+    def land(t, y, restitution):
+        rests = -restitution * y[1] < 1e-3
+        return [0, jnp.where(rests, 0, -restitution * y[1]), rests]
+
+    def end(restitution):
+        given = options | {"t1": 30.0, "args": restitution, "event": Event(height, -1, land)}
+        sol = relaxad.solve(
+            lambda t, y, _: (1 - y[2]) * jnp.append(fall(t, y, _), 0), [1, 0, 0], **given
+        )
+        return sol.y1, sol.event_ts[sol.num_events - 1]
+
+    restitutions = np.array([0.0, 0.3, 0.8, 0.95])
+    states, times = jax.vmap(end)(restitutions)
+    assert (states == np.array([0, 0, 1])).all() and "flag" in RESULTS[RESULTS.events_pile_up]
+    assert_close(times, [impacts(1.0, x, 2000)[-1] for x in restitutions], 3e-4)
+
+
 @pytest.mark.parametrize(
     "options",
     [

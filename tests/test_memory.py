@@ -34,8 +34,19 @@ def test_adjoint_keeps_one_state_a_step():
     assert states_kept(jax.grad, 5000, max_steps=5001) < 5100
 
 
-def test_700_checkpoints_keep_100000_steps_under_100_mb():
-    assert states_kept(jax.grad, 100_000, checkpoints=700) * STATE < 100e6
+def test_700_checkpoints_keep_100000_steps_in_900_states():
+    assert states_kept(jax.grad, 100_000, checkpoints=700) < 900
+
+
+def test_checkpoints_serve_more_than_one_pull():
+    """The adjoint sweep overwrites them."""
+
+    def twice(y0, **options):
+        pull = jax.vjp(lambda y0: swing(y0, method="RK2", **options).y1, y0)[1]
+        return pull(Y0), pull(Y0[::-1])
+
+    assert_close(jax.jit(lambda y0: twice(y0, checkpoints=10))(Y0), twice(Y0))
+    assert_close(twice(Y0, checkpoints=10), twice(Y0))
 
 
 @pytest.mark.parametrize(

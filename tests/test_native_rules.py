@@ -13,8 +13,9 @@ import pytest
 from helpers import exhaustive
 from jax import lax
 
-from relaxad._native.code import Unsupported
+from relaxad._native.code import Style, Unsupported
 from relaxad._native.compiler import natively
+from relaxad._native.ensembles import Ensemble
 from relaxad._native.rules import RULES
 from relaxad._native.rules.elementwise import FUNCTIONS
 
@@ -61,13 +62,35 @@ def assert_same(found, wanted, label, ulps, signed_zeros=True, of_largest=False)
         np.testing.assert_array_equal(np.signbit(found[zeros]), np.signbit(wanted[zeros]), label)
 
 
-def compare(functions, *inputs, ulps=0, **options):
+LOOPS, WIDE_LOOPS = Style(4, 4), Style(16, 16)
+LANES, WIDE_LANES = Style(4, 16, has_members=True), Style(8, 4, has_members=True)
+STYLES = {"unrolled": Style(), "loops": LOOPS, "lanes": LANES}
+STYLES |= {"wide loops": WIDE_LOOPS, "wide lanes": WIDE_LANES}
+MEMBERS = 5
+
+
+@pytest.fixture(params=["unrolled", exhaustive("loops"), exhaustive("lanes")])
+def style(request):
+    return STYLES[request.param]
+
+
+def as_members(x):
+    """An array's entries move on from one member to the next, and a number grows by turns."""
+    return np.stack([np.roll(x, k) if np.ndim(x) else x + k % 2 for k in range(MEMBERS)])
+
+
+def compare(functions, *inputs, style=Style(), ulps=0, **options):  # noqa: B008
     """One program holds all the `functions`, because compiling is what takes time."""
 
     def run(*inputs):
         return {name: function(*inputs) for name, function in functions.items()}
 
-    found, wanted = jax.jit(functools.partial(natively, run))(*inputs), jax.jit(run)(*inputs)
+    ours, theirs = functools.partial(natively, run, style=style), run
+    if style.has_members:
+        inputs, theirs = list(map(as_members, inputs)), lambda *x: lax.map(lambda y: run(*y), x)
+        axes = [0] * len(inputs), lambda results: [0] * len(jax.tree.leaves(results))
+        ours = functools.partial(ours, ensemble=Ensemble(MEMBERS, *axes, uses_threads=True))
+    found, wanted = jax.jit(ours)(*inputs), jax.jit(theirs)(*inputs)
     failures = []
     for name in functions:
         for a, b in zip(*map(jax.tree.leaves, (found[name], wanted[name])), strict=True):
@@ -115,7 +138,7 @@ DTYPES = ["bool", "int8", "uint8", "int32", "uint32", "int64", "uint64", "float3
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_exact_functions_of_floats(dtype):
+def test_exact_functions_of_floats(dtype, style):
     functions = ORDERED | named(["abs", "sign", "floor", "ceil", "round", "is_finite", "sqrt"])
     functions |= {
         "round to even": of_first(jnp.round),
@@ -125,11 +148,11 @@ def test_exact_functions_of_floats(dtype):
         "copysign": jnp.copysign,
         "nextafter": lambda x, y: lax.nextafter(jnp.where(x == 0, 3, x), y),
     }
-    compare(also_alone(functions), *pairs(dtype))
+    compare(also_alone(functions), *pairs(dtype), style=style)
 
 
 @pytest.mark.parametrize("dtype", ["int32", "uint8", exhaustive("int64"), exhaustive("uint64")])
-def test_functions_of_integers(dtype):
+def test_functions_of_integers(dtype, style):
     shifts = ["shift_left", "shift_right_logical", "shift_right_arithmetic"]
     functions = ORDERED | named(["sign", "bitwise_not"], ["bitwise_and", "bitwise_or", *shifts])
     functions |= {
@@ -139,14 +162,14 @@ def test_functions_of_integers(dtype):
         "conversions": of_first(lambda x: [x.astype(other) for other in DTYPES]),
         "select_n": lambda x, y: lax.select_n((x % 3).astype("int32"), x, y, x - y),
     }
-    compare(functions, *pairs(dtype))
+    compare(functions, *pairs(dtype), style=style)
 
 
-def test_functions_of_truth_values():
+def test_functions_of_truth_values(style):
     functions = named(["bitwise_not"], ["bitwise_and", "bitwise_or", "bitwise_xor", "min", "max"])
     functions |= named(binary=["eq", "ne", "lt", "ge"])
     functions["conversions"] = of_first(lambda x: [x.astype(other) for other in DTYPES])
-    compare(functions, *pairs("bool"))
+    compare(functions, *pairs("bool"), style=style)
 
 
 ELEMENTARY = [
@@ -157,7 +180,7 @@ EXPONENTS = [-8, -2.5, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 7.5, 0.3, 9.5]
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_elementary_functions(dtype):
+def test_elementary_functions(dtype, style):
     functions = named(ELEMENTARY, ["atan2", "pow"]) | {
         "log2": of_first(jnp.log2),
         "integer powers": of_first(lambda x: [x**n for n in (-3, -1, 0, 1, 2, 5)]),
@@ -166,7 +189,7 @@ def test_elementary_functions(dtype):
         "hypot": jnp.hypot,
     }
     functions |= named([name for name in ("sinpi", "cospi") if hasattr(lax, name)])
-    compare(functions | also_alone(named(["sin", "cos"])), *pairs(dtype), ulps=64)
+    compare(functions | also_alone(named(["sin", "cos"])), *pairs(dtype), ulps=64, style=style)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -181,21 +204,34 @@ def test_constant_powers_against_numpy(dtype):
         assert_same(powers[normal], wanted[normal], str(exponent), ulps=8)
 
 
-@pytest.mark.parametrize("name", ["sin", "cos", "exp", "tanh"])
-def test_series_to_four_units_in_the_last_place(name):
-    generator = np.random.default_rng(0)
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_series_to_four_units_in_the_last_place(dtype):
+    """Over the whole range, beside NumPy's widest floats."""
+    generator, limits, count = np.random.default_rng(0), np.finfo(dtype), 30_000
+
+    def scattered(low, high):
+        return generator.choice([-1, 1], count) * 2.0 ** generator.uniform(low, high, count)
+
     near_zeros = np.pi / 2 * np.concatenate([np.arange(2000), generator.integers(0, 10**6, 2000)])
-    any_size = generator.standard_normal(50_000) * 10.0 ** generator.uniform(-9, 7, 50_000)
-    x = np.concatenate([near_zeros, any_size, [1e22, -1e300, 709.7, -708.3, 1e-300]])
-    found = jax.jit(functools.partial(natively, getattr(jnp, name)))(x)
-    with np.errstate(over="ignore"):
-        wanted = getattr(np, name)(x)
-    wanted[np.abs(wanted) < np.finfo(float).tiny] *= 0  # XLA has the processor flush these.
-    assert_same(found, wanted, name, ulps=2)  # An `eps` is up to two such units.
+    near_overflow = generator.uniform(-0.72, 0.72, count) * limits.maxexp
+    sizes = scattered(limits.minexp, limits.maxexp), scattered(-12, 12), 1 + scattered(-55, 0)
+    x = np.concatenate([near_zeros, near_overflow, *sizes, SPECIAL, [limits.max]]).astype(dtype)
+    y = np.resize(scattered(-9, 9), len(x)).astype(dtype)
+    names = ["sin", "cos", "exp", "expm1", "tanh", "log", "log1p"]
+
+    def each(library, x, y):
+        return [*(getattr(library, name)(x) for name in names), library.power(abs(x), y)]
+
+    found = jax.jit(functools.partial(natively, functools.partial(each, jnp)))(x, y)
+    with np.errstate(all="ignore"):
+        wanted = [z.astype(dtype) for z in each(np, np.longdouble(x), np.longdouble(y))]
+    for name, ours, theirs in zip([*names, "power"], found, wanted, strict=True):
+        theirs[np.abs(theirs) < limits.tiny] *= 0  # XLA has the processor flush these.
+        assert_same(ours, theirs, name, ulps=3 if name == "power" else 2)  # An `eps` is up to two.
 
 
 @pytest.mark.parametrize("dtype", ["float64", exhaustive("float32")])
-def test_special_functions(dtype):
+def test_special_functions(dtype, style):
     functions = named(["erf_inv", "bessel_i0e", "bessel_i1e"])
     # At one and at two, JAX 0.10 misses zero by roundoff.
     functions["lgamma"] = of_first(lambda x: lax.lgamma(jnp.where((x == 1) | (x == 2), 3, x)))
@@ -203,24 +239,32 @@ def test_special_functions(dtype):
     functions["digamma"] = of_first(lambda x: lax.digamma(jnp.where(x == 0, 1, x)))
     functions |= {name: of_first(getattr(jsp.special, name)) for name in ("ndtr", "erfcx")}
     x, y = pairs(dtype)
-    compare(functions | {"sinc": of_first(jnp.sinc)}, x, y, ulps=4096, signed_zeros=False)
-    compare(named(binary=["igamma", "igammac"]), np.abs(x[-100:-4]), np.abs(y[-100:-4]), ulps=4096)
+    compare(
+        functions | {"sinc": of_first(jnp.sinc)}, x, y, ulps=4096, signed_zeros=False, style=style
+    )
+    compare(
+        named(binary=["igamma", "igammac"]),
+        np.abs(x[-100:-4]),
+        np.abs(y[-100:-4]),
+        ulps=4096,
+        style=style,
+    )
 
 
 @pytest.mark.parametrize("dtype", ["complex128", exhaustive("complex64")])
-def test_functions_of_complex_numbers(dtype):
+def test_functions_of_complex_numbers(dtype, style):
     exact = named(["neg", "real", "imag", "conj"], ["add", "sub", "eq", "ne"])
     exact["complex"] = lambda x, y: lax.complex(x.imag, y.real)
-    compare(exact, sample((99,), dtype), sample((99,), dtype, seed=1))
+    compare(exact, sample((99,), dtype), sample((99,), dtype, seed=1), style=style)
     functions = named(["abs", "sign", "exp", "log", "sqrt", "rsqrt", "sin", "cos"], ["mul", "div"])
     functions["powers"] = of_first(lambda x: (x**3, x**-2, jnp.square(x)))
     x, y = (sample((99,), dtype, seed, special=0) for seed in (0, 1))
     x[:6], y[4:8] = [1, -1, 2j, -2j, 1e9, 1e-9j], [1e9j, 3, -3j, 1e-9]
     x[4] = 30
-    compare(functions, x, y, ulps=16)
+    compare(functions, x, y, ulps=16, style=style)
 
 
-def test_complex_functions_that_are_not_finite():
+def test_complex_functions_that_are_not_finite(style):
     """Which of NaN and infinity a part is differs even between versions of XLA."""
     x, y = (sample((400,), "complex128", seed, special=0.8) for seed in (0, 1))
     x, y = (np.where(np.abs(z) == np.inf, np.nan, np.where(np.abs(z) > 99, 2, z)) for z in (x, y))
@@ -230,7 +274,7 @@ def test_complex_functions_that_are_not_finite():
         for name, f in functions.items()
         if name not in ("log", "sqrt")
     }
-    compare(finite, x, y, ulps=16, signed_zeros=False)
+    compare(finite, x, y, ulps=16, signed_zeros=False, style=style)
 
 
 SHAPES = [(3, 2, 4), (5, 9, 7), (2, 0, 3), exhaustive((1, 1, 1)), exhaustive((6, 6, 3))]
@@ -239,7 +283,7 @@ SHAPES = [(3, 2, 4), (5, 9, 7), (2, 0, 3), exhaustive((1, 1, 1)), exhaustive((6,
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("dtype", ["float64", exhaustive("complex64"), exhaustive("bool")])
-def test_moving_entries(shape, dtype):
+def test_moving_entries(shape, dtype, style):
     zero = np.ones((), dtype)
     functions = {
         "transpose": lambda x: x.transpose(2, 0, 1),
@@ -258,11 +302,11 @@ def test_moving_entries(shape, dtype):
         "iota": lambda x: [lax.broadcasted_iota("int32", shape, i) for i in range(3)],
         "barrier": lambda x: lax.optimization_barrier((x, lax.stop_gradient(x).copy())),
     }
-    compare(functions, sample(shape, dtype))
+    compare(functions, sample(shape, dtype), style=style)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_reductions(shape):
+def test_reductions(shape, style):
     x, whole = sample(shape, special=0.04), sample(shape, "int32")
     all_axes = [(0,), (2,), (1, 2), (0, 1, 2)]
     exact = {
@@ -276,23 +320,23 @@ def test_reductions(shape):
         "sort": lambda x, n: [jnp.sort(x, 1), jnp.argsort(x), jnp.lexsort([x, n % 2])],
         "running": lambda x, n: [lax.cummax(n, 2), lax.cummin(n, 0, reverse=True), n.cumsum(1)],
     }
-    compare(exact, x, whole)
+    compare(exact, x, whole, style=style)
     rounded = {
         "sum": lambda x: [x.sum(a) for a in all_axes],
         "sum of a view": lambda x: x.T[::-1].sum((0, 2)),
         "product": lambda x: [jnp.prod(jnp.tanh(x), a) for a in all_axes],
         "running": lambda x: [x.cumsum(2), lax.cumsum(x, 1, reverse=True), x.cumprod(0)],
     }
-    compare(rounded, x, ulps=64, of_largest=True, signed_zeros=False)
+    compare(rounded, x, ulps=64, of_largest=True, signed_zeros=False, style=style)
 
 
-def test_a_sum_of_minus_zeros_is_zero():
-    compare({n: lambda x, n=n: x[:n].sum() for n in (2, 9, 200)}, -np.zeros(200))
+def test_a_sum_of_minus_zeros_is_zero(style):
+    compare({n: lambda x, n=n: x[:n].sum() for n in (2, 9, 200)}, -np.zeros(200), style=style)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128", exhaustive("int32")])
 @pytest.mark.parametrize("size", [3, 4, 0, 13])
-def test_products(size, dtype):
+def test_products(size, dtype, style):
     formulas = ["ij,jk->ik", "ij,kj->ki", "ij,ij->", "ij,ij->j", "ij,kl->ikl", "ij,ik->ijk"]
     functions = {x: functools.partial(jnp.einsum, x) for x in formulas}
     functions["vector"] = lambda a, b: (a @ b.sum(0), a.sum(0) @ b, a.sum(0) @ b.sum(1))
@@ -302,12 +346,12 @@ def test_products(size, dtype):
     a, b = (sample((size, size), dtype, seed, special=0) for seed in (0, 1))
     if dtype == "float64" and size:
         a[0, 1], b[2, 0] = np.nan, np.inf
-    compare(functions, a, b, ulps=64, of_largest=True)
+    compare(functions, a, b, ulps=64, of_largest=True, style=style)
 
 
 @pytest.mark.parametrize("shape", [(5, 3), (40, 7)], ids=str)
 @pytest.mark.parametrize("known", [False, exhaustive(True)])
-def test_indices_in_and_out_of_range(shape, known):
+def test_indices_in_and_out_of_range(shape, known, style):
     rows, far = shape[0], np.iinfo("int32")
     given = np.array([1, rows - 1, rows, -1, -rows - 1, far.max, far.min, 1, 0], "int32")
     functions = {
@@ -332,24 +376,26 @@ def test_indices_in_and_out_of_range(shape, known):
             )(2.0 if name == "set" else jnp.arange(9.0)[:, None], mode=m)
     if known:
         functions = {k: lambda x, _, f=f: f(x, jnp.asarray(given)) for k, f in functions.items()}
-    compare(functions, sample(shape), given, ulps=4)
+    compare(functions, sample(shape), given, ulps=4, style=style)
 
 
 @pytest.mark.parametrize("knots", [5, 300])
-def test_interpolation_and_its_derivatives(knots):
+def test_interpolation_and_its_derivatives(knots, style):
     def interpolate(x, xs, ys):
         return jnp.interp(x, xs, ys).sum()
 
     x = np.array([-9, 0, 0.3, 1, 7, np.inf, -np.inf, -0.0, 0.5, np.nan])
     functions = {"value": jnp.interp, "gradient": jax.grad(interpolate, (0, 2))}
-    compare(functions, x, np.linspace(0, 1, knots), sample((knots,), special=0), ulps=1024)
+    compare(
+        functions, x, np.linspace(0, 1, knots), sample((knots,), special=0), ulps=1024, style=style
+    )
 
 
 @pytest.mark.parametrize("dtype", ["float64", exhaustive("complex128")])
 @pytest.mark.parametrize(
     "shape", [(4, 4), (2, 13, 13), exhaustive((1, 1)), exhaustive((0, 0))], ids=str
 )
-def test_linear_algebra(shape, dtype):
+def test_linear_algebra(shape, dtype, style):
     def definite(a):
         return a @ a.conj().mT + jnp.eye(shape[-1])
 
@@ -374,11 +420,11 @@ def test_linear_algebra(shape, dtype):
         options = dict(zip(names, flags, strict=True))
         functions[str(options)] = functools.partial(lax.linalg.triangular_solve, **options)
     a, b = (sample(shape, dtype, seed, special=0) for seed in (0, 1))
-    compare(functions, a, b, ulps=4096, of_largest=True, signed_zeros=False)
+    compare(functions, a, b, ulps=4096, of_largest=True, signed_zeros=False, style=style)
 
 
 @pytest.mark.parametrize("size", [3, 20, 200])
-def test_old_values_outlive_updates_in_place(size):
+def test_old_values_outlive_updates_in_place(size, style):
     def put(x, i):
         return x.at[i].add(1.0)
 
@@ -421,11 +467,13 @@ def test_old_values_outlive_updates_in_place(size):
         )(jnp.array([2, 0, 3], i.dtype)),
         "calls": lambda x, i: (long(x), long(put(x, i)), long(x[::-1])),
     }
-    compare(functions, sample((size,), special=0), np.int32(1), ulps=256, of_largest=True)
+    compare(
+        functions, sample((size,), special=0), np.int32(1), ulps=256, of_largest=True, style=style
+    )
 
 
 @pytest.mark.parametrize("size", [5, 300])
-def test_a_loop_is_shared_only_between_equal_operands(size):
+def test_a_loop_is_shared_only_between_equal_operands(size, style):
     total = jax.jit(lambda x, y: lax.scan(lambda s, a: (s * y + a, None), 0.0, x)[0])
 
     def repeated(k, state):
@@ -440,7 +488,41 @@ def test_a_loop_is_shared_only_between_equal_operands(size):
             lax.cond(y < 0, total, lambda *_: 1.0, x, 0.9) + total(x, 0.9)
         ),
     }
-    compare(functions, sample((size,), special=0), 0.99, ulps=4096)
+    compare(functions, sample((size,), special=0), 0.99, ulps=4096, style=style)
+
+
+def tangled(seed):
+    """Long chains whose values are shared, shifted and transposed, and mostly dropped."""
+
+    def run(x, y):
+        generator, values = random.Random(seed), [x, y]
+        operations = [
+            *3 * [operator.sub, jnp.maximum],
+            lambda a, b: a.T - b,
+            lambda a, b: -a.T,
+            lambda a, b: jnp.roll(a, 1, generator.randrange(2)) - b,
+            lambda a, b: jnp.concatenate([-a[:2], (a - b)[2:]]),
+            lambda a, b: jnp.stack([a, -b]).max(0),
+            lambda a, b: jnp.pad(a[:, 1:], [(0, 0), (1, 0)]),
+            lambda a, b: a - b.min(generator.randrange(2), keepdims=True),
+            lambda a, b: (a.ravel() - 1).reshape(b.shape),
+            lambda a, b: a.at[1].set(b[2]),
+        ]
+        for _ in range(40):
+            values.append(generator.choice(operations)(*generator.choices(values[-6:], k=2)))
+        return values[-1], values[-2].max()
+
+    def repeated(x, y):
+        return lax.fori_loop(0, 2, lambda _, pair: (run(*pair)[0], -pair[0].T), (x, y))
+
+    return {"once": run, "carried": repeated}
+
+
+@pytest.mark.parametrize("seed", [*range(3), *map(exhaustive, range(3, 16))])
+def test_tangled_recipes(seed):
+    """The numbers are short, so that no order of subtractions rounds."""
+    x, y = (np.round(1024 * sample((7, 7), seed=k, special=0)) / 1024 for k in (0, 1))
+    compare(tangled(seed), x, y, style=[LOOPS, LANES][seed % 2], signed_zeros=False)
 
 
 def test_equal_entries_round_alike_in_any_lane():
@@ -477,6 +559,10 @@ def random_program(seed, shape):
                     lambda a, b: jnp.concatenate([a[1:], b[:1]]),
                     lambda a, b: jnp.minimum(a, b.max(0)),
                     lambda a, b: jnp.broadcast_to(b[i], shape),
+                    lambda a, b: jnp.roll(a, 1, 0) - jnp.roll(-b, -1, -1),
+                    lambda a, b: jnp.pad(-a[1:], [(1, 0)] + [(0, 0)] * (a.ndim - 1)) - b,
+                    lambda a, b: jnp.maximum((jnp.roll(a, 2, 0) - b).min(-1, keepdims=True), a),
+                    lambda a, b: (a.T - 1).T.ravel().reshape(shape) - jnp.stack([-a, b])[i % 2],
                 ]
                 nested = [
                     lambda a, b: lax.cond(a.ravel()[0] > 0, *inner, i, a, b)[0],
@@ -498,23 +584,23 @@ def random_program(seed, shape):
 
 @pytest.mark.parametrize("seed", [*range(6), *map(exhaustive, range(6, 48))])
 def test_random_programs(seed):
-    shape = [(3,), (9, 2), (50, 3)][seed % 3]
+    shape, style = [(3,), (9, 2), (50, 3)][seed % 3], list(STYLES.values())[seed % len(STYLES)]
     x, y = (sample(shape, seed=2 * seed + k, special=0.05) for k in (0, 1))
-    compare({seed: random_program(seed, shape)}, np.int32(2), x, y, signed_zeros=False)
+    compare({seed: random_program(seed, shape)}, np.int32(2), x, y, signed_zeros=False, style=style)
 
 
 @pytest.mark.exhaustive
-def test_library_functions_that_are_programs_themselves():
+def test_library_functions_that_are_programs_themselves(style):
     functions = {
         "expm": lambda x: jsp.linalg.expm(jnp.outer(x, x) / 9).sum(),
         "beta": lambda x: jsp.special.beta(x**2, 2.0).sum(),
         "logsumexp": jsp.special.logsumexp,
     }
     slopes = {name: jax.value_and_grad(function) for name, function in functions.items()}
-    compare(slopes, sample((3,), special=0), ulps=4096, of_largest=True)
+    compare(slopes, sample((3,), special=0), ulps=4096, of_largest=True, style=style)
 
 
-def test_custom_rules_and_platforms():
+def test_custom_rules_and_platforms(style):
     @jax.custom_vjp
     def clipped(x):
         return 2 * x
@@ -529,7 +615,7 @@ def test_custom_rules_and_platforms():
             x, cpu=jnp.sin, default=lambda x: jnp.fft.fft(x).real
         ),
     }
-    compare(functions, sample((5,), special=0), ulps=8)
+    compare(functions, sample((5,), special=0), ulps=8, style=style)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 import pytest
 import surface
-from helpers import assert_close, swing
+from helpers import assert_close, pendulum, swing
 
 import relaxad
 
@@ -52,3 +52,20 @@ def test_what_the_release_stored_opens(tmp_path):
     like = dataclasses.replace(now, num_inflections=None)
     assert_close(eqx.tree_deserialise_leaves(tmp_path / "sol.eqx", like), sol, 0)
     assert (method, entropy) == (relaxad.RK3, relaxad.Conserved(relaxad.SquaredNorm(2.0)))
+
+
+def dense_solution(gravity, length):
+    kick = relaxad.Event(lambda t, y, p: y[0] - p[1], action=lambda t, y, p: y / 2)
+    given = {"f": lambda t, y, p: pendulum(t, y, p[0] / p[1]), "entropy": None, "event": kick}
+    given |= {"t1": 0.5, "max_steps": 8, "max_events": 2, "jump_ts": [0.25], "dense": True}
+    return swing(args=(gravity, length), **given)
+
+
+def test_dense_solution_that_the_release_stored_opens():
+    """It brings its own floats."""
+    path = Path(__file__).with_name("released_dense.eqx")
+    sol, now = eqx.tree_deserialise_leaves(path, dense_solution(1.0, 1.0)), dense_solution(2.0, 1.3)
+    assert sol.num_events == 1
+    assert_close(
+        (sol.evaluate([0.03, 0.4]), sol.event_ys), (now.evaluate([0.03, 0.4]), now.event_ys)
+    )

@@ -89,11 +89,10 @@ def test_matrix_state_against_the_exponential():
 def test_many_sines_agree_with_the_library(name):
     series, exact = jax.jit(rewritten(getattr(jnp, name))), getattr(np, name)
     random = np.random.default_rng(0).uniform(-1, 1, 5000)
-    assert not holds("sine", series, random)
-    for x in [*(scale * random for scale in (1e-200, 1, 30, 1e8)), np.pi / 2 * np.arange(5000)]:
+    assert holds("round_nearest_even", series, random)
+    scales = 1e-200, 1, 30, 1e8, 1e12, 1e300, np.geomspace(1, 1e30, 5000)
+    for x in [*(scale * random for scale in scales), np.pi / 2 * np.arange(5000)]:
         assert np.all(np.abs(series(x) - exact(x)) <= 3 * np.spacing(np.abs(exact(x))))
-    for x in (1e12 * random, 1e300 * random):
-        assert np.all(np.abs(series(x) - exact(x)) <= np.minimum(2 * np.spacing(np.abs(x)), 2))
     assert np.isnan(series(np.resize([np.inf, -np.inf, np.nan], 5000))).all()
     assert np.all(series(np.zeros(5000)) == exact(0))
 
@@ -117,9 +116,25 @@ def test_powers_agree_with_the_library(exponent, dtype):
     x = np.geomspace(1e-4, 1e4, 2000).astype(dtype)
     assert not holds("stablehlo.power", power, x) and power(x).dtype == dtype
     np.testing.assert_allclose(power(x), x.astype(float) ** exponent, 5 * np.finfo(dtype).eps)
-    special = np.array([0.0, -0.0, -2.0, np.inf, np.nan], dtype)
+    special = np.array([0.0, -0.0, -2.0, np.inf, -np.inf, np.nan], dtype)
     with np.errstate(all="ignore"):
-        np.testing.assert_array_equal(power(special), np.power(special, np.full(5, exponent)))
+        np.testing.assert_array_equal(power(special), np.power(special, np.full(6, exponent)))
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_powers_hold_up_to_the_largest_float(backend):
+    exponents = np.array([-8.0, -7.5, -2.0, -1.5, 1.5, 8.0])
+    results = np.array([1e-306, 1e307, 5e307, 1.7e308])
+    bases = results ** (1 / exponents[:, None])
+
+    def f(t, y, bases):
+        return jnp.stack([x ** float(e) for x, e in zip(bases, exponents, strict=True)])
+
+    given = {"method": relaxad.Tableau([[0.0]], [1.0]), "backend": backend, "t1": 1.0, "dt": 1.0}
+    # One member for each result, because their sum would overflow.
+    ends = jax.vmap(lambda x: relaxad.solve(f, 0 * exponents, args=x, throw=False, **given).y1)
+    found = ends(np.where(np.eye(6)[:, None], bases.T, 1).reshape(-1, 6)).reshape(6, 4, 6)
+    np.testing.assert_allclose(np.einsum("iji->ij", found), bases ** exponents[:, None], 2e-15)
 
 
 @pytest.mark.parametrize(

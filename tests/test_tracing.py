@@ -1,6 +1,7 @@
 """The user's functions act inside a solve as they do when called directly."""
 
 import functools
+import gc
 import math
 import re
 
@@ -13,6 +14,7 @@ from helpers import Y0, assert_close, energy, exhaustive, pendulum, swing
 from jax.experimental import checkify, io_callback
 
 import relaxad
+from relaxad._core import cache
 
 ADAPTIVE = {"method": "BS3", "rtol": 1e-6, "atol": 1e-8}
 
@@ -82,17 +84,63 @@ def test_float_that_is_not_used_as_a_number(f):
     assert_close([decay(f, 1.0), decay(f, 2.0)], np.exp([-1, -2]), 1e-7)
 
 
-@pytest.mark.parametrize("x64", [True, exhaustive(False)])
-def test_float_that_a_branch_closes_over_compiles_nothing(x64, compilations):
-    def f(t, y, rate):
-        return jax.lax.cond(t < 5, lambda: -rate * y, lambda: y)
+def in_a_branch(t, y, rate):
+    return jax.lax.cond(t < 5, lambda: -rate * y, lambda: y)
 
+
+def in_loops(t, y, rate):
+    def add(_, total):
+        more = jax.lax.while_loop(lambda x: x < rate / 2, lambda x: x + rate / 2, 0 * y)
+        return total - more * y
+
+    return jax.lax.fori_loop(0, 2, add, 0 * y)
+
+
+def as_an_exponent(t, y, rate):
+    return -y * jnp.log2((2 + 0 * y) ** rate)
+
+
+@pytest.mark.parametrize("x64", [True, exhaustive(False)])
+@pytest.mark.parametrize("f", [in_a_branch, exhaustive(in_loops), exhaustive(as_an_exponent)])
+def test_float_in_other_places_compiles_nothing(f, x64, compilations):
     with jax.enable_x64(x64):
         decay(f, 1.0)
         compilations.clear()
         found = decay(f, 2.0)
     assert not compilations
     assert_close(found, np.exp(-2), 1e-6)
+
+
+@pytest.mark.parametrize("how", ["plain", exhaustive("dense"), exhaustive("jit")])
+@pytest.mark.parametrize(
+    ("g", "args", "x64"),
+    [
+        (lambda n: (n / n.sum())[0], np.array([1_400_000_000] * 2), False),
+        (lambda n: (n / 3)[0], np.array([1], np.int32), True),
+        (lambda n: n * n / 1e19, np.int64(3_000_000_000), False),
+        (lambda p: (p[0] > 0) + (p[1] > 0), (1.0, 2.0), True),
+        (lambda p: 10 ** round(p), -2.2, True),
+        (lambda p: p / 1000 if isinstance(p, float) else p, 3.0, True),
+        (lambda p: (p**0.5).imag, -4.0, True),
+        (lambda p: np.exp(p)[0] + p[p > 0].size, np.ones(2), True),
+    ],
+    ids=["sum", "int32", "square", "bools", "round", "isinstance", "root", "numpy"],
+)
+def test_numbers_act_as_in_a_direct_call(g, args, x64, how):
+    def solve():
+        given = {"t1": 1.0, "dt": 1.0, "args": args, "dense": how == "dense"}
+        return relaxad.solve(lambda t, y, p: g(p) + 0 * y, 0.0, **given).y1
+
+    with jax.enable_x64(x64):
+        assert_close((jax.jit(solve) if how == "jit" else solve)(), g(args), 1e-15 if x64 else 2e-7)
+
+
+def test_numpy_arithmetic_stays_beside_a_lookup():
+    def f(t, y, counts):
+        return -y * (2 * counts / counts.sum())[t.astype(int)]
+
+    with jax.enable_x64(False):
+        assert_close(decay(f, np.array([1_400_000_000] * 2)), np.exp(-1), 1e-6)
 
 
 def test_float_that_only_a_custom_rule_reads():
@@ -194,7 +242,52 @@ def test_nested_solve_that_changes(change):
         inner |= change
 
 
+@pytest.mark.parametrize("backend", ["native", exhaustive("xla")])
+@pytest.mark.parametrize("transform", [lambda f: f, exhaustive(jax.grad)], ids=["plain", "grad"])
+def test_programs_of_fresh_closures_are_freed(transform, backend, monkeypatch):
+    few = functools.lru_cache(2)(cache._jit_for.__wrapped__)
+    monkeypatch.setattr(cache, "_jit_for", few)
+
+    def programs_after(rate):
+        transform(lambda y0: decay(lambda t, y, _: -rate * y, y0=y0, backend=backend))(1.0)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    counts = [programs_after(rate) for rate in (0.11, 0.12, 0.13, 0.14)]
+    assert counts[0] < counts[1] >= counts[3]
+    assert (counts[1] - counts[0]) * cache.MOST_KEPT <= 128
+
+
+# Exporting
+
+
+@pytest.mark.parametrize(
+    ("transform", "options"),
+    [
+        (lambda f: f, {}),
+        exhaustive(jax.grad, ADAPTIVE | {"saveat": [0.5], "event": relaxad.Event.at([1.9])}),
+    ],
+    ids=["plain", "grad"],
+)
+def test_export_with_a_symbolic_batch(transform, options):
+    ends = jax.jit(jax.vmap(transform(lambda y0: swing(y0, throw=False, **options).y1[0])))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members, 2"), float)
+    starts = Y0 * np.array([[0.2], [0.3], [0.4]])
+    assert_close(jax.export.export(ends)(shape).call(starts), ends(starts), 1e-10)
+
+
 # Effects
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, exhaustive(jax.grad), exhaustive(jax.hessian)])
+def test_ref_made_inside_f(transform):
+    def f(t, y, rate):
+        ref = jax.new_ref(y)
+        ref[...] = -2 * rate * ref[...]
+        jax.ref.addupdate(ref, ..., rate * y)
+        return jax.freeze(ref)
+
+    assert_close(abs(transform(functools.partial(decay, f))(1.0)), np.exp(-1), 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from .._core.vector import Flag, Scalar, Vector, add, select
 from .._relaxation.correction import Correction
 from .._relaxation.gamma.relaxer import Relaxer
 from .._relaxation.projection.projector import Projector
+from .._stepping.events.sides import guard, sides_between
 from .._stepping.pieces import window_between
 from .._stepping.plan import Inputs, Plan, Queries
 from .._sweeps.stand_ins import with_healthy_stand_ins
@@ -129,9 +130,11 @@ def _fit(plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices
 
     def between(system: System, start: Moment, end: Moment) -> _Fitted:
         window = window_between(plan, t0, *jax.lax.stop_gradient((start.t, end.t)))
+        ends = (Moment(t, system.join(y)) for t, y in (start, end))
+        sides = sides_between(system.model, *ends) if plan.num_sides else None
 
         def slope(t: Scalar, y: Vector) -> Vector:
-            return system.velocity(window.clip(t), y)
+            return system.velocity(guard(sides, window, window.clip(t)), y)
 
         curve, samples = fit(slope, start, end, short, _degree(plan))
         finite = add(*curve.bends).is_finite()

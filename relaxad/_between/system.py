@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.model import Model
+from .._core.model import Model, Time
 from .._core.vector import Scalar, Vector
 from .._xla.sizes import splits_entries
 
@@ -40,7 +40,7 @@ class System(eqx.Module):
         )
         return Vector(tuple(leaves), tuple(map(len, self.shapes)))
 
-    def velocity(self, t: Scalar, y: Vector) -> Vector:
+    def velocity(self, t: Time, y: Vector) -> Vector:
         return self.split(self.model.velocity(t, self.join(y)))
 
     def entropy(self, y: Vector) -> Scalar:

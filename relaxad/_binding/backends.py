@@ -1,34 +1,57 @@
 """Choosing who compiles a sweep: our native back end, or XLA."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from .._native.arrays import MOST_UNROLLED
-from .._native.code import Unsupported
+from .._core.model import Model
+from .._native.code import Style, Unsupported
 from .._native.compiler import natively
-from .._native.cost import cost_of
+from .._native.cost import Cost, cost_of, together
+from .._native.machine import lanes_for
 from .._stepping.plan import Inputs, Plan
 from .._xla.switch import untuned
+from .ensembles import by_member
 
-# Where XLA overtakes, as `python -m benchmarks --only backends` measures it.
-MOST_MEMBERS = 16
-MOST_STATES = 32
-"""Members, directions and times at once."""
-LARGEST_STATE = 64
-LARGEST_SYSTEM = 24
+# Where XLA overtakes, as `python -m benchmarks --only backends` measures it. Each is per member.
+LARGEST_ARRAY = 2**16
+LARGEST_PRODUCT = 2**15
+"""Multiplications."""
+LARGEST_SYSTEM = 64
 """Unknowns of an implicit stage."""
+LARGEST_TABLE = 256
+"""Of a shared parameter that is differentiated, beyond the work that `f` does anyway."""
+MOST_REPEATED = 2**22
+"""Entries, in the copies of a parameter that only some axes of nested `vmap`s share."""
+
+LARGEST_IN_LANES = 256
+"""A member with a larger state fills the lanes by itself, and several would overflow the cache."""
+LARGEST_TWICE_OVER = 8
+"""With so small a state, a step mostly waits for results. A second register fills the gaps."""
+MOST_OWN_TWICE_OVER = 64
+"""Entries of the parameters and cotangents that each lane has to itself."""
+MOST_UNROLLED_BESIDE_LOOPS = 16
+"""Entries. Unrolling more pays only where it spares a program all loops."""
+LEAST_SHARED_WORK = 10**6
+"""Operations on scalars. Fewer are done before a second thread is awake."""
+TYPICAL_STEPS = 64
+"""Of an adaptive solve, whose `max_steps` says little."""
 
 
 class Load(NamedTuple):
     """What a sweep works on in each step, besides the state."""
 
-    states: int
-    """For how many at once it calls the user's functions."""
-    cotangent: int = 0
-    """Entries of the largest parameter whose cotangent it sums."""
+    states: int = 1
+    """For how many at once it calls a member's functions: directions, or times."""
+    cotangents: tuple[int, ...] = ()
+    """The parameters whose cotangents it sums."""
+    members: tuple[Any, Any] | None = None
+    """Where those are in its operands and results. Without this, they count as `states`."""
+    donated: tuple[Any, ...] = ()
+    """Large operands that it goes on writing to."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,16 +76,28 @@ class Destination:
         return cls(obstacle, not {"cuda", "rocm"}.isdisjoint(module.platforms))
 
 
-def _is_small(plan: Plan, inputs: Inputs, load: Load) -> bool:
-    """Is the native back end the faster? It is while it unrolls, and XLA's loops win beyond."""
+def _cost(inputs: Inputs, load: Load) -> Cost:
+    """Of calling each of a member's functions once."""
+    own = (cost_of(x.jaxpr) for x in jax.tree.leaves(inputs.model.functions))
+    cost = together([Cost(inputs.y0.size, inputs.y0.size), *own])
+    return Cost(*(load.states * x for x in cost))
+
+
+def _suits_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
+    """Is the native back end the faster? XLA wins where it can split one operation among cores."""
+    cost, model, members = _cost(inputs, load), inputs.model, inputs.t0.size
     coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
-    largest = max(cost_of(x.jaxpr).largest for x in jax.tree.leaves(inputs.model.functions))
+    sizes = _sizes(model)
+    # Each member has a cotangent of its own, where XLA keeps one for all.
+    shared = [sizes[i] for i in load.cotangents if members > 1 and not all(model.spans[i])]
+    partly = [size for size, span in zip(sizes, model.spans, strict=True) if len(set(span)) > 1]
     return (
-        inputs.t0.size <= MOST_MEMBERS
-        and load.states <= MOST_STATES
-        and inputs.y0.size <= LARGEST_STATE
+        not cost.unknown  # Trying would only cost time.
+        and cost.largest <= LARGEST_ARRAY
+        and cost.product <= LARGEST_PRODUCT
         and coupled * inputs.y0.size <= LARGEST_SYSTEM
-        and max(load.states * max(inputs.y0.size, largest), load.cotangent) <= MOST_UNROLLED
+        and load.states * sum(shared) <= LARGEST_TABLE + 2 * cost.total
+        and members * sum(partly) <= MOST_REPEATED
     )
 
 
@@ -72,7 +107,8 @@ def _calls_host(plan: Plan, inputs: Inputs) -> bool:
 
 def tries_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
     if plan.backend == "auto":
-        return not _calls_host(plan, inputs) and _is_small(plan, inputs, load)
+        is_open = any(map(jax.export.is_symbolic_dim, (inputs.t0.size, load.states)))
+        return not (is_open or _calls_host(plan, inputs)) and _suits_native(plan, inputs, load)
     return plan.backend == "native"
 
 
@@ -85,7 +121,7 @@ def run_on_backend(
             if where.obstacle or _calls_host(plan, operands[0]):
                 raise Unsupported(where.obstacle or "it cannot show progress or make a callback")
             with untuned():
-                return natively(lambda operands: run(plan, operands), operands)
+                return _by_native(run, plan, operands, load)
         except Unsupported as reason:
             if plan.backend == "native":
                 raise ValueError(
@@ -93,6 +129,41 @@ def run_on_backend(
                     '`backend="auto"`, the default, XLA runs it.'
                 ) from None
     return _by_xla(run, plan, operands, where)
+
+
+def _sizes(model: Model) -> list[int]:
+    """Of one member's parameters."""
+    return [model.as_vector(i, x).size for i, x in enumerate(model.parameters)]
+
+
+def _registers(plan: Plan, inputs: Inputs, load: Load, lanes: int) -> int:
+    """For a block of members. A longer one would wait longer for whoever needs most attempts."""
+    sizes, spans = _sizes(inputs.model), inputs.model.spans
+    own = sum(size for i, size in enumerate(sizes) if any(spans[i]) or i in load.cotangents)
+    is_regular = not (plan.adaptive or plan.schedule.implicit or plan.events)
+    is_tiny = load.states * inputs.y0.size <= LARGEST_TWICE_OVER and own <= MOST_OWN_TWICE_OVER
+    return 2 if is_regular and is_tiny and inputs.t0.size >= 8 * lanes else 1
+
+
+def _style(plan: Plan, inputs: Inputs, load: Load, members: int) -> Style:
+    lanes, cost = lanes_for(inputs.y0.dtype.itemsize), _cost(inputs, load)
+    if 2 * members >= lanes and inputs.y0.size <= LARGEST_IN_LANES:
+        registers = _registers(plan, inputs, load, lanes)
+        return Style(registers * lanes, MOST_UNROLLED_BESIDE_LOOPS, True, registers)
+    if cost.largest <= Style().most_unrolled:
+        return Style()
+    return Style(lanes, MOST_UNROLLED_BESIDE_LOOPS)
+
+
+def _by_native(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, load: Load) -> Any:
+    inputs, own = operands[0], functools.partial(run, plan)
+    cost, members = _cost(inputs, load), inputs.t0.size
+    if not (load.members and inputs.model.depth and members):
+        return natively(own, operands, style=_style(plan, inputs, load, 1), donated=load.donated)
+    steps = min(plan.capacity, TYPICAL_STEPS) if plan.adaptive else plan.capacity
+    is_long = members * steps * len(plan.schedule.b) * cost.total >= LEAST_SHARED_WORK
+    style = _style(plan, inputs, load, members)
+    return by_member(own, plan, operands, load.members, style, uses_threads=is_long)
 
 
 def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination) -> Any:

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 from .._core.members import repeated
 from .._core.model import Model, within_step
 from .._core.occasional import Moment
-from .._core.raising import in_any_member
 from .._core.traced import Traced
 from .._core.vector import Count, Scalar, Vector
 from .._stepping.attempt import attempt
 from .._stepping.events.conditions import acted
 from .._stepping.march import March, start
-from .._stepping.plan import Inputs, Limits, Plan, Saved
+from .._stepping.plan import Firing, Inputs, Limits, Plan, Saved
 from .._stepping.row import Kind, has
 from .._sweeps.saving import kept
+from .._xla.branching import in_any_member
 from .primitive import Batched, NewAxis, Operation, zero_tangents
 
 
@@ -33,7 +33,7 @@ class _Calls(NamedTuple):
     reached: Moment
     saved: Moment
     kind: Count
-    event: Count | None
+    event: Firing | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +54,8 @@ class _Advance(Operation):
         count = len(plan.schedule.b) if plan.adaptive else plan.schedule.step_stages
         here, zero = Moment(inputs.t0, inputs.y0), jnp.zeros_like(limits.status)
         stages = repeated(here, count, inputs.model.depth)
-        calls = _Calls(stages, here, here, zero, zero if plan.events else None)
+        firing = Firing(zero, zero if plan.has_schedule else None)
+        calls = _Calls(stages, here, here, zero, firing if plan.events else None)
         return march or start(plan, inputs, limits), calls
 
     def jvp(self, operands: Any, tangents: Any) -> tuple[Any, Any]:

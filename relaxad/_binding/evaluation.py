@@ -15,6 +15,7 @@ from .._stepping.march import Counters
 from .._stepping.plan import Inputs, Limits, Outputs
 from .._sweeps.tape import fits
 from .backends import Load
+from .ensembles import EACH, in_inputs
 from .primitive import (
     Batched,
     NewAxis,
@@ -68,7 +69,8 @@ class Interpolate(Operation):
         return Evaluated(y, inside, sound), solved.counters, solved.outputs.t
 
     def load(self, operands: Operands) -> Load:
-        return Load(operands[4].size)
+        places = (in_inputs(operands[0]), EACH, EACH, EACH, EACH), EACH
+        return Load(operands[4].shape[-1], members=places)
 
     def blank(self, operands: Operands) -> Results:
         inputs, _, outputs, counters, t = operands
@@ -95,9 +97,7 @@ class Interpolate(Operation):
         operands: Any = (*solved, t)
         inputs, limits, _, counters, still = zero_tangents(operands)
         tangents = inputs._replace(model=dot.inputs.model), limits, dot.outputs, counters, still
-        states = Transformed(
-            self.plan, lambda run: lambda x: run(x)[0].y, self, self.load(operands)
-        )
+        states = Transformed(self.plan, lambda run: lambda x: run(x)[0].y, self, Load(t.size))
         return solved, states.tangent((solved.inputs, operands), tangents)
 
     def _with_sweep(self, solved: Solved, t: Scalar, dot: Solved) -> tuple[Solved, Vector]:

@@ -24,6 +24,7 @@ from .._sweeps import tape as taping
 from .._sweeps.forward import blank_results, forward_sweep, initial_outputs
 from .backends import Load
 from .either import either
+from .ensembles import EACH, IN_TAPE, Members, in_direction, in_inputs, spread
 from .primitive import (
     Batched,
     NewAxis,
@@ -48,6 +49,10 @@ class Solve(Operation):
 
     def run(self, operands: tuple[Inputs, Limits]) -> Solved:
         return forward_sweep(self.plan, *operands, self.record)
+
+    def load(self, operands: tuple[Inputs, Limits]) -> Load:
+        found = EACH, EACH, IN_TAPE if self.record else None
+        return Load(members=((in_inputs(operands[0]), EACH), found))
 
     def blank(self, operands: tuple[Inputs, Limits]) -> Solved:
         return blank_results(self.plan, *operands, self.record)
@@ -108,7 +113,7 @@ class Derivative(Operation):
             linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), linear)
             result, failed = to_tolerance(Request(plan, self.wanted, inputs, limits, *linear), tape)
             result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
-            unresolved = failed.any() if plan.throw else None
+            unresolved = failed if plan.throw else None
         else:
             request = Request(plan, self.wanted, inputs, limits, *linear)
             result = differentiate_each(request, depth, tape).derivative
@@ -124,17 +129,29 @@ class Derivative(Operation):
         plan, (result, unresolved, nonfinite) = self.plan, found
         failures = []
         if unresolved is not None:
-            failures.append((unresolved, _NOT_RESOLVED))
+            failures.append((unresolved.any(), _NOT_RESOLVED))
         if nonfinite is not None:
             causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events)
-            failures.append((nonfinite, " ".join([_NO_JACOBIAN, *causes])))
+            failures.append((nonfinite.any(), " ".join([_NO_JACOBIAN, *causes])))
         return raise_first(result, failures)
 
     def load(self, operands: Arguments) -> Load:
-        inputs, queries = operands.inputs, operands.limits.queries
-        states = math.prod(self.fan) * (inputs.t0 if queries is None else queries.t).size
+        queries = operands.limits.queries
+        states = math.prod(self.fan) * (1 if queries is None else queries.t.shape[-1])
         summed = () if operands.cotangent is None else self.wanted.parameters
-        return Load(states, max((inputs.model.parameters[i].size for i in summed), default=0))
+        stack = (
+            operands.tape.states.leaves if operands.tape and taping.is_thinned(self.plan) else ()
+        )
+        return Load(states, summed, self._members(operands), stack)
+
+    def _members(self, operands: Arguments) -> tuple[Any, Any]:
+        inputs, depth = operands.inputs, len(self.fan)
+        directions = tuple(in_direction(inputs, x.parameters, depth) for x in operands.directions)
+        fanned: Any = Members(depth)
+        given = Arguments(in_inputs(inputs), EACH, operands.tape and IN_TAPE, directions, fanned)
+        if operands.cotangent is None:
+            return given, _Checked(fanned, EACH, EACH)
+        return given, _Checked(in_direction(inputs, self.wanted.parameters, depth), EACH, EACH)
 
     def blank(self, operands: Arguments) -> Any:
         inputs, queries = operands.inputs, operands.limits.queries
@@ -268,6 +285,10 @@ class SolvingDerivative(Derivative):
     def report(self, found: Any) -> Any:
         return super().report(found[0]), found[1]
 
+    def _members(self, operands: Arguments) -> tuple[Any, Any]:
+        given, found = super()._members(operands)
+        return given, (found, EACH)
+
     def blank(self, operands: Arguments) -> Any:
         return super().blank(operands), Solve(self.plan).blank(operands[:2])[:2]
 
@@ -326,6 +347,4 @@ def _is_unknown(operands: Any) -> bool:
 
 
 def _member_axes(tape: taping.Tape) -> Any:
-    return jax.tree.map(lambda _: 0, tape)._replace(
-        scalars=2, states=jax.tree.map(lambda _: 1, tape.states)
-    )
+    return jax.tree.map(lambda place: place.axis, spread(IN_TAPE, tape))

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.members import gather
 from .._core.occasional import Moment
 from .._core.vector import Flag, Scalar, Vector
 from .._results import Status
+from .._stepping.events.sides import sides_between
 from .._stepping.plan import Inputs, Plan
 from .evaluation import Evaluated, Solved
 from .rules import Solve
@@ -41,17 +41,18 @@ def by_side_steps(plan: Plan, solved: Solved, t: Scalar, precision: np.dtype) ->
         brief=True,
     )
     budget = {"max_steps": jnp.int32(capacity), "status": jnp.int32(Status.running)}
-    limits, nodes = solved.limits._replace(dtmax=None, **budget), solved.nodes
+    limits, nodes = solved.limits._replace(dtmax=None, schedule=None, **budget), solved.nodes
 
-    def side_step(start: Moment, t: Scalar) -> tuple[Vector, Flag]:
+    def side_step(start: Moment, end: Moment, t: Scalar) -> tuple[Vector, Flag]:
         too_long, targets = (
             jax.lax.stop_gradient(2 * (t - start.t)),
             jnp.stack([t] * (1 + plan.num_jumps)),
         )
         inputs = Inputs(start.y, start.t, too_long, targets, solved.inputs.model)
-        outputs, counters, _ = Solve(plan)((inputs, limits))
+        sides = sides_between(inputs.model, start, end) if plan.num_sides else None
+        outputs, counters, _ = Solve(plan)((inputs, limits._replace(sides=sides)))
         return outputs.y, counters.status == int(Status.successful)
 
     queries, inside = nodes.place(t, precision)
-    y, sound = jax.vmap(side_step)(gather(nodes.ends, nodes.last_before(queries.t)), queries.t)
+    y, sound = jax.vmap(side_step)(*nodes.around(nodes.last_before(queries.t)), queries.t)
     return Evaluated(y, inside, sound)

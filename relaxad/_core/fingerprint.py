@@ -13,9 +13,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 
-from .programs import is_custom_rule, rebuilt
+from .programs import alone, is_custom_rule
 
 DEEPEST_RULE = 6
 """Rules that call other rules are followed this far. A longer chain may have no end."""
@@ -131,13 +131,11 @@ def _trace_derivative(equation: JaxprEqn) -> Any:
         for i, kind in enumerate(kinds)
         if i >= equation.params["num_consts"] and jnp.issubdtype(kind.dtype, jnp.inexact)
     ]
-    operands: list[Any] = list(map(Var, kinds))
-    body = equation.params["call_jaxpr"].jaxpr
-    alone = rebuilt(body, operands, [equation.replace(invars=operands)], equation.outvars)
+    program = alone(equation, equation.params["call_jaxpr"].jaxpr)
 
     def derivative(values: list[Any], changes: dict[int, Any]) -> Any:
         def call(moved: dict[int, Any]) -> list[Any]:
-            results = jax.core.eval_jaxpr(alone, [], *(dict(enumerate(values)) | moved).values())
+            results = jax.core.eval_jaxpr(program, [], *(dict(enumerate(values)) | moved).values())
             return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
 
         point = {i: values[i] for i in moving}

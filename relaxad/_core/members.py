@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
+from .._native.lanes import highest_in_lanes
 from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
 
@@ -30,6 +31,19 @@ def mapped(function: Callable, out_axes: Any = 0) -> Callable:
         return jax.tree.map(restored, out_axes, result, is_leaf=lambda x: x is None)
 
     return each
+
+
+def anyone(flags: Flag) -> Bool[Array, ""]:
+    """For a loop or a branch that all members go through together, if any needs it.
+
+    Native code runs a block of members in SIMD lanes, and this then spans that block.
+    """
+    return highest_in_lanes(flags.any())
+
+
+def longest(counts: Count) -> Int[Array, ""]:
+    """Like `anyone`."""
+    return highest_in_lanes(counts.max(initial=0))
 
 
 def take(buffers: Tree, index: Count) -> Tree:

@@ -1,10 +1,11 @@
 """The user's functions, as functions of `Vector`s."""
 
+import abc
 import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jaxtyping import Array
 from .._xla.barriers import computed_once
 from .._xla.sizes import batches_calls
 from .traced import Traced
-from .vector import Scalar, Vector, add, combine
+from .vector import Count, Scalar, Vector, add, combine
 
 Span: TypeAlias = tuple[bool, ...]
 """For each member axis, outermost first: does a parameter differ along it, or is it shared?"""
@@ -28,15 +29,30 @@ Varied: TypeAlias = dict[int, Array]
 class Extrapolated:
     """A time at which `f` may not be called. Its value there is a weighted sum of samples."""
 
-    samples: tuple[Scalar, ...]
+    samples: tuple[Any, ...]
     weights: tuple[float, ...] = field(metadata={"static": True})
 
 
-Time: TypeAlias = Scalar | Extrapolated
+@dataclass(frozen=True)
+class Guarded(abc.ABC):
+    """A time with a rule of its own for calling `f`. Only `t` has a tangent."""
+
+    t: "Time"
+
+    @abc.abstractmethod
+    def slope(self, model: "Model", part: int, y: Vector) -> Vector: ...
+
+
+Time: TypeAlias = Scalar | Extrapolated | Guarded
+
+
+def _unguarded(t: Time) -> Time:
+    return t.t if isinstance(t, Guarded) else t
 
 
 def within_step(t: Time) -> Scalar:
-    return t.samples[0] if isinstance(t, Extrapolated) else t
+    own: Any = _unguarded(t)
+    return own.samples[0] if isinstance(own, Extrapolated) else own
 
 
 class Functions(NamedTuple):
@@ -45,9 +61,10 @@ class Functions(NamedTuple):
     laws: tuple[Traced, ...]
     """Each gives a scalar or a flat array. Relaxation by `γ` has one, the entropy."""
     preconditioner: Traced | None
-    conditions: tuple[Traced, ...] = ()
+    conditions: tuple[Traced | None, ...] = ()
+    """One for each event. `None` stands for listed times."""
     actions: tuple[Traced | None, ...] = ()
-    """One for each condition. `None` ends the solve."""
+    """Likewise. `None` ends the solve."""
     save: Traced | None = None
 
     @property
@@ -75,6 +92,11 @@ class Model(eqx.Module):
     spans: tuple[Span, ...] = eqx.field(static=True)
     depth: int = eqx.field(static=True)
     """The number of member axes."""
+
+    @classmethod
+    def of_one(cls, functions: Functions, parameters: Sequence[Array]) -> "Model":
+        """With no member axes."""
+        return cls(functions, tuple(parameters), ((),) * len(parameters), 0)
 
     def varied(self, positions: Iterable[int]) -> Varied:
         return {i: self.parameters[i] for i in positions}
@@ -106,6 +128,8 @@ class Model(eqx.Module):
         return Model(jax.tree.map(change, self.functions), self.parameters, self.spans, self.depth)
 
     def slope(self, part: int, t: Time, y: Vector) -> Vector:
+        if isinstance(t, Guarded):
+            return t.slope(self, part, y)
         if isinstance(t, Extrapolated):
             first, *others = (self.slope(part, sample, y) for sample in t.samples)
             return add(first, combine(t.weights[1:], [other - first for other in others]))
@@ -116,14 +140,19 @@ class Model(eqx.Module):
         self, part: int, t: Time, y: Vector, varied: Varied, bar: Vector
     ) -> tuple[Time, Vector, Varied]:
         """As one call, it is traced once for all stages, and its residuals need no memory."""
-        return jax.vjp(lambda t, y, p: self.at(p).slope(part, t, y), t, y, varied)[1](bar)
+        return jax.vjp(functools.partial(self._slope_at, part, t), _unguarded(t), y, varied)[1](bar)
 
     @jax.jit(static_argnums=1)
     def push_slope(
         self, part: int, t: Time, y: Vector, change: tuple[Time, Vector, Varied]
     ) -> Vector:
-        point = t, y, self.varied(change[2])
-        return jax.jvp(lambda t, y, p: self.at(p).slope(part, t, y), point, change)[1]
+        point = _unguarded(t), y, self.varied(change[2])
+        return jax.jvp(functools.partial(self._slope_at, part, t), point, change)[1]
+
+    def _slope_at(self, part: int, like: Time, t: Time, y: Vector, varied: Varied) -> Vector:
+        return self.at(varied).slope(
+            part, replace(like, t=t) if isinstance(like, Guarded) else t, y
+        )
 
     def law(self, item: int, y: Vector) -> Array:
         return self._call(self.functions.laws[item], *y.leaves)[0]
@@ -149,16 +178,18 @@ class Model(eqx.Module):
         stacked = jax.vmap(gradient)(points[0].map(lambda *x: jnp.stack(x), *points[1:]))
         return [stacked.map(operator.itemgetter(i)) for i in range(len(points))]
 
-    def velocity(self, t: Scalar, y: Vector) -> Vector:
+    def velocity(self, t: Time, y: Vector) -> Vector:
         return add(*(self.slope(part, t, y) for part in range(len(self.functions.parts))))
 
     def condition(self, t: Scalar, y: Vector, *, event: int) -> Scalar:
-        return self._call(self.functions.conditions[event], t, *y.leaves)[0]
+        traced = self.functions.conditions[event]
+        return jnp.ones_like(t) if traced is None else self._call(traced, t, *y.leaves)[0]
 
-    def action(self, t: Scalar, y: Vector, *, event: int) -> Vector:
+    def action(self, t: Scalar, y: Vector, *, event: int, index: Count | None) -> Vector:
         traced = self.functions.actions[event]
         assert traced is not None
-        return Vector(self._call(traced, t, *y.leaves), y.ranks)
+        more = [index] if index is not None and self.functions.conditions[event] is None else []
+        return Vector(self._call(traced, t, *y.leaves, *more), y.ranks)
 
     def saved(self, t: Scalar, y: Vector) -> Vector:
         """What `save_fn` keeps of a state. Its leaves have their own shapes and dtypes."""
@@ -177,8 +208,7 @@ class Model(eqx.Module):
         """Apply `function(model, *arguments)`, written for one member, to all of them."""
 
         def single(parameters: Sequence[Array], arguments: Sequence[Any]) -> Any:
-            model = Model(self.functions, tuple(parameters), ((),) * len(parameters), 0)
-            return function(model, *arguments)
+            return function(Model.of_one(self.functions, parameters), *arguments)
 
         return _over_members(single, self.spans, self.depth)(self.parameters, arguments)
 

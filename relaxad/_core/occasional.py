@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .members import borrowed, on_mesh, only_from
+from .members import anyone, borrowed, on_mesh, only_from
 from .model import Model, Varied
 from .vector import Flag, Scalar, Tree, Vector, masked, select, zeros_like
 
@@ -30,7 +30,7 @@ class Occasional(NamedTuple):
 
     def _where_due(self, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         return jax.lax.cond(
-            self.due.any(), lambda: select(self.due, compute(), otherwise), lambda: otherwise
+            anyone(self.due), lambda: select(self.due, compute(), otherwise), lambda: otherwise
         )
 
     def value(self, at: Moment, otherwise: Tree) -> Tree:
@@ -51,4 +51,4 @@ class Occasional(NamedTuple):
             at_bar, p_bar = jax.vjp(self._apply, safe, varied)[1](masked(due, bar))
             return masked(due, at_bar), only_from(due, p_bar, self.model.spans)
 
-        return jax.lax.cond(due.any(), compute, lambda: zeros_like((at, varied)))
+        return jax.lax.cond(anyone(due), compute, lambda: zeros_like((at, varied)))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .members import anyone
 from .vector import Flag, Tree
 
 
@@ -36,8 +37,8 @@ class Pace(enum.Enum):
     def if_any(self, flags: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """For work that is never left to a later pace."""
         if self is Pace.CAREFUL:
-            return jax.lax.cond(flags.any(), compute, lambda: otherwise)
-        return jax.tree.map(lambda a, b: jnp.where(flags.any(), a, b), compute(), otherwise)
+            return jax.lax.cond(anyone(flags), compute, lambda: otherwise)
+        return jax.tree.map(lambda a, b: jnp.where(anyone(flags), a, b), compute(), otherwise)
 
     def if_delicate(self, flags: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """For work that only a delicate step needs. No such step is taken quickly."""

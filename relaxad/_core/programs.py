@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params, primitives
 
 
 def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -17,13 +17,30 @@ def rebuilt(
     like: Jaxpr, inputs: Sequence[Any], equations: Sequence[JaxprEqn], outputs: Sequence[Any]
 ) -> Jaxpr:
     """A program without constants, whose values may be tracers and must not be cached."""
-    effects = {effect for equation in equations for effect in equation.effects}
+    effects = {x for equation in equations for x in equation.effects if not is_access(x)}
     names = like.debug_info._replace(arg_names=None, result_paths=None)
     return Jaxpr([], list(inputs), list(outputs), list(equations), effects, names)
 
 
+def alone(equation: JaxprEqn, like: Jaxpr) -> Jaxpr:
+    """A program of this one equation, with an input for each of its operands."""
+    operands: list[Any] = [Var(atom.aval) for atom in equation.invars]
+    return rebuilt(like, operands, [equation.replace(invars=operands)], equation.outvars)
+
+
 def is_custom_rule(equation: JaxprEqn) -> bool:
     return equation.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
+
+
+def is_access(effect: Any) -> bool:
+    """Is it that of reading or writing a `jax.Ref`? Ours are all made inside their programs."""
+    return type(effect).__name__ in ("ReadEffect", "WriteEffect", "AccumEffect")
+
+
+def calls_host(effect: Any) -> bool:
+    """Is it that of a callback, and not of a check or of a `jax.Ref` made inside?"""
+    makes_ref = type(effect).__name__ == "InternalMutableArrayEffect"
+    return not (is_check(effect) or is_access(effect) or makes_ref)
 
 
 def is_check(effect: Any) -> bool:

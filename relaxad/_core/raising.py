@@ -19,7 +19,8 @@ from jaxtyping import Array, Bool
 
 from .._native.ffi import call_host
 from .._results import SolveError, Status, advice_on
-from .vector import Count, Flag, Scalar, Tree, masked, only_first
+from .._xla.branching import in_any_member
+from .vector import Count, Scalar, Tree, masked, only_first
 
 _NO_MEMBER: Any = np.int32(-1)
 # The text never varies, so Python shows it once however often a training loop runs into it.
@@ -100,16 +101,6 @@ def _report(adaptive: bool, *fields: Any) -> np.bool_:
         _raise(ending, adaptive)
     warnings.warn(_INFLECTED, stacklevel=1)
     return np.False_
-
-
-@custom_vmap
-def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    return flag
-
-
-@in_any_member.def_vmap
-def _(size: int, batched: list[bool], flags: Flag) -> tuple[Bool[Array, ""], bool]:
-    return in_any_member(flags.any()), False
 
 
 def raise_if(outputs: Tree, failed: Bool[Array, ""], message: str) -> Tree:

@@ -25,6 +25,8 @@ def underflow(like: Any) -> float:
 
 EPS = Threshold()
 """The roundoff of one operation."""
+SAME_CONSTANT = Threshold(4)
+"""Python and XLA round a power or an exponential differently."""
 
 # What a difference of a law's values can tell.
 

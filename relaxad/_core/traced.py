@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._xla.rewrite import evaluate
 from .fingerprint import fingerprint
 from .forward_mode import forward_differentiable
-from .programs import all_equations, is_check, is_custom_rule, rebuilt
+from .programs import all_equations, calls_host, is_check, is_custom_rule, rebuilt
 
 
 class _Variant(NamedTuple):
@@ -60,7 +60,7 @@ class Traced:
     @property
     def effects(self) -> set[Any]:
         """Those of its callbacks."""
-        return {effect for effect in self.jaxpr.effects if not is_check(effect)}
+        return set(filter(calls_host, self.jaxpr.effects))
 
     def for_forward_mode(self, roughly: bool) -> "Traced":
         return self._with(forward=True, roughly=roughly) if self.has_custom_vjp else self
@@ -68,7 +68,7 @@ class Traced:
     def muted(self) -> "Traced":
         """Without the callbacks that it makes directly and has no result from."""
         jaxpr = self.jaxpr
-        kept = [x for x in jaxpr.eqns if x.outvars or all(map(is_check, x.effects))]
+        kept = [x for x in jaxpr.eqns if x.outvars or not any(map(calls_host, x.effects))]
         if len(kept) == len(jaxpr.eqns):
             return self
         quiet = self._with(muted=True)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._core import roundoff
-from .._core.members import any_per_value
+from .._core.members import any_per_value, anyone
 from .._core.vector import Flag, Scalar, select
 from .._stepping.accuracy import relative_tolerance
 from .._stepping.plan import Direction, Inputs, Limits, Watch
@@ -64,7 +64,7 @@ def to_tolerance(request: Request, tape: Tape | None) -> tuple[Any, Flag]:
     pending = first.solved.all(axis=0) & is_doubtful(request, first)
     unrefined, never = jnp.full_like(tolerance, jnp.inf), jnp.zeros_like(pending)
     end = jax.lax.while_loop(
-        lambda state: state.pending.any() & (state.passes < len(SHARES)),
+        lambda state: anyone(state.pending) & (state.passes < len(SHARES)),
         refine,
         _Progress(jnp.int32(0), first, unrefined, pending, never),
     )

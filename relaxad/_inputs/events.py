@@ -1,6 +1,6 @@
 """Events as users declare them, and the checks of what their functions return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,24 +8,51 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .numbers import count
+from .._stepping.plan import Trigger
+from .numbers import count, real
+from .options import flag
 
 MAX_EVENTS = 256
 
 
+class Times(eqx.Module):
+    """What an `Event.at` has for a condition."""
+
+    times: Any
+
+
 class Event(eqx.Module):
-    """Something that happens where `condition(t, y, args)` changes sign.
+    """Something that happens where `condition(t, y, args)` changes sign. See also `Event.at`.
 
     Args:
-        condition: A continuous function that returns one real number.
+        condition: A continuous function that returns one real number. `f` may switch at its zero.
         direction: 1 fires only where it rises through zero, and -1 only where it falls, in the
             order of the solve. 0 fires at both.
         action: `action(t, y, args)` gives the state to go on from. Without one, the solve ends.
+        eager: Whether it also fires while its condition is already past zero in that direction:
+            at `t0`, and after any action, its own included.
     """
 
-    condition: Callable[[Any, Any, Any], ArrayLike]
+    condition: Callable[[Any, Any, Any], ArrayLike] | Times
     direction: int = eqx.field(static=True, default=0)
-    action: Callable[[Any, Any, Any], PyTree] | None = None
+    action: Callable[..., PyTree] | None = None
+    eager: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def at(
+        cls,
+        times: ArrayLike | Sequence[float],
+        action: Callable[[Any, Any, Any, Any], PyTree] | None = None,
+    ) -> "Event":
+        """An event at each of the `times` from `t0` up to but not including `t1`.
+
+        Args:
+            times: In any order. Repeated ones fire in the order given, and `inf` pads. They may be
+                traced, and are differentiable.
+            action: `action(t, y, args, index)` gives the state to go on from. `index` is the
+                time's position in `times`. Without one, the solve ends at the first time.
+        """
+        return cls(Times(times), action=action)
 
     def __check_init__(self) -> None:
         direction = self.direction
@@ -34,6 +61,11 @@ class Event(eqx.Module):
             raise ValueError(
                 f"Unknown `direction` {direction!r}. Valid values are 1 (rising), -1 (falling) and "
                 "0 (both)."
+            )
+        if flag("eager", self.eager) and not direction:
+            raise ValueError(
+                "An `eager` event needs a `direction`, to tell which side of zero is past it. Pass "
+                "1 to fire while the condition is positive, or -1 while it is negative."
             )
 
 
@@ -48,12 +80,37 @@ def events_of(given: Any) -> tuple[Event, ...]:
     return tuple(events)
 
 
-def most_events(given: Any, events: tuple[Event, ...]) -> int:
+def triggers(events: Sequence[Event]) -> tuple[Trigger, ...]:
+    return tuple(
+        Trigger(int(x.direction), x.action is None, bool(x.eager), isinstance(x.condition, Times))
+        for x in events
+    )
+
+
+def listed_times(events: Sequence[Event]) -> dict[int, Any]:
+    """The times of each `Event.at` as given, by its place in the list."""
+    return {i: x.condition.times for i, x in enumerate(events) if isinstance(x.condition, Times)}
+
+
+def without_times(events: Sequence[Event]) -> list[Event]:
+    """For tracing. The times are no parameters of the functions."""
+    return [Event.at((), x.action) if isinstance(x.condition, Times) else x for x in events]
+
+
+def read_times(given: Any) -> Any:
+    """One time stands for a list of it, and none for one that never comes."""
+    is_scalar = not isinstance(given, list | tuple) and not np.ndim(given)
+    times = real("times", [given] if is_scalar else given, 1)
+    return times if len(times) else np.array([np.inf])
+
+
+def most_events(given: Any, events: Sequence[Event], num_times: int) -> int:
     if given is not None and not events:
         raise ValueError("`max_events` bounds the events, and there is no `event`. Remove it.")
     if given is not None:
         return count("max_events", given)
-    return MAX_EVENTS if any(event.action is not None for event in events) else min(len(events), 1)
+    found = [x for x in triggers(events) if not x.is_listed]
+    return num_times + (min(len(found), 1) if all(x.ends for x in found) else MAX_EVENTS)
 
 
 def as_condition(value: Any) -> Array:

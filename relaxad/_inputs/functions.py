@@ -16,8 +16,8 @@ from .._core.model import Functions
 from .._core.traced import Parameters, Traced
 from .._methods.imex import IMEX
 from .._relaxation.entropies import Conserved
-from .events import Event, as_condition
-from .floats import Leaves, is_number
+from .events import Event, Times, as_condition
+from .floats import Leaves, Use, is_number
 from .saved_values import SavedLayout
 from .state import Layout
 
@@ -48,9 +48,11 @@ def check_signatures(code: UserCode) -> None:
     if code.preconditioner is not None:
         _check_signature(code.preconditioner, "preconditioner", (*usual, "shift", "v"))
     for event in code.events:
-        _check_signature(event.condition, "condition", usual)
+        is_listed = isinstance(event.condition, Times)
+        if not is_listed:
+            _check_signature(event.condition, "condition", usual)
         if event.action is not None:
-            _check_signature(event.action, "action", usual)
+            _check_signature(event.action, "action", (*usual, "index") if is_listed else usual)
     if code.save_fn is not None:
         _check_signature(code.save_fn, "save_fn", usual)
 
@@ -85,16 +87,17 @@ def trace_functions(
     array_laws: bool,
     layout: Layout,
     state: list[jax.ShapeDtypeStruct],
+    use: Use,
 ) -> tuple[Functions, list[Any], SavedLayout | None]:
     """Trace the functions. Also returns every array that they read, and what `save_fn` gives."""
     as_law = _as_real_entries if array_laws else _as_real_scalar
     try:
-        return _trace(code, additive, as_law, layout, state)
+        return _trace(code, additive, as_law, layout, state, use)
     except _NEEDS_VALUES as error:
         error.add_note(
             "relaxad compiles `f`, `entropy` and every other function that it is given. Write them "
             "with `jax.numpy` in place of `numpy` or `math`, and with `jnp.where` in place of an "
-            "`if` on `t` or `y`."
+            "`if` on `t` or `y`. A table that they close over and index must be a JAX array."
         )
         raise
 
@@ -105,10 +108,11 @@ def _trace(
     as_law: Callable[[Any, np.dtype], Array],
     layout: Layout,
     state: list[jax.ShapeDtypeStruct],
+    use: Use,
 ) -> tuple[Functions, list[Any], SavedLayout | None]:
     leaves, structure = jax.tree.flatten(given)
     origin = structure, layout, tuple(as_key(x) for x in leaves if not is_number(x))
-    parameters, numbers, saved_layouts = Parameters(), Leaves(leaves), []
+    parameters, numbers, saved_layouts = Parameters(), Leaves(leaves, use), []
     # Weakly typed, time keeps its precision and leaves a float32 state float32.
     time = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
 
@@ -146,18 +150,21 @@ def _trace(
         value = code.preconditioner(t, as_state(y), code.args, shift, as_state(v))
         return as_parts(value, "The value of `preconditioner`")
 
-    def condition(i: int) -> Traced:
-        return trace_in_time(
-            lambda code, t, y: [as_condition(code.events[i].condition(t, y, code.args))]
-        )
+    def condition(i: int) -> Traced | None:
+        def body(code: Any, t: Array, y: Any) -> Sequence[Array]:
+            return [as_condition(code.events[i].condition(t, y, code.args))]
+
+        return None if isinstance(given.events[i].condition, Times) else trace_in_time(body)
 
     def action(i: int) -> Traced | None:
-        def body(code: Any, t: Array, y: Any) -> Sequence[Array]:
-            return as_parts(
-                code.events[i].action(t, y, code.args), "The value of an event's `action`"
-            )
+        def body(code: Any, inputs: list[Array]) -> Sequence[Array]:
+            t, y, index = inputs[0], inputs[1 : 1 + len(state)], inputs[1 + len(state) :]
+            value = code.events[i].action(t, as_state(y), code.args, *index)
+            return as_parts(value, "The value of an event's `action`")
 
-        return None if given.events[i].action is None else trace_in_time(body)
+        event, index = given.events[i], jax.ShapeDtypeStruct((), np.int32)
+        inputs = [time, *state, index] if isinstance(event.condition, Times) else [time, *state]
+        return None if event.action is None else trace(body, inputs)
 
     def save(code: Any, t: Array, y: Any) -> Sequence[Array]:
         found, parts = SavedLayout.split(code.save_fn(t, y, code.args))
@@ -179,7 +186,6 @@ def _trace(
         tuple(map(action, range(len(given.events)))),
         None if given.save_fn is None else trace_in_time(save),
     )
-    # The first trace is the true one.
     return functions, parameters.values, next(iter(saved_layouts), None)
 
 

@@ -1,4 +1,4 @@
-"""From `jump_ts` as given to the times that steps land on."""
+"""From `jump_ts` and the times of each `Event.at`, as given, to the times that steps land on."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import roundoff
+from .._stepping.plan import Firing
 
 
 def in_order(
@@ -26,6 +27,24 @@ def in_order(
     group = jnp.searchsorted(distinct, places)
     change, copies = jax.ops.segment_sum(shares, group, len(jumps)).T
     return jnp.where(distinct < jnp.inf, sign * distinct + change / jnp.maximum(copies, 1), t1)
+
+
+def with_listed(
+    jumps: Float[Array, " jumps"] | None,
+    listed: dict[int, Array],
+    t0: Float[Array, ""],
+    t1: Float[Array, ""],
+) -> tuple[Float[Array, " all"], Firing]:
+    """`in_order` for both, and what fires at each and at `t1`. At one time, a jump comes first."""
+    groups = listed if jumps is None else {-1: jumps} | listed
+    times, sign = jnp.concatenate(list(groups.values())), jnp.where(t1 < t0, -1, jnp.ones_like(t0))
+    which = np.concatenate([np.full(len(x), i, np.int32) for i, x in groups.items()])
+    index = np.concatenate([np.arange(len(x), dtype=np.int32) for x in groups.values()])
+    inside = (sign * times >= sign * t0) & (sign * times < sign * t1)
+    places = jnp.where(inside, jax.lax.stop_gradient(sign * times), jnp.inf)
+    rows = places, jnp.where(inside, times, t1), jnp.where(inside, which, -1), jnp.asarray(index)
+    _, times, which, index = jax.lax.sort(jnp.broadcast_arrays(*rows), is_stable=True)
+    return times, Firing(jnp.pad(which, (0, 1), constant_values=-1), jnp.pad(index, (0, 1)))
 
 
 def margin(jump_ts: Any) -> float:

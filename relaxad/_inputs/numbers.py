@@ -27,6 +27,12 @@ class Numbers(NamedTuple):
     atol: Any
     dtmax: Any
     jump_ts: Any
+    times: dict[int, Any] | None
+    """Those of each `Event.at`, by its place in the list of events."""
+
+    @property
+    def num_listed(self) -> int:
+        return sum(map(len, (self.times or {}).values()))
 
 
 def is_traced(tree: Any) -> bool:
@@ -51,7 +57,7 @@ def real(name: str, value: Any, ndim: int | None = 0) -> Any:
 
 def violations(numbers: Numbers, xp: Any) -> list[tuple[Any, int]]:
     """Each rule on the numbers that are given, for NumPy (`xp`) and JAX alike."""
-    t0, t1, dt, saveat, rtol, atol, dtmax, jump_ts = numbers
+    t0, t1, dt, saveat, rtol, atol, dtmax, jump_ts, times = numbers
     found = [(~xp.isfinite(t), Status.invalid_interval) for t in (t0, t1) if t is not None]
     if dt is not None:
         found.append((~xp.isfinite(dt) | (dt == 0), Status.invalid_dt))
@@ -59,8 +65,10 @@ def violations(numbers: Numbers, xp: Any) -> list[tuple[Any, int]]:
         if dt is not None:
             found.append(((dt < 0) & (t1 > t0), Status.invalid_dt))
         if saveat is not None:
-            gaps = xp.diff(xp.concatenate([t0[None], saveat, t1[None]]))
-            found.append((~xp.all(xp.where(t1 < t0, -gaps, gaps) >= 0), Status.invalid_saveat))
+            pads = is_padding(saveat, t0, t1)
+            gaps = xp.diff(xp.concatenate([t0[None], xp.where(pads, t1, saveat), t1[None]]))
+            in_order = xp.all(xp.where(t1 < t0, -gaps, gaps) >= 0) & xp.all(pads[1:] >= pads[:-1])
+            found.append((~in_order, Status.invalid_saveat))
     for tolerance, least in ((rtol, operator.ge), (atol, operator.gt)):
         for part in jax.tree.leaves(tolerance):
             found.append((~xp.all(xp.isfinite(part) & least(part, 0)), Status.invalid_tolerance))
@@ -68,7 +76,12 @@ def violations(numbers: Numbers, xp: Any) -> list[tuple[Any, int]]:
         found.append((~(dtmax > 0), Status.invalid_dtmax))
     if jump_ts is not None:
         found.append((xp.any(xp.isnan(jump_ts)), Status.invalid_jump_ts))
+    found += [(xp.any(xp.isnan(x)), Status.invalid_event_times) for x in (times or {}).values()]
     return found
+
+
+def is_padding(saveat: Any, t0: Any, t1: Any) -> Any:
+    return (saveat == np.inf) | ((saveat == -np.inf) & (t1 < t0))
 
 
 def check_known(numbers: Numbers, clock: np.dtype) -> None:
@@ -85,6 +98,7 @@ def check_known(numbers: Numbers, clock: np.dtype) -> None:
             Status.invalid_tolerance: ("rtol", "atol"),
             Status.invalid_dtmax: ("dtmax",),
             Status.invalid_jump_ts: ("jump_ts",),
+            Status.invalid_event_times: ("times",),
         }[failed[0]]
         with np.printoptions(floatmode="unique", threshold=8):
             values = [

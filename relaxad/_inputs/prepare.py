@@ -9,20 +9,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.members import on_mesh
 from .._core.model import Functions, Model
 from .._methods.lookup import as_tableau
 from .._methods.tableau import schedule
 from .._results import Status, first_failure, message_of
-from .._stepping.plan import Inputs, Limits, Plan, Saves, Trigger
+from .._stepping.plan import Inputs, Limits, Plan, Saves
 from .._sweeps.tape import STORAGE_LIMIT
 from . import jumps, options, tolerances
 from .arguments import Arguments
-from .events import events_of, most_events
+from .events import events_of, listed_times, most_events, read_times, triggers, without_times
 from .functions import UserCode, check_signatures, trace_functions
-from .numbers import Numbers, check_known, count, derived_max_steps, is_traced, real, violations
+from .numbers import (
+    Numbers,
+    check_known,
+    count,
+    derived_max_steps,
+    is_padding,
+    is_traced,
+    real,
+    violations,
+)
 from .saved_values import SavedLayout
 from .scheme import laws_of, read_scheme
 from .state import Layout, read_state
+from .switches import may_switch
 
 
 class Prepared(eqx.Module):
@@ -52,33 +63,39 @@ class Prepared(eqx.Module):
         )
 
     def operands(self) -> tuple[Inputs, Limits]:
-        numbers = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), self.numbers)
-        t0, t1, dt, saveat, rtol, atol, dtmax, jump_ts = numbers
+        clock = jnp.result_type(float)
+        numbers = jax.tree.map(lambda x: on_mesh(jnp.asarray(x, clock)), self.numbers)
+        t0, t1, dt, saveat, rtol, atol, dtmax, jump_ts, listed = numbers
         y0 = self.layout.pack(self.y0)
         checks = [*violations(numbers, jnp), (~y0.is_finite(), Status.invalid_y0)]
         status = first_failure(*checks, otherwise=Status.running)
         dt = jnp.zeros_like(t0) if dt is None else jnp.where(t1 < t0, -abs(dt), abs(dt))
         jump_ts = None if jump_ts is None else jumps.in_order(jump_ts, t0, t1)
+        schedule = None
+        if listed is not None:
+            jump_ts, schedule = jumps.with_listed(jump_ts, listed, t0, t1)
+        if saveat is not None:  # No step reaches the padding.
+            saveat = jnp.where(is_padding(saveat, t0, t1) & (t1 < t0), -jnp.inf, saveat)
         targets = jnp.concatenate([x for x in (saveat, jump_ts, t1[None]) if x is not None])
-        model = Model(self.functions, tuple(self.parameters), ((),) * len(self.parameters), 0)
+        model = Model.of_one(self.functions, self.parameters)
         if rtol is None:
             rtol = atol = jnp.zeros_like(t0)
         rtol, atol = (tolerances.pack(given, self.layout) for given in (rtol, atol))
-        limits = Limits(self.max_steps, rtol, atol, dtmax, status)
+        limits = Limits(self.max_steps, rtol, atol, dtmax, status, schedule=schedule)
         return Inputs(y0, t0, dt, targets, model), limits
 
 
 def prepare(given: Arguments) -> Prepared:
     events = events_of(given.event)
-    max_events = most_events(given.max_events, events)
-    laws = laws_of(given.entropy)
+    laws, listed, events = laws_of(given.entropy), listed_times(events), without_times(events)
     code = UserCode(given.f, laws, given.preconditioner, events, given.save_fn, given.args)
     check_signatures(code)
     tableau, adaptive = as_tableau(given.method), given.rtol is not None or given.atol is not None
     options.check_method(tableau, given.f, adaptive)
     scheme = read_scheme(given, tableau)
     layout, arrays = read_state(given.y0)
-    saves, numbers = _read_numbers(given, layout)
+    saves, numbers = _read_numbers(given, listed, layout)
+    max_events = most_events(given.max_events, events, numbers.num_listed)
     _check_finite(arrays)
     state = [
         jax.ShapeDtypeStruct(part.shape, part.dtype, sharding=part.sharding)
@@ -86,12 +103,13 @@ def prepare(given: Arguments) -> Prepared:
     ]
     additive, projects = tableau.a_explicit is not None, scheme.relaxation == "projection"
     precision = _precision(bool(scheme.laws) or schedule(tableau).implicit)
+    dense = options.flag("dense", given.dense)
+    use = "stored" if dense else "once" if is_staging() else "again"
     with jax.default_matmul_precision(precision):
         functions, parameters, saved_layout = trace_functions(
-            code._replace(laws=scheme.laws), additive, projects, layout, state
+            code._replace(laws=scheme.laws), additive, projects, layout, state, use
         )
 
-    dense = options.flag("dense", given.dense)
     keeps_steps, traced = dense or saves == "steps", is_traced((arrays, parameters, numbers))
     max_steps, capacity = _step_limits(given, numbers, adaptive, max_events, keeps_steps, traced)
     num_saves = 0 if numbers.saveat is None else len(numbers.saveat)
@@ -115,16 +133,17 @@ def prepare(given: Arguments) -> Prepared:
         audits=options.flag("control_derivatives", given.control_derivatives) and adaptive,
         saves=saves,
         num_saves=num_saves,
-        num_jumps=0 if numbers.jump_ts is None else len(numbers.jump_ts),
-        jump_margin=jumps.margin(given.jump_ts),
+        num_jumps=numbers.num_listed + (0 if numbers.jump_ts is None else len(numbers.jump_ts)),
+        jump_margin=jumps.margin((given.jump_ts, listed)),
         capacity=capacity,
         checkpoints=None if given.checkpoints is None else count("checkpoints", given.checkpoints),
         throw=options.flag("throw", given.throw),
         progress=options.flag("progress", given.progress),
         precision=precision,
         backend=options.choice("backend", given.backend, "auto", "native", "xla"),
-        events=tuple(Trigger(int(event.direction), event.action is None) for event in events),
+        events=triggers(events),
         max_events=max_events,
+        num_sides=len(events) if may_switch(functions, len(state)) else 0,
         has_save_fn=given.save_fn is not None,
         debug_nans=bool(jax.debug_nans.value or jax.debug_infs.value),
     )
@@ -173,7 +192,9 @@ def is_staging() -> bool:
     return is_traced(_constant())
 
 
-def _read_numbers(given: Arguments, layout: Layout) -> tuple[Saves, Numbers]:
+def _read_numbers(
+    given: Arguments, listed: dict[int, Any], layout: Layout
+) -> tuple[Saves, Numbers]:
     if (given.rtol is None) != (given.atol is None):
         raise ValueError("Adaptive steps need both `rtol` and `atol`, such as 1e-6 and 1e-9.")
     if given.dt is None and given.rtol is None:
@@ -205,6 +226,7 @@ def _read_numbers(given: Arguments, layout: Layout) -> tuple[Saves, Numbers]:
         atol=None if given.atol is None else tolerances.read("atol", given.atol, layout),
         dtmax=optional("dtmax", given.dtmax),
         jump_ts=jump_ts if jump_ts is not None and len(jump_ts) else None,
+        times={i: read_times(times) for i, times in listed.items()} or None,
     )
     check_known(numbers, jnp.result_type(float))
     return saves, numbers

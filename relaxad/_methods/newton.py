@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
+from .._core.members import anyone
 from .._core.model import Time
 from .._core.vector import (
     Flag,
@@ -75,7 +76,7 @@ def solve_block(
         factors, refactor = state.factors, state.refactor & state.pending
         if direct:
             factors = jax.lax.cond(
-                refactor.any(),
+                anyone(refactor),
                 lambda: select(refactor, system.factorize(point), state.factors),
                 lambda: state.factors,
             )
@@ -110,7 +111,7 @@ def solve_block(
     unknown = jnp.full_like(equations.h, jnp.inf)
     start = _Iterate(guess, factors, refactor, unknown, unknown, active, ~active, jnp.int32(0))
     end = jax.lax.while_loop(
-        lambda state: state.pending.any() & (state.iteration < MAX_ITERATIONS), iterate, start
+        lambda state: anyone(state.pending) & (state.iteration < MAX_ITERATIONS), iterate, start
     )
     return end.slopes, end.factors, end.converged
 

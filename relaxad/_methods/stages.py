@@ -109,7 +109,7 @@ def evaluate_stages(
     """Evaluate `blocks`. Implicit stages are solved only for the `active` members."""
     placed = (node_and_time(schedule, i, t, h, window) for i in range(blocks[-1].stages.stop))
     nodes, times = map(list, zip(*placed, strict=True))
-    h = h.astype(y.dtype)
+    h, times = h.astype(y.dtype), list(map(window.guard, times))
     values: list[Vector] = []
     parts: list[list[Vector]] = [[] for _ in schedule.matrices]
     converged, factors = jnp.ones_like(active), {}

@@ -1,6 +1,7 @@
 """The times at which a step's stages call `f`. They stay inside a window in which `f` is smooth."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ class Window(NamedTuple):
     latest: Scalar
     is_strict: bool
     """May `f` jump at its edges? Then it binds even a node that lies outside the step."""
+    guard: Callable[[Time], Time] = lambda t: t
+    """Adds what else keeps a stage on the step's side of a switch."""
 
     def clip(self, t: Scalar) -> Scalar:
         """This moves a time only by roundoff, so its tangent stays."""

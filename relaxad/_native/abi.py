@@ -10,7 +10,8 @@ from typing import Any
 import jax
 
 VERSION, _NEWEST_SEEN = (0, 3), (0, 5)
-_ERROR_CREATE, TYPE_REGISTER, STATE_SET, _STATE_GET = 6, 11, 13, 14
+_ERROR_CREATE, ERROR_DESTROY, TYPE_REGISTER, STATE_SET, _STATE_GET = 6, 8, 11, 13, 14
+SCHEDULE, COUNT_THREADS = 17, 18
 """Positions in `XLA_FFI_Api`, in words."""
 INSTANTIATE, _INTERNAL_ERROR = 0, 13
 
@@ -21,7 +22,8 @@ HANDLERS = f"""
 %Extension = type {{ i64, i32, i8*, %Metadata* }}
 %Metadata = type {{ i64, i64, i8*, i32, i32, i32 }}
 %State = type {{ i64, i8*, i8*, i32, i64*, %Program* }}
-%Program = type {{ void (i8**)*, i64 }}
+; Its function, whether XLA has dropped it, its tasks, and the most workers that it has room for.
+%Program = type {{ void (i8**, i64, i64)*, i64, i64, i64 }}
 @type_id = global i64 0
 @instantiate = global i8* (%Frame*)* null
 @host = global i8* (%Frame*)* null
@@ -91,9 +93,8 @@ run:
   call void @collect(%Buffer** %results, i64 %outputs, i8** %later)
   %state = load %State, %State* %state.at
   %program = extractvalue %State %state, 5
-  %entry.at = getelementptr %Program, %Program* %program, i32 0, i32 0
-  %entry = load void (i8**)*, void (i8**)** %entry.at
-  call void %entry(i8** %pointers)
+  %words = bitcast i8* (%State*)** %api to i8* (i8*)**
+  call void @share(%Program* %program, i8** %pointers, i8* (i8*)** %words, i8* %context)
   br label %end
 end:
   ret i8* %error

@@ -1,40 +1,49 @@
 """Arrays as strided views, of registers or of memory.
 
 A small array is a list of scalars, so that slicing or reshaping it costs nothing, and an operation
-on it is unrolled. A large one lies in memory, and an operation on it is a loop.
+on it is unrolled. A large one lies in memory, and operations on it share loops.
 """
 
+import collections
 import contextlib
 import functools
+import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .flow import Index, Position, as_position, indices, steps
+from . import fusion
+from .code import current, style
+from .flow import Index, Position, as_position
+from .fusion import hold
 from .memory import Memory
-from .packs import zipped
-from .scalars import LANES, Complex, Scalar, constant
+from .scalars import Complex, Scalar, constant
 
-MOST_UNROLLED = 128
-"""Entries. Beyond this a loop runs as fast, and compiles far sooner."""
 MOST_IN_REGISTERS = 16
 """A larger array crosses a loop or a branch in the memory that it has, if it has any."""
-BLOCK = 16
-"""Entries in one iteration of a loop."""
+
+FEWEST_MOVED = 256
+"""Entries from which the C library copies faster than a loop of ours."""
 
 Shape = tuple[int, ...]
 
 
 def is_small(shape: Sequence[int]) -> bool:
-    return math.prod(shape) <= MOST_UNROLLED
+    return math.prod(shape) <= style().most_unrolled
 
 
 @functools.lru_cache(maxsize=1024)
 def _row_major(shape: Shape) -> Shape:
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+def strides_for(shape: Sequence[int], axes: Sequence[int]) -> list[int]:
+    """With the `axes` in this order, slowest first."""
+    strides = dict(zip(axes, _row_major(tuple(shape[axis] for axis in axes)), strict=True))
+    return [strides[axis] for axis in range(len(shape))]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -62,6 +71,8 @@ class Array:
     def of(cls, values: np.ndarray) -> "Array":
         if is_small(values.shape):
             return cls([constant(x, values.dtype) for x in values.flat], values.dtype, values.shape)
+        if values.tobytes() == values.flat[0].tobytes() * values.size:
+            return cls.full(values.shape, constant(values.flat[0], values.dtype))
         return cls(Memory.constant(values), values.dtype, values.shape)
 
     @classmethod
@@ -69,11 +80,17 @@ class Array:
         return cls([value], value.dtype, shape, (0,) * len(shape))
 
     @classmethod
-    def empty(cls, shape: Sequence[int], dtype: np.dtype, in_memory: bool = False) -> "Array":
+    def empty(
+        cls,
+        shape: Sequence[int],
+        dtype: np.dtype,
+        in_memory: bool = False,
+        varies: bool | None = None,
+    ) -> "Array":
         """To be written. One in registers can only be written at known positions."""
         if is_small(shape) and not in_memory:
             return cls([constant(0, dtype)] * math.prod(shape), dtype, shape)
-        return cls(Memory.allocate(dtype, math.prod(shape)), dtype, shape)
+        return cls(Memory.allocate(dtype, math.prod(shape), varies), dtype, shape)
 
     @property
     def size(self) -> int:
@@ -101,24 +118,44 @@ class Array:
         """Is it all of a block of memory, in order?"""
         return self.memory is not None and self.memory.size == self.size and self.is_contiguous
 
+    @property
+    def is_dense(self) -> bool:
+        """Is it all of a block of memory, with its axes in any order?"""
+        return self.transposed(self.slowest_first(range(self.ndim))).is_whole
+
+    @property
+    def is_scattered(self) -> bool:
+        """Does each member see another part of the memory?"""
+        return type(self.offset) is not int and self.offset.is_packed
+
+    @property
+    def varies(self) -> bool:
+        """May members differ in it?"""
+        if not style().has_members:
+            return False
+        if isinstance(self.storage, Memory):
+            return self.storage.is_packed or self.is_scattered
+        return any(x.is_packed for x in self.storage)
+
     def _offset(self, index: Index) -> Position:
         return as_position(sum(map(operator.mul, index, self.strides), self.offset))
 
     def __getitem__(self, index: Index) -> Scalar:
         offset = self._offset(index)
         if isinstance(self.storage, Memory):
-            return self.storage.load(offset, [0])[0]
+            return self.storage.get(offset)
         return self.storage[offset] if type(offset) is int else self.addressable()[index]
 
     def __setitem__(self, index: Index, value: Scalar) -> None:
         if isinstance(self.storage, Memory):
-            self.storage.store(self._offset(index), [value])
+            self.storage.set(value, self._offset(index))
         else:
             self.storage[self._offset(index)] = value
 
     def entries(self) -> list[Scalar]:
         offsets = _offsets(self.shape, self.strides)
         if isinstance(self.storage, Memory):
+            fusion.settle(self)
             return self.storage.load(self.offset, offsets)
         return [self.storage[self.offset + offset] for offset in offsets]
 
@@ -130,6 +167,10 @@ class Array:
 
     def window(self, start: Index, shape: Sequence[int]) -> "Array":
         return self.view(shape, self.strides, start)
+
+    def along(self, axis: int, start: int, stop: int) -> "Array":
+        shape = (*self.shape[:axis], stop - start, *self.shape[axis + 1 :])
+        return self.window((*[0] * axis, start), shape)
 
     def part(self, index: Index) -> "Array":
         """What is left when the leading axes are indexed."""
@@ -170,34 +211,39 @@ class Array:
             return self.view(self.shape, (0,) * self.ndim)
         known = list(map(_known, self.storage))
         if None in known:
-            memory = Memory.allocate(self.dtype, len(known))
+            memory = Memory.allocate(self.dtype, len(known), self.varies)
             memory.store(0, self.storage)
         else:
             memory = Memory.constant(np.array(known, self.dtype))
         return Array(memory, self.dtype, self.shape, self.strides, self.offset)
 
     def write(self, source: "Array") -> None:
-        """Set every entry to that of `source`, which must lie elsewhere."""
+        """Set every entry to that of `source`, which may not be read again unless it is held."""
         to, origin = self.memory, source.memory
+        if type(source.storage) is Unset and not is_small(self.shape):
+            return
         if not is_small(self.shape):
-            if to and origin and self.is_contiguous and source.is_contiguous:
+            is_alike = to and origin and not origin.recipe and to.is_packed == origin.is_packed
+            is_plain = all(x.is_contiguous and not x.is_scattered for x in (self, source))
+            if to and origin and is_alike and is_plain and self.size >= FEWEST_MOVED:
                 to.copy_from(self.offset, origin, source.offset, self.size)
             else:
-                _map_into(self, lambda x: x, [source])
+                fusion.write(self, source.addressable())
         elif to and self.is_contiguous:
             to.store(self.offset, source.entries())
         else:
             offsets = _offsets(self.shape, self.strides)
             for offset, value in zip(offsets, source.entries(), strict=True):
                 if isinstance(self.storage, Memory):
-                    self.storage.store(self.offset + offset, [value])
+                    self.storage.set(value, self.offset, offset)
                 else:
                     self.storage[self.offset + offset] = value
 
-    def copy(self, in_memory: bool = False) -> "Array":
+    def copy(self, in_memory: bool = False, varies: bool = False) -> "Array":
+        """If it `varies`, members may go on to write different values to it."""
         if is_small(self.shape) and not in_memory:
             return Array(self.entries(), self.dtype, self.shape)
-        result = Array.empty(self.shape, self.dtype, in_memory=True)
+        result = Array.empty(self.shape, self.dtype, in_memory=True, varies=varies or self.varies)
         result.write(self)
         return result
 
@@ -206,9 +252,15 @@ class Array:
         memory = self.memory
         return memory is not None and memory.is_own and memory.holders == holders and self.is_whole
 
-    def writable(self, in_memory: bool) -> "Array":
+    def writable(self, in_memory: bool, varies: bool | None = None) -> "Array":
         """An operand's own memory if nothing else will read that, and else a copy."""
-        return self if in_memory and self.is_spare(holders=1) else self.copy(in_memory)
+        varies = current().varies if varies is None else varies
+        is_ready = in_memory and self.is_spare(holders=1) and self.varies == varies
+        return self if is_ready else self.copy(in_memory, varies)
+
+
+class Unset(list):
+    """Zeros that may be anything, and so need not be copied."""
 
 
 def _known(x: Scalar) -> Any:
@@ -216,12 +268,6 @@ def _known(x: Scalar) -> Any:
         return x.constant
     parts = x.real.constant, x.imag.constant
     return None if any(part is None for part in parts) else complex(*parts)
-
-
-def hold(arrays: Iterable[Array], change: int = 1) -> None:
-    for array in arrays:
-        if type(array.storage) is Memory:
-            array.storage.holders += change
 
 
 @contextlib.contextmanager
@@ -236,86 +282,24 @@ def assign(targets: Sequence[Array], sources: Sequence[Array]) -> None:
     pairs = zip(targets, sources, strict=True)
     moves = [(to, x) for to, x in pairs if not (x.storage is to.storage and x.is_whole)]
     written = {id(to.storage) for to, _ in moves}
-    for to, x in [(to, x.copy() if id(x.storage) in written else x) for to, x in moves]:
-        to.write(x)
-
-
-def tabulate(
-    shape: Sequence[int], dtype: np.dtype, entry: Callable[[Index], Scalar], unrolled: bool
-) -> Array:
-    result = Array.empty(shape, dtype, in_memory=not unrolled)
-    for index in indices(shape, unrolled):
-        result[index] = entry(index)
-    return result
-
-
-def mapped(shape: Shape, dtype: np.dtype, function: Callable, operands: Sequence[Array]) -> Array:
-    """`function`, entry by entry. Operands may be scalars, or have axes of length one."""
-    operands = [x if x.shape == shape else x.broadcast(shape) for x in operands]
-    if 0 in shape:
-        return Array([], dtype, shape)
-    if all(x.is_uniform for x in operands):
-        return Array.full(shape, function(*(x[()] for x in operands)))
-    if is_small(shape):
-        axes = _packing_order(operands)
-        operands = [x.transposed(axes) for x in operands] if len(axes) > 1 else operands
-        values = zipped(function, *(x.entries() for x in operands))
-        return laid_out(values, shape, axes)
-    result = Array.empty(shape, dtype)
-    _map_into(result, function, operands)
-    return result
-
-
-def _packing_order(operands: Sequence[Array]) -> list[int]:
-    """The axes, slowest first. The order of an operand that has every entry needs no shuffles."""
-    shape = operands[0].shape
-    axes = range(len(shape))
-    for x in operands if len(shape) > 1 else ():
-        if all(step or length == 1 for length, step in zip(shape, x.strides, strict=True)):
-            return x.slowest_first(axes)
-    # Along a short last axis, such as that of points in space, each pack would straddle rows.
-    return [axes[-1], *axes[:-1]] if len(shape) > 2 and shape[-1] < LANES else list(axes)
-
-
-def laid_out(values: list[Scalar], shape: Sequence[int], axes: Sequence[int]) -> Array:
-    """From entries that are listed with the `axes` in this order."""
-    strides = dict(zip(axes, _row_major(tuple(shape[axis] for axis in axes)), strict=True))
-    return Array(values, values[0].dtype, shape, [strides[axis] for axis in range(len(shape))])
-
-
-def _map_into(result: Array, function: Callable, operands: Sequence[Array]) -> None:
-    arrays = [result, *(x.addressable() for x in operands)]
-    if all(x.is_contiguous or x.is_uniform for x in arrays):
-        arrays = [x.reshaped([result.size]) for x in arrays]
-    for target, *blocks in in_blocks(arrays):
-        target.write(mapped(target.shape, target.dtype, function, blocks))
-
-
-def in_blocks(arrays: Sequence[Array]) -> Iterator[list[Array]]:
-    """Loop over small pieces of equally shaped arrays, which must be `addressable`."""
-    shape = arrays[0].shape
-    row = math.prod(shape[1:])
-    if row > BLOCK:
-        for i in steps(0, shape[0], unrolled=shape[0] == 1):
-            yield from in_blocks([x.part((i,)) for x in arrays])
-        return
-    rows = BLOCK // max(row, 1)
-    count, rest = divmod(shape[0], rows)
-    for i in steps(0, count, unrolled=count <= 1):
-        yield [x.window((i * rows,), (rows, *shape[1:])) for x in arrays]
-    if rest:
-        yield [x.window((count * rows,), (rest, *shape[1:])) for x in arrays]
-
-
-def fold(
-    shape: Sequence[int],
-    start: Sequence[Scalar],
-    step: Callable[..., Sequence[Scalar]],
-    unrolled: bool,
-) -> Sequence[Scalar]:
-    """Replace the scalars by `step(index, *scalars)`, for each index in turn."""
-    cells = [Array.full((), x).copy(in_memory=not unrolled) for x in start]
-    for index in indices(shape, unrolled):
-        for cell, value in zip(cells, step(index, *(x[()] for x in cells)), strict=True):
-            cell[()] = value
-    return [cell[()] for cell in cells]
+    moves = [
+        (to, x.copy() if is_small(x.shape) and id(x.storage) in written else x) for to, x in moves
+    ]
+    hold(x for _, x in moves)
+    while moves:
+        read = [fusion.reads(x) for _, x in moves]
+        counts = collections.Counter(itertools.chain(*read))
+        waits = [
+            counts[id(to.storage)] > (id(to.storage) in own)
+            for (to, _), own in zip(moves, read, strict=True)
+        ]
+        if all(waits):  # In a ring, one must step aside.
+            position = next(i for i, own in enumerate(read) if own & written)
+            to, x = moves[position]
+            moves[position] = to, x.copy()
+            hold([moves[position][1]])
+        else:
+            to, x = moves.pop(waits.index(False))
+            to.write(x)
+            written.discard(id(to.storage))
+        hold([x], -1)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -12,15 +12,15 @@ from .arrays import Array, held, is_small
 from .code import Module, current, writing
 from .cost import cost_of
 from .equations import evaluate, type_of
-from .memory import Memory, pointer_type
+from .fusion import settle
+from .lanes import open_jaxpr
+from .memory import Memory
 from .rules import Type, rule
 
 MOST_INLINED = 200
 """Operations on scalars. A call costs about as much as a few dozen of them."""
-
-
-def open_jaxpr(program: Any) -> Any:
-    return getattr(program, "jaxpr", program)
+MOST_INLINED_PER_ENTRY = 24
+"""More, for each entry of a large result: it has to be stored, and cannot be updated in place."""
 
 
 def count_calls(module: Module, program: Any) -> None:
@@ -31,43 +31,66 @@ def count_calls(module: Module, program: Any) -> None:
                 count_calls(module, inner)
 
 
-def define(module: Module, program: Any, inputs: Sequence[Type], outputs: Sequence[Type]) -> str:
-    """Write a function of the scratch buffer and of pointers to the inputs and the outputs."""
-    name, types = module.fresh("@function"), [*inputs, *outputs]
-    blocks = [Memory(x.dtype, math.prod(x.shape), module.fresh("%a"), False) for x in types]
-    arrays = [Array(block, x.dtype, x.shape) for block, x in zip(blocks, types, strict=True)]
-    with writing(module) as code:
-        results = evaluate(program, arrays[: len(inputs)])
-        for result, output in zip(results, arrays[len(inputs) :], strict=True):
-            if result.memory and output.memory and result.is_whole and result.memory.is_in_scratch:
-                result.memory.move_to(output.memory)
-            else:
-                output.write(result)
-        parameters = (f", {pointer_type(x.dtype)} noalias {x.pointer}" for x in blocks)
-        code.define(f"internal void {name}(i8* %scratch{''.join(parameters)}) noinline")
+def parameter(kind: Type, varies: bool = False, is_own: bool = False) -> Array:
+    """An array that the current function is given a pointer to."""
+    name = current().module.fresh("%a")
+    memory = Memory(kind.dtype, math.prod(kind.shape), name, is_own, varies)
+    return Array(memory, kind.dtype, kind.shape)
+
+
+def finish(parameters: Sequence[Array], *more: str) -> str:
+    """End the current function, which takes the scratch buffer first. Returns its name."""
+    name, blocks = current().module.fresh("@function"), (x.memory for x in parameters)
+    listed = [
+        "i8* %scratch",
+        *(f"{x.pointer_type} noalias {x.pointer}" for x in blocks if x),
+        *more,
+    ]
+    current().define(f"internal void {name}({', '.join(listed)}) noinline")
     return name
 
 
+def define(
+    module: Module, program: Any, inputs: Sequence[tuple[Type, bool]], donated: Container[int] = ()
+) -> tuple[str, list[Array]]:
+    """Write a function of pointers to the inputs and the outputs. Returns its name and those."""
+    with writing(module):
+        arguments = [parameter(*x, i in donated) for i, x in enumerate(inputs)]
+        results = evaluate(program, arguments)
+        outputs = [parameter(Type(x.shape, x.dtype), x.varies) for x in results]
+        with held(results):
+            for result, output in zip(results, outputs, strict=True):
+                source = result.memory
+                if source and output.memory and result.is_whole and source.is_in_scratch:
+                    source.move_to(output.memory)
+                else:
+                    output.write(result)
+        return finish([*arguments, *outputs]), outputs
+
+
 def _call(equation: JaxprEqn, program: Any, operands: Sequence[Array]) -> list[Array]:
-    code, module, key = current(), current().module, id(open_jaxpr(program))
-    outputs = [type_of(var.aval) for var in equation.outvars]
-    # A function would have to copy a large buffer to update it.
-    is_worth_it = module.calls[key] > 1 and all(is_small(x.shape) for x in outputs)
-    if not (is_worth_it and cost_of(open_jaxpr(program)).total > MOST_INLINED):
+    code, module, jaxpr = current(), current().module, open_jaxpr(program)
+    shapes = (type_of(var.aval).shape for var in equation.outvars)
+    stored = sum(math.prod(shape) for shape in shapes if not is_small(shape))
+    most = MOST_INLINED + MOST_INLINED_PER_ENTRY * stored
+    if module.calls[id(jaxpr)] <= 1 or cost_of(jaxpr).total <= most:
         with held(operands, -1):
             return evaluate(program, operands)
-    if ("function", key) not in module.cache:
-        inputs = [Type(x.shape, x.dtype) for x in operands]
-        module.cache["function", key] = define(module, program, inputs, outputs)
+    for x in operands:
+        settle(x)
+    inputs = tuple((Type(x.shape, x.dtype), x.varies) for x in operands)
+    if (key := ("function", id(jaxpr), inputs)) not in module.cache:
+        module.cache[key] = define(module, program, inputs)
+    name, outputs = module.cache[key]
     arguments = [x if x.is_whole else x.copy(in_memory=True) for x in operands]
-    results = [Array.empty(*kind, in_memory=True) for kind in outputs]
+    results = [Array.empty(x.shape, x.dtype, in_memory=True, varies=x.varies) for x in outputs]
     pointers = "".join(f", {x.memory}" for x in (*arguments, *results))
-    code.write(f"call void {module.cache['function', key]}(i8* %scratch{pointers})")
+    code.write(f"call void {name}(i8* %scratch{pointers})")
     return results
 
 
-@rule("jit", "closed_call", "core_call", "eval_jaxpr")
-@rule("custom_jvp_call", "custom_vjp_call", "remat2")
+@rule("jit", "closed_call", "core_call", "eval_jaxpr", fuses=True)
+@rule("custom_jvp_call", "custom_vjp_call", "remat2", fuses=True)
 def _wrapper(equation: JaxprEqn, *operands: Array, **given: Any) -> list[Array]:
     return _call(equation, given.get("call_jaxpr") or given["jaxpr"], operands)
 

@@ -8,19 +8,32 @@ import contextvars
 import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-_ALIGNMENT = 64
+from .scratch import Tenant, arranged
 
 
 class Unsupported(Exception):
     """The program cannot be compiled here. The message completes "because ..."."""
 
 
+class Style(NamedTuple):
+    """How a program uses the processor's SIMD lanes, and where its loops begin."""
+
+    lanes: int = 4
+    most_unrolled: int = 128
+    """Entries. An operation on a larger array is a loop."""
+    has_members: bool = False
+    """Does each lane hold a member of an ensemble? If not, lanes hold neighbouring entries."""
+    registers: int = 1
+    """How many of the processor's a pack fills."""
+
+
 class Module:
     """What the functions of one program share."""
 
-    def __init__(self) -> None:
+    def __init__(self, style: Style) -> None:
+        self.style = style
         self.definitions: list[str] = []
         self.declarations: dict[str, None] = {}
         """An ordered set, so that equal programs have equal text."""
@@ -46,11 +59,15 @@ class Function:
         self.module = module
         self.addresses: dict[str, str] = {}
         """The instructions that place its arrays. They come first, whenever they are made."""
-        self.scratch: dict[str, tuple[int, str]] = {}
-        """The bytes and the pointer type of each array that needs a place in the scratch buffer."""
+        self.scratch: dict[str, Tenant] = {}
         self.lines: list[str] = []
+        self.scope = ""
+        """The label of the innermost block."""
         self.loop = ""
-        """The label of the innermost loop."""
+        """That of the innermost loop."""
+        self._loops: list[range] = []
+        self.varies = False
+        """Does the operation at hand differ between members? Then so does the memory it takes."""
         self.known: dict[Hashable, Any] = {}
         """What has been computed on every way to this place."""
 
@@ -68,20 +85,23 @@ class Function:
     @contextlib.contextmanager
     def block(self, label: str, is_loop: bool = False) -> Iterator[None]:
         """Code that may be skipped, and whose results are therefore forgotten after it."""
-        count, outer = len(self.known), self.loop
-        self.loop = label if is_loop else outer
+        count, start, outer = len(self.known), len(self.lines), (self.scope, self.loop)
+        self.scope, self.loop = label, label if is_loop else self.loop
         self.write(f"{label}:")
         yield
-        self.loop = outer
+        self.scope, self.loop = outer
+        if is_loop:
+            self._loops.append(range(start, len(self.lines)))
         while len(self.known) > count:
             self.known.popitem()
 
     def define(self, signature: str) -> None:
-        for name, (nbytes, kind) in self.scratch.items():
-            offset = self.module.scratch_bytes
-            self.module.scratch_bytes += -(-nbytes // _ALIGNMENT) * _ALIGNMENT
+        offsets, nbytes = arranged(self.scratch.values(), self._loops)
+        for (name, tenant), offset in zip(self.scratch.items(), offsets, strict=True):
+            offset += self.module.scratch_bytes
             self.addresses[f"{name}.start"] = f"getelementptr i8, i8* %scratch, i64 {offset}"
-            self.addresses[name] = f"bitcast i8* {name}.start to {kind}"
+            self.addresses[name] = f"bitcast i8* {name}.start to {tenant.pointer_type}"
+        self.module.scratch_bytes += nbytes
         places = (f"{name} = {instruction}" for name, instruction in self.addresses.items())
         lines = [f"define {signature} nounwind {{", "start:", *places, *self.lines, "ret void", "}"]
         self.module.definitions.append("\n".join(lines))
@@ -90,6 +110,10 @@ class Function:
 _function: contextvars.ContextVar[Function] = contextvars.ContextVar("function")
 current = _function.get
 """The function that is being written."""
+
+
+def style() -> Style:
+    return current().module.style
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """The way in: run a JAX function as one call of machine code."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -10,12 +11,11 @@ import jax.core
 import numpy as np
 from jax.interpreters import partial_eval as pe
 
-from . import abi, control, ffi  # noqa: F401 (`control` enters its rules.)
+from . import abi, control, entry, ffi  # noqa: F401 (`control` enters its rules.)
 from .calls import count_calls, define
-from .code import Module, Unsupported, writing
+from .code import Module, Style, Unsupported
+from .ensembles import Ensemble, call_for_each
 from .equations import type_of
-from .memory import pointer_type
-from .rules import Type
 
 # An executable may be loaded before anything is solved. But until JAX has started, a refusal would
 # keep it from starting, so an unknown version waits for the first solve, which can catch that.
@@ -23,46 +23,59 @@ if abi.is_known_version():
     ffi.register()
 
 
-def natively(function: Callable[..., Any], *arguments: Any) -> Any:
+def natively(
+    function: Callable[..., Any],
+    *arguments: Any,
+    style: Style = Style(),  # noqa: B008
+    ensemble: Ensemble | None = None,
+    donated: Sequence[Any] = (),
+) -> Any:
     """`function(*arguments)`, for pytrees of arrays, while a program is traced for one CPU.
+
+    With an `ensemble`, the function is that of one member, as for `jax.vmap`. Without one, it may
+    overwrite the arguments that are `donated`, which XLA copies only if it still needs them.
 
     The result cannot be transformed. Raises `Unsupported` before anything is staged.
     """
     if reason := why_unavailable():
         raise Unsupported(reason)
-    return _staged(function, arguments)
+    return _staged(function, arguments, style, ensemble, donated)
 
 
-def _staged(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+def _staged(
+    function: Callable[..., Any],
+    arguments: Sequence[Any],
+    style: Style,
+    ensemble: Ensemble | None,
+    donated: Sequence[Any],
+) -> Any:
+    own = ensemble.of_one(arguments) if ensemble else arguments
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*own)
     if closed.effects:
-        raise Unsupported("it cannot call back to Python")
+        raise Unsupported("it can neither call back to Python nor use a `jax.Ref`")
     jaxpr, used = pe.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
-    inputs = [x for x, keep in zip(jax.tree.leaves(arguments), used, strict=True) if keep]
-    text, scratch_bytes = _program(SimpleNamespace(jaxpr=jaxpr, consts=closed.consts), inputs)
-    outputs = closed.out_avals
-    scratch = jax.core.ShapedArray((scratch_bytes,), np.dtype(np.uint8))
-    *results, _ = ffi.call(text, [*outputs, scratch], inputs)
+    program, module = SimpleNamespace(jaxpr=jaxpr, consts=closed.consts), Module(style)
+    count_calls(module, program)
+    with np.errstate(all="ignore"):  # Constants fold as the machine would compute them.
+        if ensemble:
+            results = call_for_each(module, program, ensemble, arguments, used, shapes)
+            pairs = zip(results, ensemble.out_axes(shapes), strict=True)
+            results = [sum_in_order(x, [0]) if axis is None else x for x, axis in pairs]
+        else:
+            inputs = list(itertools.compress(jax.tree.leaves(arguments), used))
+            own = [i for i, x in enumerate(inputs) if any(x is y for y in donated)]
+            name, _ = define(
+                module, program, [(type_of(jax.typeof(x)), False) for x in inputs], own
+            )
+            results = entry.call(module, name, inputs, closed.out_avals, donated=own)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _program(jaxpr: Any, inputs: Sequence[Any]) -> tuple[str, int]:
-    """Its text, and the bytes of scratch memory that it takes as a last output."""
-    module = Module()
-    count_calls(module, jaxpr)
-    given = [type_of(jax.typeof(x)) for x in inputs]
-    found = [type_of(var.aval) for var in jaxpr.jaxpr.outvars]
-    with np.errstate(all="ignore"):  # Constants fold as the machine would compute them.
-        main = define(module, jaxpr, given, found)
-    with writing(module) as code:
-        pointers = []
-        for i, (_, dtype) in enumerate([*given, *found, Type((), np.dtype(np.uint8))]):
-            place = code.compute(f"getelementptr i8*, i8** %pointers, i64 {i}")
-            raw, kind = code.compute(f"load i8*, i8** {place}"), pointer_type(dtype)
-            pointers.append(f"{kind} {code.compute(f'bitcast i8* {raw} to {kind}')}")
-        code.write(f"call void {main}({', '.join([pointers[-1], *pointers[:-1]])})")
-        code.define(f"void @{ffi.ENTRY}(i8** %pointers)")
-    return module.text, module.scratch_bytes
+def sum_in_order(x: Any, axes: Sequence[int]) -> Any:
+    """XLA may split a sum among its threads, and then rounds according to their number."""
+    if all(x.shape[axis] == 1 for axis in axes):
+        return jax.lax.squeeze(x, axes)
+    return natively(lambda x: jax.lax.reduce_sum(x, axes), x)
 
 
 @functools.cache
@@ -70,7 +83,7 @@ def why_unavailable() -> str | None:
     """A first call, of a known result, shows that XLA takes our handler."""
     if isinstance(target := ffi.register(), str):
         return target
-    trial = jax.jit(lambda x: _staged(lambda x: x + x, [x]))
+    trial = jax.jit(lambda x: _staged(lambda x: x + x, [x], Style(), None, ()))
     try:
         with jax.core.eval_context(), jax.transfer_guard("allow"), jax.disable_jit(False):
             found = int(trial(jax.device_put(np.int32(21), jax.local_devices(backend="cpu")[0])))

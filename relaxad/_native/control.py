@@ -12,17 +12,38 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from .arrays import MOST_IN_REGISTERS, Array, assign, held, is_small
+from .building import mapped
 from .calls import traced
 from .code import current
 from .equations import evaluate, type_of
-from .flow import steps
+from .flow import steps, when
+from .fusion import settle
+from .lanes import scan_layout, varying
 from .packs import identity
 from .rules import Type, rule
-from .scalars import constant
+from .scalars import Real, constant, in_any_lane, where
 
 
-def _carried(start: Sequence[Array]) -> list[Array]:
-    return [x.writable(True) if x.size > MOST_IN_REGISTERS else x.copy(True) for x in start]
+def _carried(start: Sequence[Array], flags: Sequence[bool]) -> list[Array]:
+    return [
+        x.writable(True, varies) if x.size > MOST_IN_REGISTERS else x.copy(True, varies)
+        for x, varies in zip(start, flags, strict=False)
+    ]
+
+
+def _place(kind: Type, varies: bool) -> Array:
+    return Array.empty(*kind, in_memory=True, varies=varies)
+
+
+def _assign_where(chosen: Real, targets: Sequence[Array], sources: Sequence[Array]) -> None:
+    """The members that are not `chosen` keep what they have."""
+    current().varies = True
+    with held(sources):
+        pairs = zip(sources, targets, strict=True)
+        mixed = [
+            mapped(x.shape, x.dtype, functools.partial(where, chosen), [x, y]) for x, y in pairs
+        ]
+    assign(targets, mixed)
 
 
 def _identity(x: Array) -> Hashable:
@@ -72,14 +93,17 @@ def _while(
         return traced(_while_any, equation, operands)
     code, split = current(), counts["cond_nconsts"]
     end = split + counts["body_nconsts"]
-    state = _carried(operands[end:])
+    state = _carried(operands[end:], varying(equation, operands))
     test, body, after = (code.module.fresh("while") for _ in range(3))
     code.write(f"br label %{test}")
     with held(operands[end:], -1), code.block(test, is_loop=True):
         with held(state):
             (proceeds,) = evaluate(cond_jaxpr, [*operands[:split], *state])
-        code.write(f"br {proceeds[()]}, label %{body}, label %{after}\n{body}:")
-        assign(state, evaluate(body_jaxpr, [*operands[split:end], *state]))
+        going = proceeds[()]
+        code.write(f"br {in_any_lane(going)}, label %{body}, label %{after}\n{body}:")
+        with held(state, int(going.is_packed)):
+            results = evaluate(body_jaxpr, [*operands[split:end], *state])
+        (functools.partial(_assign_where, going) if going.is_packed else assign)(state, results)
         code.write(f"br label %{test}")
     code.write(f"{after}:")
     return state
@@ -90,26 +114,25 @@ def _while(
 def _scan(
     equation: JaxprEqn, *operands: Array, jaxpr: Any, length: int, reverse: bool, **layout: Any
 ) -> list[Array]:
-    if "ft_in" in layout:
-        fixed, carried, _ = map(len, layout["ft_in"].unpack())
-    else:
-        fixed, carried = layout["num_consts"], layout["num_carry"]
+    (fixed, carried), flags = scan_layout(layout), varying(equation, operands)
     start = operands[fixed : fixed + carried]
-    state, xs = _carried(start), [x.addressable() for x in operands[fixed + carried :]]
-    ys = [Array.empty(*type_of(var.aval), in_memory=True) for var in equation.outvars[carried:]]
+    state, xs = _carried(start, flags), [x.addressable() for x in operands[fixed + carried :]]
+    kinds = (type_of(var.aval) for var in equation.outvars[carried:])
+    ys = list(map(_place, kinds, flags[carried:]))
     with held(start, -1), held(xs):
         for count in steps(0, length, unrolled=length <= 1):
             i = length - 1 - count if reverse else count
             results = evaluate(jaxpr, [*operands[:fixed], *state, *(x.part((i,)) for x in xs)])
-            for y, value in zip(ys, results[carried:], strict=True):
-                y.part((i,)).write(value)
-            assign(state, results[:carried])
+            assign([*state, *(y.part((i,)) for y in ys)], results)
     return state + ys
 
 
 @rule("cond")
 def _cond(equation: JaxprEqn, which: Array, *operands: Array, **given: Any) -> list[Array]:
     code, index, branches = current(), which[()], given["branches"]
+    types = [type_of(var.aval) for var in equation.outvars]
+    if index.is_packed:
+        return _each_branch(index, branches, operands, types)
     with held(operands, -1):
         if index.constant is not None:
             known = int(index.constant)
@@ -121,8 +144,11 @@ def _cond(equation: JaxprEqn, which: Array, *operands: Array, **given: Any) -> l
         for label, branch in zip(labels, branches, strict=True):
             with code.block(label):
                 outcomes.append(evaluate(branch, operands))
+                with held(outcomes[-1]):
+                    for x in outcomes[-1]:
+                        settle(x)
                 code.write(f"br label %{label}.end")
-        results = _meeting_places(outcomes, [type_of(var.aval) for var in equation.outvars])
+        results = _meeting_places(outcomes, types)
     for label, outcome in zip(labels, outcomes, strict=True):
         with code.block(f"{label}.end"):
             assign(results, outcome)
@@ -131,13 +157,27 @@ def _cond(equation: JaxprEqn, which: Array, *operands: Array, **given: Any) -> l
     return results
 
 
+def _each_branch(
+    index: Real, branches: Sequence[Any], operands: Sequence[Array], types: list[Type]
+) -> list[Array]:
+    """For members that part ways. A branch runs if any of them takes it."""
+    results, last = [_place(kind, True) for kind in types], len(branches) - 1
+    for i, branch in enumerate(branches):
+        takes = index.equals(i) if i < last else (index < 0) | (index >= last)
+        with when(takes):
+            _assign_where(takes, results, evaluate(branch, operands))
+    return results
+
+
 def _meeting_places(outcomes: list[list[Array]], types: list[Type]) -> list[Array]:
     """A large result stays where a branch left it, so that a buffer passes through uncopied."""
     places: list[Array] = []
     for options, kind in zip(zip(*outcomes, strict=True), types, strict=True):
+        varies = any(x.varies for x in options)
         with held(places):
-            spare = [x for x in options if x.size > MOST_IN_REGISTERS and x.is_spare(holders=0)]
-        places.append(spare[0] if spare else Array.empty(*kind, in_memory=True))
+            large = (x for x in options if x.size > MOST_IN_REGISTERS and x.varies == varies)
+            spare = [x for x in large if x.is_spare(holders=0)]
+        places.append(spare[0] if spare else _place(kind, varies))
     return places
 
 

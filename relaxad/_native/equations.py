@@ -12,8 +12,9 @@ import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from .arrays import Array, held, hold, is_small
-from .code import Unsupported
+from .arrays import Array, held, is_small
+from .code import Unsupported, current
+from .fusion import hold, settle
 from .rules import RULES, Type
 from .scalars import BOOL, PARTS, TYPES
 
@@ -69,11 +70,15 @@ def _apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     found, types = RULES[name], [type_of(var.aval) for var in equation.outvars]
     # A rule that takes every parameter has an inner program, and gets its equation.
     subject = equation if found.takes_all else types[0]
+    for x in () if found.fuses else operands:
+        settle(x)
+    current().varies = any(x.varies for x in operands)
     results = found.function(subject, *operands, **found.arguments(name, equation.params))
     results = results if type(results) is list else [results]
     if [(x.shape, x.dtype) for x in results] != types:
         raise Unsupported(f"it has no rule for the operation `{name}` with results {types}")
-    return list(map(_detached, results))
+    with held(results):
+        return list(map(_detached, results))
 
 
 def _detached(x: Array) -> Array:

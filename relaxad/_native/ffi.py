@@ -26,14 +26,14 @@ from jax.extend.mlir import ir
 from jax.interpreters import mlir
 from jaxtyping import Array, Bool
 
-from . import abi
+from . import abi, threads
 from .code import Unsupported
 from .machine import MachineCode
 
-TARGET, HOST_TARGET = "relaxad_native_1", "relaxad_host_1"
+TARGET, HOST_TARGET = "relaxad_native_2", "relaxad_host_1"
 """The number changes with what a call may assume of the process that loads it."""
 ENTRY = "run"
-"""A program's function. It takes a list of pointers: to each input, and then to each output."""
+"""A program's function. It takes pointers to the inputs and the outputs, a task and a worker."""
 MOST_IDLE = 8
 """Programs that are kept though no executable uses them, in case they are compiled again."""
 FEW_NUMBERS = 128
@@ -53,10 +53,10 @@ class _Runtime:
     """The handlers, and the programs that they have loaded."""
 
     def __init__(self) -> None:
-        self.handlers = MachineCode(abi.HANDLERS, quickly=True)
-        self.programs: collections.OrderedDict[bytes, tuple[MachineCode, list]]
+        self.handlers = MachineCode(abi.HANDLERS + threads.SHARING, quickly=True)
+        self.programs: collections.OrderedDict[bytes, tuple[MachineCode, list, list[int]]]
         self.programs = collections.OrderedDict()
-        """Each with a `%Program` for every call that was instantiated from it."""
+        """Each with a `%Program` for every call that was instantiated from it, and its counts."""
         callbacks = {"instantiate": self._instantiate, "host": _run_on_host}
         self._callbacks = {name: abi.as_handler(x) for name, x in callbacks.items()}
         for name, callback in self._callbacks.items():
@@ -79,18 +79,19 @@ class _Runtime:
         """The address of a new `%Program`."""
         key = hashlib.sha256(attribute).digest()
         if key not in self.programs:
-            quickly, text = _unpacked(attribute).decode().split("\n", 1)
-            self.programs[key] = MachineCode(text, quickly == "True"), []
+            header, text = _unpacked(attribute).decode().split("\n", 1)
+            quickly, *counts = map(int, header.split())
+            self.programs[key] = MachineCode(text, bool(quickly)), [], counts
         self.programs.move_to_end(key)
-        code, users = self.programs[key]
-        users.append(user := (abi.Word * 2)(code.address(ENTRY), 0))
+        code, users, counts = self.programs[key]
+        users.append(user := (abi.Word * 4)(code.address(ENTRY), 0, *counts))
         self._free_idle()
         return ctypes.addressof(user)
 
     def _free_idle(self) -> None:
-        for _, users in self.programs.values():
+        for _, users, _ in self.programs.values():
             users[:] = [user for user in users if not user[1]]
-        idle = [key for key, (_, users) in self.programs.items() if not users]
+        idle = [key for key, (_, users, _) in self.programs.items() if not users]
         for key in idle[: max(len(idle) - MOST_IDLE, 0)]:
             self.programs.pop(key)[0].close()
 
@@ -122,10 +123,22 @@ def register() -> _Runtime | str:
     return runtime
 
 
-def call(text: str, outputs: Sequence[jax.core.AbstractValue], inputs: Sequence[Any]) -> list[Any]:
+def call(
+    text: str,
+    outputs: Sequence[Any],
+    inputs: Sequence[Any],
+    tasks: int,
+    workers: int,
+    donated: Sequence[int],
+) -> list[Any]:
+    """The program runs once for each task, on up to so many threads."""
     quickly = bool(jax.config.read("jax_disable_most_optimizations"))
-    program = _packed(f"{quickly}\n{text}".encode())
-    return _program_call.bind(*inputs, program=program, outputs=tuple(outputs))
+    program = _packed(f"{quickly:d} {tasks} {workers}\n{text}".encode())
+    # XLA lets a call overwrite an input if that is an output too.
+    aliases = tuple((position, len(outputs) + i) for i, position in enumerate(donated))
+    types = (*outputs, *(jax.typeof(inputs[position]) for position in donated))
+    found = _program_call.bind(*inputs, program=program, outputs=types, aliases=aliases)
+    return found[: len(outputs)]
 
 
 def call_host(function: Callable[..., Any], *scalars: Array, numbers: int) -> Bool[Array, ""]:
@@ -140,9 +153,10 @@ def call_host(function: Callable[..., Any], *scalars: Array, numbers: int) -> Bo
     return _host_call.bind(*scalars, function=function, numbers=numbers)
 
 
-def _lower_program(context: Any, *inputs: Any, program: str, outputs: Any) -> Any:
+def _lower_program(context: Any, *inputs: Any, program: str, outputs: Any, aliases: Any) -> Any:
     context.module_context.module.operation.attributes[_MARK] = ir.UnitAttr.get()
-    return jax.ffi.ffi_lowering(TARGET)(context, *inputs, program=program)
+    lower = jax.ffi.ffi_lowering(TARGET, operand_output_aliases=dict(aliases))
+    return lower(context, *inputs, program=program)
 
 
 def _by_jax(*scalars: Array, function: Callable[..., Any], numbers: int) -> Bool[Array, ""]:
@@ -166,7 +180,7 @@ def _lower_host(context: Any, *scalars: Any, function: Callable[..., Any], numbe
 
 _program_call = Primitive("relaxad_native")
 _program_call.multiple_results = True
-_program_call.def_abstract_eval(lambda *_, program, outputs: outputs)
+_program_call.def_abstract_eval(lambda *_, outputs, **__: outputs)
 mlir.register_lowering(_program_call, _lower_program)
 
 _host_call = Primitive("relaxad_host")

@@ -1,18 +1,37 @@
 """Loops and branches, written as Python's own `for` and `with`."""
 
 import contextlib
-import functools
 import itertools
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from .code import current
-from .scalars import INDEX, LANES, Real, constant, lanes_of, type_name, where
+from .scalars import INDEX, Real, constant, in_any_lane, type_name, where
 
 Position: TypeAlias = Any
-"""An `int` if it is known while compiling, and else a `Real` of dtype `INDEX`."""
+"""An `int` if it is known while compiling, and else a `Real` of dtype `INDEX`.
+
+Members may each be at a position of their own, which is then packed.
+"""
 Index: TypeAlias = tuple[Position, ...]
+
+
+class Ramp(Real):
+    """Positions that are `step` apart from lane to lane, so that a pack can be loaded whole."""
+
+    __slots__ = ("first", "step")
+
+    def __init__(self, first: Position, step: int) -> None:
+        self.dtype, self.constant, self.is_packed = INDEX, None, True
+        self.first, self.step = first, step
+
+    def __add__(self, other: Position) -> "Ramp":
+        return Ramp(self.first + other, self.step)
+
+    def __mul__(self, factor: Any) -> "Ramp":
+        return Ramp(self.first * factor, self.step * factor)
+
+    __radd__, __rmul__ = __add__, __mul__
 
 
 def as_position(value: Position) -> Position:
@@ -56,9 +75,10 @@ def indices(shape: Sequence[int], unrolled: bool) -> Iterator[Index]:
 
 @contextlib.contextmanager
 def when(condition: Real) -> Iterator[None]:
+    """It runs for all lanes if any needs it, and so must do no harm to the others."""
     code = current()
     then, after = code.module.fresh("then"), code.module.fresh("after")
-    code.write(f"br {condition}, label %{then}, label %{after}")
+    code.write(f"br {in_any_lane(condition)}, label %{then}, label %{after}")
     with code.block(then):
         yield
         code.write(f"br label %{after}")
@@ -70,11 +90,9 @@ def rarely(condition: Real, compute: Callable[[], Real], usual: Real) -> Real:
     if condition.constant is not None:
         return compute() if condition.constant else usual
     code, kind = current(), type_name(usual.dtype, usual.is_packed)
-    in_any_lane = functools.reduce(
-        operator.or_, lanes_of(condition)[: LANES * condition.is_packed or 1]
-    )
     before, rare, after, name = (code.module.fresh(x) for x in ("before", "rare", "after", "%r"))
-    branch, otherwise = f"br {in_any_lane}, label %{rare}, label %{after}, !prof !0", usual.name
+    branch = f"br {in_any_lane(condition)}, label %{rare}, label %{after}, !prof !0"
+    otherwise = usual.name
     code.module.declarations['!0 = !{!"branch_weights", i32 1, i32 1000}'] = None
     code.write(f"br label %{before}\n{before}:\n{branch}")
     with code.block(rare):

@@ -41,6 +41,8 @@ def address(symbol: str) -> int:
 
 def _in_c(name: str) -> int | None:
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    if sys.platform == "win32" and name == "sched_yield":
+        library, name = ctypes.CDLL("kernel32"), "SwitchToThread"
     return ctypes.cast(getattr(library, name, 0), ctypes.c_void_p).value
 
 

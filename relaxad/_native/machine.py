@@ -22,12 +22,21 @@ def _llvm() -> Any:
     return llvm
 
 
-def _target(level: int) -> Any:
-    llvm = _llvm()
+@functools.cache
+def _features() -> str:
     try:
-        features = llvm.get_host_cpu_features().flatten()
+        return _llvm().get_host_cpu_features().flatten()
     except RuntimeError:
-        features = ""
+        return ""
+
+
+def lanes_for(itemsize: int) -> int:
+    """As many as a register holds. One of 16 bytes is used in pairs, to keep the processor busy."""
+    return (64 if "+avx512f" in _features() else 32) // itemsize
+
+
+def _target(level: int) -> Any:
+    llvm, features = _llvm(), _features()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=features, opt=level, jit=True
     )

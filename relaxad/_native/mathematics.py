@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from . import series
 from .library import from_c
 from .scalars import (
     Complex,
@@ -77,16 +78,21 @@ def integer_power(x: Scalar, exponent: int) -> Scalar:
 
 
 def power(x: Real, exponent: Real) -> Real:
-    """A constant such as that of `r ** -1.5` needs no call of the library."""
+    """A constant such as that of `r ** -1.5` needs no series."""
     known = exponent.constant
     if known is None or not abs(known) <= LARGEST_EXPONENT or 2 * known % 1:
-        return from_c("pow", x, exponent)
-    if not known % 1:
-        return integer_power(x, int(known))
-    # The powers of minus zero and of minus infinity are positive, unlike their roots.
-    x = where(x.equals(-math.inf), math.inf, x)
-    size = abs(integer_power(x, int(abs(known))) * intrinsic("sqrt", x))
-    return size if known > 0 else 1 / size
+        return series.power(x, exponent)
+    if not known:
+        return like(1, x)
+    last = x
+    if known % 1:
+        # The powers of minus zero and of minus infinity are positive, unlike their roots.
+        x = where(x.equals(-math.inf), math.inf, x)
+        last = intrinsic("sqrt", x)
+    rest = integer_power(x, math.ceil(abs(known)) - 1)
+    # The reciprocals of the largest floats are subnormal, and would be flushed to zero.
+    value = rest * last if known > 0 else 4 / (rest * (4 * last))
+    return abs(value) if known % 1 else value
 
 
 def polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:

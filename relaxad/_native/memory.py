@@ -1,15 +1,15 @@
 """Blocks of memory: where they lie, who still reads them, and their loads and stores."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .code import current
-from .flow import Position, as_real
+from .code import current, style
+from .flow import Position, Ramp, as_position, as_real
 from .packs import FEWEST_PACKED
 from .scalars import (
     BOOL,
-    LANES,
     PARTS,
     TYPES,
     Complex,
@@ -17,49 +17,74 @@ from .scalars import (
     Scalar,
     computed,
     convert,
+    in_every_lane,
+    inserted,
+    lane_numbers,
     lanes_of,
     packed,
     type_name,
 )
+from .scratch import Tenant
 
-LARGEST_ON_STACK = 2048
-STACK_BUDGET = 2**17
-"""In bytes, for one block and for all. The rest lie in a scratch buffer that XLA provides."""
-_BYTE = np.dtype(np.uint8)
+STACK_BUDGET = 2**18
+"""Bytes, for all small arrays. The rest lie in a scratch buffer that XLA provides."""
 
 
-def stored_as(dtype: np.dtype) -> np.dtype:
-    return _BYTE if dtype == BOOL else PARTS.get(dtype, dtype)
+def _stored_as(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.uint8) if dtype == BOOL else PARTS.get(dtype, dtype)
 
 
 def pointer_type(dtype: np.dtype) -> str:
-    return f"{TYPES[stored_as(dtype)]}*"
+    return f"{TYPES[_stored_as(dtype)]}*"
 
 
 class Memory:
-    """Room for `size` numbers. In a string it is a typed pointer."""
+    """Room for `size` entries. In a string it is a typed pointer.
 
-    def __init__(self, dtype: np.dtype, size: int, pointer: str, is_own: bool) -> None:
-        self.dtype, self.size, self.pointer = dtype, size, pointer
+    If it `is_packed`, each entry has a number for each lane.
+    """
+
+    def __init__(
+        self, dtype: np.dtype, size: int, pointer: str, is_own: bool, is_packed: bool = False
+    ) -> None:
+        self.dtype, self.size, self.pointer, self.is_packed = dtype, size, pointer, is_packed
         self.is_own = is_own
-        """Did this function allocate it? Only then may an array in it be overwritten."""
+        """Is it this function's, as one that it allocated is? Only then may it be overwritten."""
         self.holders = 0
-        """How many live variables and operands lie in it."""
+        """How many live variables, operands and recipes read it."""
+        self.recipe: Any = None
+        """How to fill it, if that is still to be done. It has no place until then."""
         self._stores = 0
+        self._parts = 2 if dtype in PARTS else 1
+        self._width = style().lanes if is_packed else 1
+        self._stored = _stored_as(dtype)
+        if dtype == BOOL and is_packed:  # A comparison fills its lane. Narrowing it takes shuffles.
+            self._stored = np.dtype(np.int64 if self._width <= 4 else np.int32)
 
     @classmethod
-    def allocate(cls, dtype: np.dtype, size: int) -> "Memory":
-        code, module, nbytes = current(), current().module, size * dtype.itemsize
-        memory, stored = cls(dtype, size, module.fresh("%m"), is_own=True), stored_as(dtype)
-        if nbytes <= min(LARGEST_ON_STACK, STACK_BUDGET - module.stack_bytes):
-            module.stack_bytes += nbytes
-            count = nbytes // stored.itemsize
-            code.addresses[memory.pointer] = (
-                f"alloca {TYPES[stored]}, i32 {count}, align {32 if count >= LANES else 8}"
-            )
-        else:
-            code.scratch[memory.pointer] = nbytes, pointer_type(dtype)
+    def planned(cls, dtype: np.dtype, size: int, is_packed: bool | None = None) -> "Memory":
+        is_packed = current().varies if is_packed is None else is_packed
+        return cls(dtype, size, current().module.fresh("%m"), True, is_packed)
+
+    @classmethod
+    def allocate(cls, dtype: np.dtype, size: int, is_packed: bool | None = None) -> "Memory":
+        memory = cls.planned(dtype, size, is_packed)
+        memory.place()
         return memory
+
+    def place(self) -> None:
+        code, module, count = current(), current().module, self.size * self._parts * self._width
+        nbytes, self.recipe = count * self._stored.itemsize, None
+        fits = self.size <= style().most_unrolled and module.stack_bytes + nbytes <= STACK_BUDGET
+        if fits or self.size == 1:
+            module.stack_bytes += nbytes
+            # LLVM moves an array to registers, but not an allocation with a count.
+            kind, name = f"[{count} x {TYPES[self._stored]}]", f"{self.pointer}.all"
+            code.addresses[name] = f"alloca {kind}, align {32 if count >= 4 else 8}"
+            code.addresses[self.pointer] = f"bitcast {kind}* {name} to {self.pointer_type}"
+        else:
+            now = len(code.lines)
+            code.scratch[self.pointer] = Tenant(nbytes, self.pointer_type, now, now)
 
     @classmethod
     def constant(cls, values: np.ndarray) -> "Memory":
@@ -68,9 +93,10 @@ class Memory:
         if (name := module.cache.get(content)) is None:
             name = module.cache[content] = module.fresh("@constant")
             text = "\\" + content.hex("\\") if content else ""
-            module.definitions.append(f'{name} = private constant {kind} c"{text}", align 16')
-        pointer = f"bitcast ({kind}* {name} to {pointer_type(values.dtype)})"
-        return cls(values.dtype, values.size, pointer, is_own=False)
+            module.definitions.append(f'{name} = private constant {kind} c"{text}", align 32')
+        memory = cls(values.dtype, values.size, name, is_own=False)
+        memory.pointer = f"bitcast ({kind}* {name} to {memory.pointer_type})"
+        return memory
 
     @property
     def is_in_scratch(self) -> bool:
@@ -79,40 +105,90 @@ class Memory:
     def move_to(self, other: "Memory") -> None:
         """Let a block of the scratch buffer have been at `other` all along, to spare a copy."""
         del current().scratch[self.pointer]
-        current().addresses[self.pointer] = f"bitcast {other} to {pointer_type(self.dtype)}"
+        current().addresses[self.pointer] = f"bitcast {other} to {self.pointer_type}"
+
+    @property
+    def pointer_type(self) -> str:
+        return pointer_type(self._stored)
 
     def __str__(self) -> str:
-        return f"{pointer_type(self.dtype)} {self.pointer}"
+        assert self.recipe is None, "The memory has not been filled."
+        if tenant := current().scratch.get(self.pointer):
+            tenant.last_use = len(current().lines)
+        return f"{self.pointer_type} {self.pointer}"
 
-    def _address(self, place: Position, is_packed: bool = False) -> str:
-        """A `place` counts the stored numbers, of which a complex one has two."""
-        code, stored = current(), stored_as(self.dtype)
-        kind, wanted = TYPES[stored], type_name(stored, is_packed)
-        name = code.compute(f"getelementptr inbounds {kind}, {self}, {as_real(place)}")
-        name = code.compute(f"bitcast {kind}* {name} to {wanted}*") if is_packed else name
-        return f"{wanted}* {name}"
+    def _address(self, start: Position, place: int, is_packed: bool = False) -> str:
+        """Both count the stored numbers. Kept apart, a known `place` costs no instruction."""
+        code, kind, address = current(), TYPES[self._stored], str(self)
+        for step in [start + place] if type(start) is int else [start, place]:
+            if type(step) is not int or step:
+                name = code.compute(f"getelementptr {kind}, {address}, {as_real(step)}")
+                address = f"{kind}* {name}"
+        wanted = type_name(self._stored, is_packed)
+        return (
+            f"{wanted}* {code.compute(f'bitcast {address} to {wanted}*')}" if is_packed else address
+        )
 
-    def _load(self, place: Position, is_packed: bool = False) -> Real:
-        dtype, address = stored_as(self.dtype), self._address(place, is_packed)
+    def _load(self, start: Position, place: int, is_packed: bool = False) -> Real:
+        dtype, address = self._stored, self._address(start, place, is_packed)
         load = f"load {type_name(dtype, is_packed)}, {address}, align {dtype.itemsize}"
         # The comment keeps an earlier load from standing in after a store, or in a later iteration.
         return computed(dtype, f"{load} ; {self._stores} {current().loop}", is_packed)
 
-    def _store(self, place: Position, value: Real) -> None:
+    def _store(self, start: Position, place: int, value: Real) -> None:
         self._stores += 1
-        value, address = (
-            convert(value, stored_as(self.dtype)),
-            self._address(place, value.is_packed),
-        )
+        address = self._address(start, place, value.is_packed)
         current().write(f"store {value}, {address}, align {value.dtype.itemsize}")
 
-    @property
-    def _parts(self) -> int:
-        return 2 if self.dtype in PARTS else 1
+    def _lanes_at(
+        self, start: Position, offset: int, stride: int
+    ) -> tuple[list[tuple[Position, int]], bool]:
+        """Where an entry starts: once, with whether a whole pack lies there, or for each lane."""
+        if type(start) is Ramp:
+            start, stride = as_position(start.first), start.step
+        scale, lanes = self._parts * self._width, range(style().lanes)
+        start, place = start * scale, offset * scale
+        if type(start) is not int and start.is_packed:
+            start = start + lane_numbers() if self.is_packed else start
+            return [(own, place) for own in lanes_of(start)], False
+        if stride * scale not in (0, 1):
+            return [(start, place + lane * stride * scale) for lane in lanes], False
+        return [(start, place)], self.is_packed or bool(stride)
 
-    def _packs(self, count: int) -> bool:
-        is_worth_it = self.size * self._parts >= FEWEST_PACKED and count >= LANES
-        return is_worth_it and self.dtype.kind in "fc"
+    def _entry(self, parts: Sequence[Real]) -> Scalar:
+        if self.dtype == BOOL:
+            return parts[0] < 0 if self.is_packed else convert(parts[0], BOOL)
+        return Complex(*parts) if self._parts == 2 else parts[0]
+
+    def _stored_parts(self, value: Scalar) -> list[Real]:
+        if self._parts == 2:
+            return [value.real, value.imag]
+        number = convert(value, self._stored)
+        return [-number if self.dtype == BOOL and self.is_packed else number]
+
+    def get(self, start: Position, offset: int = 0, stride: int = 0) -> Scalar:
+        """The entry at `start + offset`. With a `stride`, a pack of entries that far apart."""
+        places, is_packed = self._lanes_at(start, offset, stride)
+        parts = (
+            [self._load(at, place + part * self._width, is_packed) for at, place in places]
+            for part in range(self._parts)
+        )
+        return self._entry([x[0] if len(x) == 1 else inserted(x) for x in parts])
+
+    def set(self, value: Scalar, start: Position, offset: int = 0, stride: int = 0) -> None:
+        places, is_packed = self._lanes_at(start, offset, stride)
+        for part, number in enumerate(self._stored_parts(value)):
+            numbers = [in_every_lane(number) if is_packed else number]
+            numbers = lanes_of(number) if len(places) > 1 else numbers
+            for (at, place), x in zip(places, numbers, strict=True):
+                assert x.is_packed == is_packed, "Members differ where they were to agree."
+                self._store(at, place + part * self._width, x)
+
+    def _packed_span(self, end: int, count: int) -> int:
+        """How many of the first `end` numbers go in whole packs, if `count` are wanted."""
+        lanes, is_float = style().lanes, self.dtype.kind in "fc"
+        is_worth_it = is_float and self.size * self._parts >= FEWEST_PACKED and count >= lanes
+        return end // lanes * lanes if is_worth_it and not style().has_members else 0
 
     def load(self, start: Position, offsets: Sequence[int]) -> list[Scalar]:
         """The entries at `start` plus each offset."""
@@ -120,38 +196,38 @@ class Memory:
             start, offsets, end = 0, [start + offset for offset in offsets], self.size
         else:
             end = max(offsets, default=0) + 1
-        parts = self._parts
+        parts, lanes = self._parts, style().lanes
+        if not (end := self._packed_span(parts * end, parts * len(offsets))):
+            return [self.get(start, offset) for offset in offsets]
         places = [parts * offset + part for offset in offsets for part in range(parts)]
-        end = parts * end // LANES * LANES if self._packs(len(places)) else 0
-        firsts = dict.fromkeys(place - place % LANES for place in places if 0 <= place < end)
-        packs = {first: lanes_of(self._load(parts * start + first, True)) for first in firsts}
+        firsts = dict.fromkeys(place - place % lanes for place in places if 0 <= place < end)
+        packs = {first: lanes_of(self._load(parts * start, first, True)) for first in firsts}
         values = [
-            packs[place - place % LANES][place % LANES]
+            packs[place - place % lanes][place % lanes]
             if 0 <= place < end
-            else self._load(parts * start + place)
+            else self._load(parts * start, place)
             for place in places
         ]
-        if parts == 2:
-            return list(map(Complex, values[::2], values[1::2]))
-        return [convert(x, self.dtype) for x in values]
+        return list(map(Complex, values[::2], values[1::2])) if parts == 2 else values
 
     def store(self, start: Position, values: Sequence[Scalar]) -> None:
         """Consecutive entries."""
-        if self._parts == 2:
-            start, values = 2 * start, [part for z in values for part in (z.real, z.imag)]
-        end = len(values) // LANES * LANES if self._packs(len(values)) else 0
-        for i in range(0, end, LANES):
-            self._store(start + i, packed(values[i : i + LANES]))
-        for i in range(end, len(values)):
-            self._store(start + i, values[i])
+        parts, lanes = self._parts, style().lanes
+        end = self._packed_span(parts * len(values), parts * len(values))
+        numbers = [x for value in values[: end // parts] for x in self._stored_parts(value)]
+        for i in range(0, end, lanes):
+            self._store(parts * start, i, packed(numbers[i : i + lanes]))
+        for i in range(end // parts, len(values)):
+            self.set(values[i], start, i)
 
     def copy_from(self, offset: Position, source: "Memory", start: Position, count: int) -> None:
+        """Between blocks of one kind, at positions that all lanes share."""
         self._stores += 1
-        code, name = current(), "@llvm.memmove.p0i8.p0i8.i64"
+        code, name, scale = current(), "@llvm.memmove.p0i8.p0i8.i64", self._parts * self._width
         code.module.declarations[f"declare void {name}(i8*, i8*, i64, i1)"] = None
         to, origin = (
             code.compute(f"bitcast {x} to i8*")
-            for x in (self._address(self._parts * offset), source._address(self._parts * start))
+            for x in (self._address(scale * offset, 0), source._address(scale * start, 0))
         )
-        nbytes = count * self.dtype.itemsize
+        nbytes = count * scale * self._stored.itemsize
         code.write(f"call void {name}(i8* {to}, i8* {origin}, i64 {nbytes}, i1 0)")

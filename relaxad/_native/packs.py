@@ -7,7 +7,8 @@ it. Numbers that were made one by one stay so, which lets their zeros and consta
 import functools
 from collections.abc import Callable, Hashable, Sequence
 
-from .scalars import LANES, Complex, Lane, Scalar, lanes_of, packed
+from .code import style
+from .scalars import Complex, Lane, Scalar, lanes_of, packed
 
 FEWEST_PACKED = 8
 """In a shorter array, moving numbers between lanes delays a result more than the lanes gain."""
@@ -32,15 +33,17 @@ def together(numbers: Sequence[Scalar]) -> Scalar:
 def _are_lanes(numbers: Sequence[Scalar]) -> bool:
     if type(numbers[0]) is Complex:
         return _are_lanes([z.real for z in numbers]) or _are_lanes([z.imag for z in numbers])
-    return list(map(type, numbers)).count(Lane) > LANES // 2
+    return list(map(type, numbers)).count(Lane) > len(numbers) // 2
 
 
 def zipped(function: Callable, *lists: Sequence[Scalar], packs: bool = False) -> list[Scalar]:
     """`map(function, *lists)`. With `packs`, loose numbers are packed too."""
-    results, length = [], len(lists[0])
-    for start in range(0, length, LANES):
-        groups = [numbers[start : start + LANES] for numbers in lists]
-        if start + LANES <= length and (packs or any(map(_are_lanes, groups))):
+    if style().has_members:
+        return list(map(function, *lists))
+    results, length, lanes = [], len(lists[0]), style().lanes
+    for start in range(0, length, lanes):
+        groups = [numbers[start : start + lanes] for numbers in lists]
+        if start + lanes <= length and (packs or any(map(_are_lanes, groups))):
             results += lanes_of(function(*map(together, groups)))
         else:
             results += map(function, *groups)
@@ -57,8 +60,8 @@ def in_pairs(combine: Callable, values: Sequence) -> Scalar:
 
 def combined(combine: Callable, values: Sequence[Scalar]) -> Scalar:
     """Reduce along the lanes first, and across them last."""
-    if len(values) >= FEWEST_PACKED:
-        whole = len(values) - len(values) % LANES
-        groups = [values[start : start + LANES] for start in range(0, whole, LANES)]
+    if len(values) >= max(FEWEST_PACKED, lanes := style().lanes):
+        whole = len(values) - len(values) % lanes
+        groups = [values[start : start + lanes] for start in range(0, whole, lanes)]
         values = [*in_pairs(functools.partial(zipped, combine), groups), *values[whole:]]
     return in_pairs(combine, values)

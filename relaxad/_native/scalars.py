@@ -13,13 +13,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .code import current
+from .code import current, style
 
 BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 TYPES = {BOOL: "i1", np.dtype(np.float32): "float", DOUBLE: "double"} | {
     np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)
 }
-LANES = 4
 PARTS = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): DOUBLE}
 
 
@@ -183,6 +182,10 @@ class Complex:
         other = like(other, self)
         return self.real.equals(other.real) & self.imag.equals(other.imag)
 
+    @property
+    def is_packed(self) -> bool:
+        return self.real.is_packed or self.imag.is_packed
+
     __radd__, __rmul__ = __add__, __mul__
 
 
@@ -191,7 +194,7 @@ Scalar: TypeAlias = Any
 
 
 def type_name(dtype: np.dtype, is_packed: bool) -> str:
-    return f"<{LANES} x {TYPES[dtype]}>" if is_packed else TYPES[dtype]
+    return f"<{style().lanes} x {TYPES[dtype]}>" if is_packed else TYPES[dtype]
 
 
 def computed(dtype: np.dtype, instruction: str, is_packed: bool) -> Real:
@@ -200,19 +203,19 @@ def computed(dtype: np.dtype, instruction: str, is_packed: bool) -> Real:
 
 def binary(instruction: str, a: Real, b: Real, dtype: np.dtype) -> Real:
     if a.is_packed != b.is_packed:
-        a, b = _in_every_lane(a), _in_every_lane(b)
+        a, b = in_every_lane(a), in_every_lane(b)
     return computed(dtype, f"{instruction} {a}, {b.name}", a.is_packed)
 
 
-def _in_every_lane(x: Real) -> Real:
+def in_every_lane(x: Real) -> Real:
     if x.constant is not None:
-        return Real(x.dtype, f"<{', '.join([str(x)] * LANES)}>", None, True)
-    return x if x.is_packed else packed([x] * LANES)
+        return Real(x.dtype, f"<{', '.join([str(x)] * style().lanes)}>", None, True)
+    return x if x.is_packed else packed([x] * style().lanes)
 
 
 def packed(numbers: Sequence[Real]) -> Real:
     """A shuffle for each source: a packed number, a loose one, or the constants."""
-    dtype, sources, loose = numbers[0].dtype, {}, {}
+    dtype, lanes, sources, loose = numbers[0].dtype, len(numbers), {}, {}
     for i, x in enumerate(numbers):
         if type(x) is Lane:
             sources.setdefault(x.whole.name, (x.whole, {}))[1][i] = x.position
@@ -229,20 +232,40 @@ def packed(numbers: Sequence[Real]) -> Real:
     if not others and all(i == position for i, position in chosen.items()):
         return result
     for whole, more in others or [(blank, {})]:
-        chosen = chosen | {i: LANES + position for i, position in more.items()}
-        mask = ", ".join(f"i32 {chosen.get(i, 'undef')}" for i in range(LANES))
-        result = computed(dtype, f"shufflevector {result}, {whole}, <{LANES} x i32> <{mask}>", True)
+        chosen = chosen | {i: lanes + position for i, position in more.items()}
+        mask = ", ".join(f"i32 {chosen.get(i, 'undef')}" for i in range(lanes))
+        result = computed(dtype, f"shufflevector {result}, {whole}, <{lanes} x i32> <{mask}>", True)
         chosen = {i: i for i in chosen}
     return result
+
+
+def inserted(numbers: Sequence[Real]) -> Real:
+    """`packed`, for numbers that were loaded one by one."""
+    result = Real(numbers[0].dtype, "undef", None, True)
+    for i, x in enumerate(numbers):
+        result = computed(x.dtype, f"insertelement {result}, {x}, i32 {i}", True)
+    return result
+
+
+def lane_numbers() -> Real:
+    return packed([_constant(i, INDEX) for i in range(style().lanes)])
+
+
+def in_any_lane(flag: Real) -> Real:
+    if not flag.is_packed:
+        return flag
+    kind = f"i{style().lanes}"
+    mask = current().compute(f"bitcast {flag} to {kind}")
+    return computed(BOOL, f"icmp ne {kind} {mask}, 0", False)
 
 
 def lanes_of(x: Scalar) -> list[Scalar]:
     if type(x) is Complex:
         return list(map(Complex, lanes_of(x.real), lanes_of(x.imag)))
     if not x.is_packed:
-        return [x] * LANES
+        return [x] * style().lanes
     lanes: list[Lane] = []
-    lanes += [Lane(x, i, lanes) for i in range(LANES)]
+    lanes += [Lane(x, i, lanes) for i in range(style().lanes)]
     return lanes
 
 
@@ -275,7 +298,7 @@ def where(condition: Real, if_true: Scalar, if_false: Scalar) -> Scalar:
     if if_true is if_false:
         return if_true
     if condition.is_packed or if_true.is_packed or if_false.is_packed:
-        if_true, if_false = _in_every_lane(if_true), _in_every_lane(if_false)
+        if_true, if_false = in_every_lane(if_true), in_every_lane(if_false)
     return computed(if_true.dtype, f"select {condition}, {if_true}, {if_false}", if_true.is_packed)
 
 
@@ -283,7 +306,7 @@ def call(name: str, dtype: np.dtype, *operands: Real) -> Real:
     """Call a pure function of single numbers, which is defined elsewhere."""
     if any(x.is_packed for x in operands):
         each = zip(*map(lanes_of, operands), strict=True)
-        return packed([call(name, dtype, *lane) for lane in each])
+        return inserted([call(name, dtype, *lane) for lane in each])
     return _call(name, dtype, operands)
 
 
@@ -297,8 +320,8 @@ def _call(name: str, dtype: np.dtype, operands: Sequence[Real]) -> Real:
 
 def intrinsic(name: str, *operands: Real) -> Real:
     dtype, is_packed = operands[0].dtype, any(x.is_packed for x in operands)
-    operands = tuple(map(_in_every_lane, operands)) if is_packed else operands
-    return _call(f"llvm.{name}.{f'v{LANES}' * is_packed}{_suffix(dtype)}", dtype, operands)
+    operands = tuple(map(in_every_lane, operands)) if is_packed else operands
+    return _call(f"llvm.{name}.{f'v{style().lanes}' * is_packed}{_suffix(dtype)}", dtype, operands)
 
 
 def multiply_add(a: Scalar, b: Any, total: Any) -> Scalar:
@@ -329,7 +352,10 @@ def convert(x: Scalar, dtype: np.dtype) -> Scalar:
         return convert(x.real, dtype)
     source, signed = x.dtype, "s" if "i" in (x.dtype.kind, dtype.kind) else "u"
     if source.kind == "f" and dtype.kind != "f":
-        return call(f"llvm.fpto{signed}i.sat.{_suffix(dtype)}.{_suffix(source)}", dtype, x)
+        limits = np.iinfo(dtype)
+        low, high = _constant(limits.min, dtype), _constant(limits.max, dtype)
+        inside = where(x <= limits.min, low, _cast(f"fpto{signed}i", x, dtype))
+        return where(x < float(limits.max + 1), inside, where(is_nan(x), 0, high))
     if x.constant is not None:
         return _constant(x.constant.astype(dtype), dtype)
     if source.kind == "f":

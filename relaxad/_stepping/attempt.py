@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._core.members import anyone
 from .._core.model import Model
 from .._core.occasional import Moment
 from .._core.vector import Count, select
@@ -20,11 +21,10 @@ from .._xla.barriers import computed_once
 from . import shadow
 from .clock import Clock
 from .duration import duration
-from .events.conditions import values_at
 from .events.derivatives import with_implicit_length
 from .events.review import review
 from .march import Counters, March
-from .plan import Inputs, Limits, Plan, Saved
+from .plan import Firing, Inputs, Limits, Plan, Saved
 from .row import Kind, Place, Row, has
 from .step import take_step
 from .stops import Stop, choose_stop
@@ -44,9 +44,9 @@ class Attempt(NamedTuple):
 
 def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt:
     stop = choose_stop(plan, inputs, limits, march)
-    if plan.events and plan.differentiable:
+    if plan.has_conditions and plan.differentiable:
         stop = with_implicit_length(plan, inputs, march, stop)
-    place = Place(march.clock.t, stop.h, march.counters.jumps)
+    place = Place(march.clock.t, stop.h, march.counters.jumps, stop.sides)
     step = take_step(plan, inputs, place, march.y, stop.active, plan.adaptive)
     corrected = _correct(plan, inputs.model, stop, step, march.known)
     followed = march.shadow and shadow.follow(
@@ -59,7 +59,7 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
     done = _commit(plan, march, tried, end, judge(plan, inputs, limits, march, tried), None)
     if corrected.unfinished is None:
         return done
-    stalled = corrected.unfinished.any()
+    stalled = anyone(corrected.unfinished)
     after, kind = select(stalled, (march, int(Kind.VOID)), (done.march, done.row.kind))
     return done._replace(march=after, row=done.row._replace(kind=kind), stalled=stalled)
 
@@ -69,27 +69,16 @@ def _with_events(
 ) -> Attempt:
     stop, _, corrected, _, followed = tried
     reached = Moment(end.t, corrected.y)
-    values = values_at(inputs.model, reached)
-    blind = (corrected.status == int(Status.successful)) & ~jnp.isfinite(values).all(axis=-1)
-    status = first_failure((blind, Status.nonfinite_condition), otherwise=corrected.status)
-    tried = tried._replace(corrected=corrected._replace(status=status))
-    verdict = judge(plan, inputs, limits, march, tried)
-    verdict, kind, y, known, hunt, log, which = review(
-        plan, inputs, limits, march, tried, verdict, reached, values
-    )
+    verdict, kind, y, known, march, firing = review(plan, inputs, limits, march, tried, end)
     if followed is not None:
-        fires = has(kind, Kind.FIRES)
-        followed = (
-            shadow.across_event(inputs, limits, followed[0], reached, fires, which),
-            followed[1],
-        )
+        cast = shadow.across_event(inputs, limits, followed[0], reached, kind, firing)
+        followed = cast, followed[1]
     tried = tried._replace(
         stop=stop._replace(kind=kind),
         corrected=corrected._replace(y=y, known=known),
         followed=followed,
     )
-    march = march._replace(hunt=hunt, counters=march.counters._replace(events=log))
-    return _commit(plan, march, tried, end, verdict, which)._replace(reached=reached)
+    return _commit(plan, march, tried, end, verdict, firing)._replace(reached=reached)
 
 
 def _correct(plan: Plan, model: Model, stop: Stop, step: Step, known: Known | None) -> Corrected:
@@ -110,7 +99,7 @@ def _why_unsolved(plan: Plan, model: Model, stop: Stop, step: Step) -> int | Cou
         return Status.stage_not_converged
     unsolved = stop.active & ~step.stages.converged
     singular = jax.lax.cond(
-        unsolved.any(), lambda: has_nonfinite_jacobian(model, step.stages), lambda: unsolved
+        anyone(unsolved), lambda: has_nonfinite_jacobian(model, step.stages), lambda: unsolved
     )
     return first_failure(
         (singular, Status.nonfinite_jacobian), otherwise=Status.stage_not_converged
@@ -118,17 +107,18 @@ def _why_unsolved(plan: Plan, model: Model, stop: Stop, step: Step) -> int | Cou
 
 
 def _commit(
-    plan: Plan, march: March, tried: Candidate, end: Clock, verdict: Verdict, event: Count | None
+    plan: Plan, march: March, tried: Candidate, end: Clock, verdict: Verdict, event: Firing | None
 ) -> Attempt:
     stop, step, corrected, _, followed = tried
     kind = computed_once(jnp.where(verdict.kept, stop.kind, int(Kind.VOID)))
     told = end.t if plan.events or plan.has_save_fn else None
-    row = Row(march.clock.t, stop.h, kind, corrected.record, march.counters.jumps, told, event)
+    piece = march.counters.jumps
+    row = Row(march.clock.t, stop.h, kind, corrected.record, piece, told, event, stop.sides)
     new, old = (corrected.y, end, corrected.known), (march.y, march.clock, march.known)
     y, clock, known = select(row.moves, new, old)
     counters = _count(plan, march.counters, row, corrected, verdict)
     cast = followed and shadow.kept(row.moves, followed[0], march.shadow)
-    after = March(y, cast, march.hunt, clock, counters, verdict.advice, known)
+    after = March(y, cast, march.hunt, march.spent, clock, counters, verdict.advice, known)
     result = Saved(corrected.y, end.t, corrected.record.gamma)
     return Attempt(after, step, row, result, Moment(end.t, corrected.y))
 
@@ -139,7 +129,7 @@ def _count(
     gamma, taken = jax.lax.stop_gradient(row.record.gamma), row.moves & (row.h != 0)
     first = counters.steps == 0
     if plan.events:  # Events that tie, or fall on a target, leave steps of length zero.
-        taken |= row.moves & ~first
+        taken |= row.fires | (row.moves & ~first)
     lowest = jnp.where(first, gamma, jnp.minimum(counters.gamma_min, gamma))
     highest = jnp.where(first, gamma, jnp.maximum(counters.gamma_max, gamma))
     return Counters(
@@ -152,7 +142,7 @@ def _count(
         gamma_min=jnp.where(taken, lowest, counters.gamma_min),
         gamma_max=jnp.where(taken, highest, counters.gamma_max),
         inflections=counters.inflections and counters.inflections.after(taken, corrected.bend),
-        jumps=None if row.piece is None else row.piece + (row.kind == int(Kind.TO_JUMP)),
+        jumps=None if row.piece is None else row.piece + has(row.kind, Kind.CROSSES),
         attempts=None if counters.attempts is None else counters.attempts + 1,
         events=counters.events,
     )

@@ -12,6 +12,7 @@ from .._results import Status, first_failure
 from .._xla.packing import Packed, pack
 from . import controller
 from .clock import Clock
+from .events.conditions import EventFlags
 from .events.hunt import Hunt
 from .plan import EventLog, Inputs, Limits, Plan
 from .shadow import Shadow
@@ -71,6 +72,8 @@ class March(NamedTuple):
     y: Vector
     shadow: Shadow | None
     hunt: Hunt | None
+    spent: EventFlags | None
+    """The final events that have fired, if others may tie with them."""
     clock: Clock
     counters: Counters
     advice: Advice
@@ -93,19 +96,20 @@ class Carried(NamedTuple):
     y: Vector
     shadow: Shadow | None
     hunt: Hunt | None
+    spent: EventFlags | None
     events: EventLog | None
     rest: Packed[tuple]
 
     @classmethod
     def of(cls, march: March) -> "Carried":
         scalars = march.clock, march.counters._replace(events=None), march.advice, march.known
-        return cls(march.y, march.shadow, march.hunt, march.counters.events, pack(scalars))
+        return cls(*march[:4], march.counters.events, pack(scalars))
 
     @property
     def march(self) -> March:
         clock, counters, advice, known = self.rest.unpack()
         counters = counters._replace(events=self.events)
-        return March(self.y, self.shadow, self.hunt, clock, counters, advice, known)
+        return March(self.y, self.shadow, self.hunt, self.spent, clock, counters, advice, known)
 
 
 def start(plan: Plan, inputs: Inputs, limits: Limits) -> March:
@@ -117,11 +121,14 @@ def start(plan: Plan, inputs: Inputs, limits: Limits) -> March:
     lands_often = plan.adaptive and (plan.num_save_times or plan.num_jumps)
     attempts = zero if lands_often or plan.events else None
     control = controller.start(plan, inputs, limits) if plan.adaptive else None
-    status, hunt, log = limits.status, None, None
-    if plan.events:
+    status, hunt, spent, log = limits.status, None, None, None
+    if plan.has_conditions:
         hunt = Hunt.start(plan, inputs, jumps, inputs.dt if control is None else control.h)
         blind = (status == int(Status.running)) & ~hunt.lookout.is_finite
         status = first_failure((blind, Status.nonfinite_condition), otherwise=status)
+    if any(event.ends for event in plan.events) and (len(plan.events) > 1 or plan.has_schedule):
+        spent = repeated(never, len(plan.events), zero.ndim)
+    if plan.events:
         log = EventLog(zero, *repeated((zero - 1, zero - 1), plan.max_events + 1, zero.ndim))
     counts = saved, zero, zero, zero, zero
     counters = Counters(status, *counts, one, one, inflections, jumps, attempts, log)
@@ -130,4 +137,4 @@ def start(plan: Plan, inputs: Inputs, limits: Limits) -> March:
     shadow = limits.watch and Shadow.along(limits.watch.probes)
     advice = Advice(never, control, setback)
     known = plan.correction.known_at(inputs.model, inputs.y0)
-    return March(inputs.y0, shadow, hunt, Clock.at(inputs.t0), counters, advice, known)
+    return March(inputs.y0, shadow, hunt, spent, Clock.at(inputs.t0), counters, advice, known)

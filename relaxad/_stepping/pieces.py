@@ -18,7 +18,18 @@ def end_of(plan: Plan, targets: Targets, piece: Count | None) -> Scalar:
 def window_of(plan: Plan, inputs: Inputs, piece: Count | None) -> Window:
     t0, targets = jax.lax.stop_gradient((inputs.t0, inputs.targets))
     start = t0 if piece is None else jnp.where(piece > 0, end_of(plan, targets, piece - 1), t0)
-    return window_between(plan, t0, start, end_of(plan, targets, piece))
+    end = end_of(plan, targets, piece)
+    if plan.has_schedule:  # Between two firings at one time, `f` is what it will be after them.
+        end = jnp.where(end == start, targets[..., -1], end)
+    return window_between(plan, t0, start, end)
+
+
+def condition_time(plan: Plan, inputs: Inputs, piece: Count | None, t: Scalar) -> Scalar:
+    """Conditions too are seen from the step's side of a jump. There is none at `t0` or `t1`."""
+    if piece is None:
+        return t
+    at_an_end = (t == inputs.t0) | (t == inputs.targets[..., -1])
+    return jnp.where(at_an_end, t, window_of(plan, inputs, piece).clip(t))
 
 
 def window_between(plan: Plan, t0: Scalar, start: Scalar, end: Scalar) -> Window:

@@ -21,7 +21,8 @@ from .._xla.switch import is_tuned
 
 Saves: TypeAlias = Literal["nothing", "times", "steps"]
 Targets: TypeAlias = Float[Array, "*members targets"]
-"""The times that steps land on: the save times, the jumps, and `t1`. Unused jumps equal `t1`."""
+"""The times that steps land on: the save times, the jumps, and `t1`. Each time of an `Event.at`
+counts as a jump. Unused jumps equal `t1`."""
 
 
 class Trigger(NamedTuple):
@@ -30,6 +31,9 @@ class Trigger(NamedTuple):
     direction: int
     ends: bool
     """Does it end the solve? If not, it has an action."""
+    eager: bool
+    is_listed: bool
+    """Does it have times in place of a condition?"""
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class Plan:
     backend: Literal["auto", "native", "xla"] = "auto"
     events: tuple[Trigger, ...] = ()
     max_events: int = 0
+    num_sides: int = 0
+    """The number of events, if `f` may switch at the zeros of their conditions."""
     has_save_fn: bool = False
     saves_events: bool = False
     """Does a step that ends at an event take the place of a save time?"""
@@ -79,6 +85,14 @@ class Plan:
     @property
     def num_save_times(self) -> int:
         return self.num_saves if self.saves == "times" else 0
+
+    @property
+    def has_conditions(self) -> bool:
+        return not all(event.is_listed for event in self.events)
+
+    @property
+    def has_schedule(self) -> bool:
+        return any(event.is_listed for event in self.events)
 
     @property
     def chunk_length(self) -> int:
@@ -179,6 +193,27 @@ class EventLog(NamedTuple):
     """How many saves came before each."""
 
 
+class Firing(NamedTuple):
+    which: Count
+    """The event's place in the list, or -1."""
+    position: Count | None
+    """The time's place in its `Event.at`, if the solve has any."""
+
+
+class Sides(NamedTuple):
+    """The side of each condition from which a step sees `f`, within a band around its zero."""
+
+    signs: Float[Array, "*members events"]
+    above: Float[Array, "*members events"]
+    below: Float[Array, "*members events"]
+
+    @classmethod
+    def of(cls, signs: Array, widths: Array, holds: Array) -> "Sides":
+        """A side that `holds` does so however far past the zero."""
+        widths = jnp.where(signs == 0, 0, widths)
+        return cls(signs, widths, jnp.where(holds & (signs != 0), jnp.inf, widths))
+
+
 class Queries(NamedTuple):
     """Times for dense output, along a last axis."""
 
@@ -199,6 +234,10 @@ class Limits(NamedTuple):
     """The events of the solve that this one redoes. Each save keeps its side of them."""
     queries: Queries | None = None
     """With these, a derivative is that of the states interpolated there, in place of the saves."""
+    schedule: Firing | None = None
+    """What fires at each jump, along a last axis."""
+    sides: Sides | None = None
+    """Those of the step that a brief solve lies in."""
 
 
 class Saved(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._core.vector import Count, Flag, Scalar
 from .._relaxation.correction import Record
-from .plan import Plan
+from .plan import Firing, Plan, Sides
 
 
 class Kind(enum.IntFlag):
@@ -23,12 +23,16 @@ class Kind(enum.IntFlag):
     """The search for an event chose where it lands, so it follows no target."""
     FIRES = enum.auto()
     """An event happens at its end."""
+    CROSSES = enum.auto()
+    """It lands on a jump, and the next step lies in the next piece."""
+    AT_ROOT = enum.auto()
+    """Its end moves with the zero of a condition."""
 
     VOID = 0
     """A step that was thrown away, or one of a member that had finished."""
     REGULAR = MOVES
     SIDE = LANDS | SAVES
-    TO_JUMP = MOVES | LANDS
+    TO_JUMP = MOVES | LANDS | CROSSES
     LAST = MOVES | LANDS | ENDS
     SEARCHING = MOVES | LANDS | FREE
 
@@ -38,11 +42,12 @@ def has(kind: Count, trait: Kind) -> Flag:
 
 
 class Place(NamedTuple):
-    """Where a step lies in time."""
+    """Where a step lies: in time, and beside the zeros of the conditions."""
 
     t: Scalar
     h: Scalar
     piece: Count | None
+    sides: Sides | None
 
 
 class Row(NamedTuple):
@@ -56,12 +61,13 @@ class Row(NamedTuple):
     """How many jumps lie behind it, if the solve has any."""
     end: Scalar | None
     """The time that an action or `save_fn` was given, to the last bit, if the solve has either."""
-    event: Count | None
-    """Which event fires, if any does."""
+    event: Firing | None
+    """What fires, if anything does."""
+    sides: Sides | None
 
     @property
     def place(self) -> Place:
-        return Place(self.t, self.h, self.piece)
+        return Place(self.t, self.h, self.piece, self.sides)
 
     @property
     def live(self) -> Flag:
@@ -78,6 +84,11 @@ class Row(NamedTuple):
     @property
     def fires(self) -> Flag:
         return has(self.kind, Kind.FIRES)
+
+    @property
+    def slides(self) -> Flag:
+        """Does an event fire at a time that its condition decides?"""
+        return self.fires & has(self.kind, Kind.AT_ROOT)
 
     @property
     def full_length(self) -> Flag:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core import roundoff
-from .._core.members import mapped
+from .._core.members import anyone, mapped
 from .._core.model import Varied
 from .._core.occasional import Moment
 from .._core.vector import Count, Flag, Scalar, Tree, Vector, select, zeros_like
@@ -22,8 +22,8 @@ from .._methods.stages import Step
 from .accuracy import norm_of_ratio, with_floor
 from .controller import times_tolerance
 from .events.conditions import acted, fired_value
-from .plan import Inputs, Limits, Plan, Probe
-from .row import Place
+from .plan import Firing, Inputs, Limits, Plan, Probe
+from .row import Kind, Place, has
 from .step import take_step
 
 FLOOR_IN_TIME = 1e-4
@@ -108,28 +108,30 @@ def follow(
 
 
 def across_event(
-    inputs: Inputs, limits: Limits, shadow: Shadow, at: Moment, fires: Flag, which: Count
+    inputs: Inputs, limits: Limits, shadow: Shadow, at: Moment, kind: Count, firing: Firing
 ) -> Shadow:
     """An action may start a tangent off, and so may a shift of its time."""
     inputs, (t, y) = jax.lax.stop_gradient((inputs, at))
     inputs = inputs._replace(model=inputs.model.for_forward_mode(roughly=True))
     assert limits.watch is not None
-    probes = limits.watch.probes
+    probes, fires = limits.watch.probes, has(kind, Kind.FIRES)
+    slides = fires & has(kind, Kind.AT_ROOT)
 
     def across() -> Shadow:
         model = inputs.model
         before = model.velocity(t, y)
-        after = model.velocity(t, acted(model, fires, which, Moment(t, y)))
-        condition = functools.partial(fired_value, model, fires, which)
+        after = model.velocity(t, acted(model, fires, firing, Moment(t, y)))
+        condition = functools.partial(fired_value, model, slides, firing.which)
         along = Moment(jnp.ones_like(t), before)
         value, rate = jax.jvp(condition, (Moment(t, y),), (along,))
 
         def push(inputs: Inputs, y: Vector, delta: Vector, p_dot: Varied) -> list[Vector]:
             def jump(y: Vector, varied: Varied) -> Vector:
                 moved = inputs.model.at(varied)
-                delay = (value - fired_value(moved, fires, which, Moment(t, y))) / rate
+                miss = value - fired_value(moved, slides, firing.which, Moment(t, y))
+                delay = miss / jnp.where(slides, rate, 1)
                 return (
-                    acted(moved, fires, which, Moment(t + delay, y + delay * before))
+                    acted(moved, fires, firing, Moment(t + delay, y + delay * before))
                     - delay * after
                 )
 
@@ -138,7 +140,7 @@ def across_event(
         new = _for_each_subset(push, inputs, y, probes, shadow)
         return kept(fires, Shadow(new, shadow.peaks.map(jnp.maximum, abs(new))), shadow)
 
-    return jax.lax.cond(fires.any(), across, lambda: shadow)
+    return jax.lax.cond(anyone(fires), across, lambda: shadow)
 
 
 def _for_each_subset(

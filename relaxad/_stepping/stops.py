@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from .._core.members import put, take
 from .._core.vector import Count, Flag, Scalar, select, with_tangent_of
 from .events.bracket import MOST_TRIALS, TRIALS_PER_EVENT
+from .events.conditions import flags_of
+from .events.schedule import comes_first, has_break_near
 from .march import Counters, March
 from .pieces import end_of
-from .plan import Direction, Inputs, Limits, Plan, Targets
+from .plan import Direction, Inputs, Limits, Plan, Sides, Targets
 from .row import Kind, Row, has
 
 
@@ -30,6 +32,7 @@ class Stop(NamedTuple):
     next_target: Scalar
     """The nearest time that no step may pass."""
     active: Flag
+    sides: Sides | None
 
     @property
     def lands(self) -> Flag:
@@ -48,19 +51,18 @@ def choose_stop(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Sto
     next_target, aim, landing = _aim(plan, inputs, limits, march)
     distance = march.clock.until(aim)
     lands = advice.must_land | (sign * full >= sign * distance)
-    if hunt is not None:
-        trial = _trial(march, sign, next_target)
-        # A scripted save comes before its event, even if this solve finds the event earlier.
-        yields = has(landing, Kind.SAVES) & (limits.script is not None)
-        aim, distance, landing = select(hunt.searching & ~yields, trial, (aim, distance, landing))
-        lands |= hunt.searching
+    if plan.events:
+        own, chosen = _for_events(plan, inputs, limits, march, next_target, landing)
+        aim, distance, landing = select(chosen, own, (aim, distance, landing))
+        lands |= chosen if hunt is None else chosen | hunt.bracket.is_open
     kind = jnp.where(lands, landing, int(Kind.REGULAR)).astype(jnp.int32)
     active = march.running & ~_is_exhausted(plan, limits, march.counters, kind)
     span = h = jnp.where(active, jnp.where(lands, distance, full), 0)
     if advice.setback is not None and plan.stretches_time:
         gamma = advice.setback.gamma
         h += jax.lax.stop_gradient(h / jnp.where(gamma > 0, gamma, 1) - h)
-    return Stop(h, span, kind, aim, next_target, active)
+    sides = limits.sides if hunt is None else hunt.sides(plan, march.y)
+    return Stop(h, span, kind, aim, next_target, active, sides)
 
 
 def _aim(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> tuple[Scalar, Scalar, Count]:
@@ -75,23 +77,44 @@ def _aim(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> tuple[Scal
     is_due = (counters.saved < plan.num_saves) & (inputs.heading * (end - save) >= 0)
     if limits.script is not None and counters.events is not None:
         is_due &= counters.saved != take(limits.script.saves, counters.events.number)
+    elif plan.events and plan.num_jumps:  # A save comes after whatever fires at its time.
+        is_due &= (save != end) | (kind == int(Kind.LAST))
     to_save = is_due & ~march.advice.postponed
     aim, kind = select(to_save, (save, jnp.int32(Kind.SIDE)), (end, kind))
     return jnp.where(is_due, save, end), aim, kind
 
 
-def _trial(march: March, sign: Scalar, next_target: Scalar) -> tuple[Scalar, Scalar, Count]:
-    """The end, the length and the kind of the next step in the search for an event."""
-    assert march.hunt is not None
-    h, clock = sign * march.hunt.bracket.next, march.clock
+def _for_events(
+    plan: Plan, inputs: Inputs, limits: Limits, march: March, next_target: Scalar, landing: Count
+) -> tuple[tuple[Scalar, Scalar, Count], Flag]:
+    """The end, the length and the kind of a step that events choose, and whether they do."""
+    clock, zero = march.clock, jnp.zeros_like(march.clock.t)
+    closing = Kind.LAST | Kind.FREE | (Kind.SAVES if plan.saves_events else Kind.VOID)
+    step = clock.t, zero, jnp.full_like(zero, closing, jnp.int32)
+    chosen = jnp.zeros_like(zero, bool)
+    if march.spent is not None:  # Once all that ties with a final event has fired, the solve ends.
+        slack = zero if march.hunt is None else march.hunt.bracket.slack
+        more = has_break_near(plan, inputs, march.counters.jumps, clock, zero, slack)
+        chosen = march.spent.any(axis=-1) & ~more
+    if march.hunt is None:
+        return step, chosen
+    bracket = march.hunt.bracket
+    h = inputs.heading * bracket.next
     # A step of the target's distance ends on the target, and not a rounding beside it.
     end = jnp.where(h == clock.until(next_target), next_target, clock.after(h).t)
-    return with_tangent_of(clock.t, end), h, jnp.int32(Kind.SEARCHING)
+    at_root = bracket.has_arrival & ~(flags_of(plan, bracket.first) & bracket.prompted).any(-1)
+    kind = jnp.where(at_root, int(Kind.SEARCHING | Kind.AT_ROOT), jnp.int32(Kind.SEARCHING))
+    yields = has(landing, Kind.CROSSES) & comes_first(plan, inputs, limits, march, bracket)
+    if limits.script is not None:
+        # A scripted save comes before its event, even if this solve finds the event earlier.
+        yields |= has(landing, Kind.SAVES) & bracket.suspects.any(axis=-1)
+    trial = with_tangent_of(clock.t, end), h, kind
+    return select(bracket.is_open, trial, step), jnp.where(bracket.is_open, ~yields, chosen)
 
 
 def spare_attempts(plan: Plan) -> int:
     """The attempts that `max_steps` does not count: side steps, overshoots and searches."""
-    searches = plan.max_events * TRIALS_PER_EVENT + MOST_TRIALS if plan.events else 0
+    searches = plan.max_events * TRIALS_PER_EVENT + MOST_TRIALS if plan.has_conditions else 0
     return (3 if plan.adaptive else 2) * (plan.num_save_times + plan.num_jumps + 1) + searches
 
 
@@ -105,7 +128,7 @@ def _is_exhausted(plan: Plan, limits: Limits, counters: Counters, kind: Count) -
 def _target_index(plan: Plan, row: Row, saved: Count) -> Count:
     """Where in the targets a step that lands has its own."""
     end = plan.num_save_times + (0 if row.piece is None else row.piece)
-    return jnp.where(has(row.kind, Kind.SAVES), saved, end)
+    return jnp.where(row.moves, end, saved)
 
 
 def push_length(plan: Plan, row: Row, saved: Count, direction: Direction, t_dot: Scalar) -> Scalar:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.members import only_from, put, take
+from .._core.members import anyone, longest, only_from, put, take
 from .._core.model import Varied
 from .._core.occasional import Moment
 from .._core.pace import Pace
@@ -75,7 +75,7 @@ def adjoint_sweep(
     # Steps that nothing depends on are skipped: after a blow-up, zero times theirs is NaN.
     last_used = _last_used(cotangent, tape.saved) if sources is None else tape.saved
     last_event = _last_nonzero(cotangent.events, tape.saved)
-    spans, length = inputs.model.spans, tape.length.max(initial=0)
+    spans, length = inputs.model.spans, longest(tape.length)
     if any(not all(spans[i]) for i in wanted.parameters):
         inputs = with_healthy_stand_ins(
             inputs, (jnp.maximum(last_used, last_event) >= 0) & tape.stepped
@@ -86,7 +86,7 @@ def adjoint_sweep(
         row = taping.row_at(plan, tape, state.next_row)
         if plan.correction.pace is not Pace.QUICK:
             return retreat(plan, state, row), None
-        stalled = (row.live & row.record.delicate).any()
+        stalled = anyone(row.live & row.record.delicate)
         state = retreat(plan, state, _void_unless(~stalled, plan, row, inputs))
         return state._replace(next_row=state.next_row + stalled), stalled
 
@@ -178,7 +178,7 @@ def _through_save_fn(
         return pull_kept(model, due, at, bar, varied)
 
     nothing = bar._replace(y=zeros_like(step.d)), zeros_like(varied)
-    return jax.lax.cond(due.any(), pull, lambda: nothing)
+    return jax.lax.cond(anyone(due), pull, lambda: nothing)
 
 
 def _at_start(

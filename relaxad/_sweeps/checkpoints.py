@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._core.members import longest
 from .._core.vector import Vector, select
 from .._stepping.plan import Inputs, Plan
 from .._stepping.replay import state_after
@@ -28,7 +29,7 @@ class Stack(NamedTuple):
 def initial_stack(plan: Plan, tape: taping.Tape) -> Stack:
     stride = taping.stride(plan)
     slots = jnp.arange(taping.num_states(plan), dtype=jnp.int32)
-    top = jnp.maximum(tape.length.max(initial=0) - 1, 0) // stride
+    top = jnp.maximum(longest(tape.length) - 1, 0) // stride
     return Stack(tape.states, jnp.minimum(slots, top) * stride, top)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._core.members import anyone
 from .._core.occasional import Moment
 from .._core.vector import zeros_like
 from .._stepping.attempt import attempt
@@ -65,7 +66,7 @@ def forward_sweep(
             Buffers(outputs.saved, outputs.events),
             tape.start(plan, inputs, limits) if record else None,
         ),
-        unfinished=lambda state: state.carried.march.running.any(),
+        unfinished=lambda state: anyone(state.carried.march.running),
         fraction_done=lambda state: state.carried.march.fraction_done(inputs),
         around_chunk=around_chunk,
     )

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._core.members import put, take
+from .._core.members import anyone, put, take
 from .._core.occasional import Moment
 from .._core.vector import Scalar, Vector, select, zeros_like
 from .._stepping.attempt import attempt
@@ -87,7 +87,7 @@ def tangent_sweep(
             sources and blank_internals(sources, inputs),
             start_tangent(plan, inputs, direction.y0) if plan.audits else None,
         ),
-        unfinished=lambda state: state.carried.march.running.any(),
+        unfinished=lambda state: anyone(state.carried.march.running),
         fraction_done=lambda state: state.carried.march.fraction_done(inputs),
     )
     march, own = end.carried.march, end.own_buffers or Buffers(None, None)

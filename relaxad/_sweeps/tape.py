@@ -5,17 +5,17 @@ Buffers here lead with the row, then the member axes, so that a row is contiguou
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.members import repeated
+from .._core.members import anyone, repeated
 from .._core.vector import Count, Flag, Tree, Vector, zeros_like
 from .._relaxation.correction import Record
 from .._stepping.march import Counters
-from .._stepping.plan import EventLog, Inputs, Limits, Outputs, Plan
+from .._stepping.plan import EventLog, Firing, Inputs, Limits, Outputs, Plan, Sides
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
 from .._xla.allocation import uninitialized
@@ -78,14 +78,19 @@ def num_states(plan: Plan) -> int:
     return plan.checkpoints + 1
 
 
-def _optional(plan: Plan) -> tuple[bool, bool, bool]:
-    """Does a row have its `piece`, its `end` and its `event`?"""
-    return bool(plan.num_jumps), bool(plan.events) or plan.has_save_fn, bool(plan.events)
+def _optional(plan: Plan) -> tuple[Any, ...]:
+    """A row's fields from `piece` on, with the dtype's kind in the place of each scalar."""
+    sides = Sides(*[["f"] * plan.num_sides] * 3)  # pyright: ignore[reportArgumentType]
+    firing = Firing("i", "i" if plan.has_schedule else None)  # pyright: ignore[reportArgumentType]
+    used = plan.num_jumps, plan.events or plan.has_save_fn, plan.events, plan.num_sides
+    return tuple(
+        x if kept else None for x, kept in zip(("i", "f", firing, sides), used, strict=True)
+    )
 
 
 def _width(plan: Plan) -> int:
     """`t`, `h`, `γ`, the flags, the optional fields, and whatever else the correction keeps."""
-    return 4 + sum(_optional(plan)) + plan.correction.extra_width
+    return 4 + len(jax.tree.leaves(_optional(plan))) + plan.correction.extra_width
 
 
 def num_bytes(plan: Plan, inputs: Inputs) -> int:
@@ -95,7 +100,9 @@ def num_bytes(plan: Plan, inputs: Inputs) -> int:
 
 
 def fits(plan: Plan, inputs: Inputs) -> bool:
-    return plan.checkpoints is not None or num_bytes(plan, inputs) <= STORAGE_LIMIT
+    needed = num_bytes(plan, inputs)
+    is_open = jax.export.is_symbolic_dim(needed)
+    return plan.checkpoints is not None or is_open or needed <= STORAGE_LIMIT
 
 
 def check_fits(plan: Plan, inputs: Inputs) -> None:
@@ -141,11 +148,12 @@ def record(chunk: Chunk, y: Vector, row: Row) -> Chunk:
     """Write to the next free row, and keep it if any member's step is live."""
     gamma, relaxed, delicate, extra = row.record
     code = 4 * row.kind + 2 * relaxed + delicate
-    own = (row.t, row.h, gamma, code, row.piece, row.end, row.event)
-    scalars = jnp.stack([x.astype(row.t.dtype) for x in own if x is not None])
+    sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
+    own = jax.tree.leaves((row.t, row.h, gamma, code, row.piece, row.end, row.event, sides))
+    scalars = jnp.stack([x.astype(row.t.dtype) for x in own])
     if extra is not None:
         scalars = jnp.concatenate([scalars, jnp.moveaxis(extra, -1, 0).astype(scalars.dtype)])
-    return Chunk(*write(chunk[:2], chunk.length, (scalars, y)), chunk.length + row.live.any())
+    return Chunk(*write(chunk[:2], chunk.length, (scalars, y)), chunk.length + anyone(row.live))
 
 
 def append(plan: Plan, recorder: Recorder, chunk: Chunk) -> Recorder:
@@ -178,11 +186,13 @@ def finish(plan: Plan, recorder: Recorder, counters: Counters) -> Tape:
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
     """Rows outside the tape are void."""
     scalars, dtype = read(tape.scalars, jnp.maximum(index, 0)), tape.states.dtype
-    own = 4 + sum(_optional(plan))
+    own = _width(plan) - plan.correction.extra_width
     (t, h, gamma, code), optional, extra = scalars[:4], iter(scalars[4:own]), scalars[own:]
-    piece, end, event = (next(optional) if kept else None for kept in _optional(plan))
-    piece, event = jax.tree.map(lambda x: x.astype(jnp.int32), (piece, event))
+    piece, end, event, sides = jax.tree.map(
+        lambda kind: next(optional).astype(jnp.int32 if kind == "i" else t.dtype), _optional(plan)
+    )
+    sides = sides and Sides(*(jnp.stack(x, axis=-1) for x in sides))
     code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
     extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
     record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra)
-    return Row(t, h, code >> 2, record, piece, end, event)
+    return Row(t, h, code >> 2, record, piece, end, event, sides)

@@ -8,10 +8,11 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .sizes import skips_zeroing
+
 Tree = TypeVar("Tree")
 _DO_NOTHING = "dce_sink"
 """A handler that jaxlib registers. It takes one operand, and leaves its output as allocated."""
-_WORTH_SKIPPING = 2**18
 
 
 def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Array | None) -> Tree:
@@ -22,7 +23,7 @@ def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Ar
 
     def allocate(value: Array) -> Any:
         shape = jax.ShapeDtypeStruct((rows, *value.shape), value.dtype)
-        if rows * value.nbytes >= _WORTH_SKIPPING and not must_zero:
+        if skips_zeroing(rows * value.size * value.dtype.itemsize) and not must_zero:
             if one_cpu and _can_skip_zeroing():
                 marked = value if key is None else value + key.sum().astype(value.dtype)
                 return jax.ffi.ffi_call(_DO_NOTHING, shape)(marked)

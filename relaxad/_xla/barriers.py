@@ -6,12 +6,12 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from .sizes import is_large
 from .switch import is_tuned
 
 Tree = TypeVar("Tree")
 _OLDER_XLA = jax.__version_info__ < (0, 11)
 """Its CPU backend fuses through barriers, but not through a call."""
-_LARGE = 4096
 
 
 def computed_once(tree: Tree) -> Tree:
@@ -21,7 +21,7 @@ def computed_once(tree: Tree) -> Tree:
 
 def computed_before_sum(terms: Array) -> Array:
     """XLA's CPU reductions are slow to fuse a long expression into."""
-    return computed_once(terms) if terms.size >= _LARGE else terms
+    return computed_once(terms) if is_large(terms.size) else terms
 
 
 def _through_call(tree: Tree) -> Tree:
@@ -38,7 +38,7 @@ def stage_computed_once(tree: Tree) -> Tree:
     """`computed_once`, also for the older XLA, which would recompute each stage in the next."""
 
     def keep(value: Array) -> Array:
-        if _OLDER_XLA and value.size >= _LARGE and jax.device_count() == 1:
+        if _OLDER_XLA and is_large(value.size) and jax.device_count() == 1:
             return _through_call(value)
         return computed_once(value)
 

@@ -1,6 +1,7 @@
 """On a CPU, a power such as `r ** -1.5` is a scalar library call. Products and a root vectorize."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -31,10 +32,13 @@ def _exponent(atom: Any, lowered: Exponents) -> float | None:
     """Its value, if that is a constant and a small multiple of a half."""
     is_real = atom.aval.dtype in (jnp.float32, jnp.float64)
     value = atom.val if isinstance(atom, Literal) else lowered.get(atom)
-    if value is None or np.ndim(value) or not is_real:
-        return None
-    value = float(value)
-    return value if abs(value) <= LARGEST_EXPONENT and (2 * value).is_integer() else None
+    return float(value) if value is not None and is_real and is_rewritten(value) else None
+
+
+def is_rewritten(exponent: Any) -> bool:
+    if np.ndim(exponent) or np.iscomplexobj(exponent):
+        return False
+    return abs(exponent) <= LARGEST_EXPONENT and (2 * float(exponent)).is_integer()
 
 
 def replacement(equation: JaxprEqn, lowered: Exponents) -> Callable[[Array, Array], Array] | None:
@@ -46,11 +50,16 @@ def replacement(equation: JaxprEqn, lowered: Exponents) -> Callable[[Array, Arra
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _power(exponent: float, x: Array) -> Array:
-    if exponent.is_integer():
-        return jax.lax.integer_pow(x, int(exponent))
-    # The root of minus zero has its sign, which the power lacks.
-    size = jnp.abs(jax.lax.integer_pow(x, int(abs(exponent))) * jax.lax.sqrt(x))
-    return size if exponent > 0 else jax.lax.integer_pow(size, -1)
+    if not exponent:
+        return jnp.ones_like(x)
+    last = x
+    if not exponent.is_integer():
+        # The powers of minus zero and of minus infinity are positive, unlike their roots.
+        x = jnp.where((x == 0) | (x == -jnp.inf), jnp.abs(x), x)
+        last = jax.lax.sqrt(x)
+    rest = jax.lax.integer_pow(x, math.ceil(abs(exponent)) - 1)
+    # The reciprocals of the largest floats are subnormal, and would be flushed to zero.
+    return rest * last if exponent > 0 else 4 / (rest * (4 * last))
 
 
 @_power.defjvp

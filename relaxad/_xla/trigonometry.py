@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from fractions import Fraction
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +10,13 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, primitives
 from jaxtyping import Array
 
+from .._native.series import HALF_PI, exact_pieces
 from .barriers import computed_once
+from .branching import in_any_member
 from .sizes import vectorizes_sines
 
+LARGEST_ANGLE = 1e8
+"""Beyond it, the reduction to a quarter turn is no longer exact."""
 _QUARTER_TURNS = {primitives.sin_p: 0, primitives.cos_p: 1}
 
 
@@ -29,9 +32,13 @@ def replacement(equation: JaxprEqn, members: int) -> Callable[[Array], Array] | 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _sine(quarter_turns: int, vectorized: bool, x: Array) -> Array:
     """Without a turn it is the sine, and with one the cosine."""
-    if vectorized:
-        return computed_once(_by_series(x, quarter_turns))
-    return computed_once(jax.lax.cos(x) if quarter_turns else jax.lax.sin(x))
+    library = jax.lax.cos if quarter_turns else jax.lax.sin
+    if not vectorized:
+        return computed_once(library(x))
+    value, is_huge = _by_series(x, quarter_turns), jnp.abs(x) > LARGEST_ANGLE
+    return jax.lax.cond(
+        in_any_member(is_huge.any()), lambda: jnp.where(is_huge, library(x), value), lambda: value
+    )
 
 
 @_sine.defjvp
@@ -41,28 +48,17 @@ def _(quarter_turns: int, vectorized: bool, point: tuple, change: tuple) -> tupl
     return _sine(quarter_turns, vectorized, *point), x_dot * slope
 
 
-def _pieces(number: Fraction, bits: int, count: int) -> Iterator[float]:
-    """Floats of so many `bits`, whose products with small integers are therefore exact."""
-    for _ in range(count - 1):
-        grain = Fraction(2) ** (math.frexp(number)[1] - bits)
-        piece = round(number / grain) * grain
-        number -= piece
-        yield float(piece)
-    yield float(number)
-
-
-_HALF_PI = list(_pieces(Fraction("1.5707963267948966192313216916397514420985846996876"), 26, 4))
+_HALF_PI = list(exact_pieces(HALF_PI, 4, 26))
 _TAYLOR = [(-1) ** (n // 2) / math.factorial(n) for n in range(20)]
 
 
 def _by_series(x: Array, quarter_turns: int) -> Array:
     """Cody and Waite's reduction, then Taylor's series, which LLVM can vectorize.
 
-    It errs by about two units in the last place. Beyond 1e8, add the effect of rounding `x` once.
+    It errs by about two units in the last place.
     """
     turns = jax.lax.round(x * (2 / math.pi), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = functools.reduce(lambda rest, piece: rest - turns * piece, _HALF_PI, x)
-    rest = jnp.where(jnp.abs(rest) > 1, 1, rest)  # Only where floats are about a radian apart.
     square = rest * rest
 
     def series(coefficients: list[float]) -> Array:

@@ -9,7 +9,8 @@ import jax
 
 from .. import mathematics as maths
 from .. import series
-from ..arrays import Array, mapped
+from ..arrays import Array
+from ..building import mapped
 from ..code import Unsupported
 from ..library import from_c, from_scipy
 from ..scalars import (
@@ -24,7 +25,7 @@ from ..scalars import (
     reinterpret,
     where,
 )
-from .table import Type, rule
+from .table import Type, fusing_rule
 
 
 def _accumulate(a: Scalar, b: Scalar) -> Scalar:
@@ -37,7 +38,7 @@ def _accumulate(a: Scalar, b: Scalar) -> Scalar:
 _IN_C = (
     *("tan", "asin", "acos", "atan", "atan2"),
     *("sinh", "cosh", "asinh", "acosh", "atanh"),
-    *("exp2", "expm1", "log", "log2", "log1p", "cbrt"),
+    *("exp2", "log2", "cbrt"),
     *("erf", "erfc", "lgamma", "nextafter"),
 )
 _IN_SCIPY = {
@@ -99,6 +100,9 @@ _FLOAT = _ORDERED | {
     "pow": lambda x, y: maths.power(x, convert(y, x.dtype)),
     "logistic": lambda x: 1 / (1 + series.exp(-x)),
     "exp": series.exp,
+    "expm1": series.expm1,
+    "log": series.log,
+    "log1p": series.log1p,
     "tanh": series.tanh,
     "is_finite": maths.is_finite,
     "complex": Complex,
@@ -140,38 +144,38 @@ def _by_table(name: str, out: Type, *operands: Array) -> Array:
 
 
 for _name in _INTEGER | _FLOAT | _COMPLEX:
-    rule(_name)(functools.partial(_by_table, _name))
+    fusing_rule(_name)(functools.partial(_by_table, _name))
 
 
-@rule("integer_pow")
+@fusing_rule("integer_pow")
 def _integer_pow(out: Type, x: Array, *, y: int) -> Array:
     return mapped(*out, lambda x: maths.integer_power(x, y), [x])
 
 
-@rule("round")
+@fusing_rule("round")
 def _round(out: Type, x: Array, *, rounding_method: jax.lax.RoundingMethod) -> Array:
     to_even = rounding_method == jax.lax.RoundingMethod.TO_NEAREST_EVEN
     return mapped(*out, partial(intrinsic, "rint" if to_even else "round"), [x])
 
 
-@rule("conj", implied=("input_dtype",))
+@fusing_rule("conj", implied=("input_dtype",))
 def _conj(out: Type, x: Array) -> Array:
     return mapped(*out, lambda x: maths.conjugate(convert(x, out.dtype)), [x])
 
 
-@rule("convert_element_type", implied=("new_dtype",))
+@fusing_rule("convert_element_type", implied=("new_dtype",))
 def _convert(out: Type, x: Array) -> Array:
     return x if x.dtype == out.dtype else mapped(*out, lambda x: convert(x, out.dtype), [x])
 
 
-@rule("bitcast_convert_type", implied=("new_dtype",))
+@fusing_rule("bitcast_convert_type", implied=("new_dtype",))
 def _bitcast(out: Type, x: Array) -> Array:
     if out.shape != x.shape or {x.dtype.kind, out.dtype.kind} & {"b", "c"}:
         raise Unsupported(f"it has no rule for a bitcast from {x.dtype} to {out.dtype}")
     return mapped(*out, lambda x: reinterpret(x, out.dtype), [x])
 
 
-@rule("select_n")
+@fusing_rule("select_n")
 def _select(out: Type, which: Array, *cases: Array) -> Array:
     def choose(which: Real, first: Scalar, *others: Scalar) -> Scalar:
         for i, case in enumerate(others, 1):

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ..arrays import Array, is_small, tabulate
+from ..arrays import Array, is_small
+from ..building import tabulate
 from ..code import Unsupported
 from ..flow import Index, Position, as_position, indices, steps
 from ..mathematics import clamp
 from ..scalars import BOOL, INDEX, Real, constant, convert, is_nan, minimum, where
 from .elementwise import scalar_function
 from .table import Type, rule
+
+LONGEST_SORT = 128
 
 
 def _widened(index: Real) -> Real:
@@ -35,8 +38,9 @@ def _corner(x: Array, starts: Sequence[Array], shape: Sequence[int]) -> Index:
 
 @rule("dynamic_slice", implied=("slice_sizes",))
 def _dynamic_slice(out: Type, x: Array, *starts: Array) -> Array:
+    window = x.window(_corner(x, starts, out.shape), out.shape)
     # A view would hold all of `x`, which the next update would then have to copy.
-    return x.window(_corner(x, starts, out.shape), out.shape).copy()
+    return window.copy() if window.is_scattered or not x.memory or x.memory.is_own else window
 
 
 @rule("dynamic_update_slice")
@@ -163,7 +167,7 @@ def _precedes(a: Real, b: Real) -> Real:
 def _sort(_: Type, *operands: Array, dimension: int, num_keys: int) -> list[Array]:
     """By insertion, which is stable, and quick enough for a short axis."""
     length = operands[0].shape[dimension]
-    if not is_small([length]) or any(x.dtype.kind == "c" for x in operands[:num_keys]):
+    if length > LONGEST_SORT or any(x.dtype.kind == "c" for x in operands[:num_keys]):
         raise Unsupported("it has no rule for a `sort` of many entries, or of complex ones")
     results = [x.writable(in_memory=True) for x in operands]
     axes = [*(axis for axis in range(results[0].ndim) if axis != dimension), dimension]

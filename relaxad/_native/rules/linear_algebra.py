@@ -1,12 +1,16 @@
 """Factorizations and triangular solves, by the unblocked algorithms of Golub and Van Loan."""
 
+import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array, is_small, mapped, tabulate
+from ..arrays import Array, is_small
+from ..building import mapped, tabulate
+from ..code import current
 from ..flow import Position, as_real, indices, steps, when
+from ..fusion import settle
 from ..mathematics import clamp, conjugate
 from ..scalars import INDEX, Complex, Real, Scalar, constant, convert, intrinsic, where
 from .table import Type, rule
@@ -19,7 +23,7 @@ def _each(batch: tuple[int, ...], *arrays: Array) -> Iterator[list[Array]]:
 
 def _cell(value: Scalar, unrolled: bool) -> Array:
     """A variable, which `cell[()]` reads and writes."""
-    return Array.full((), value).copy(in_memory=not unrolled)
+    return Array.full((), value).writable(in_memory=not unrolled)
 
 
 def _size(x: Scalar) -> Real:
@@ -35,7 +39,7 @@ def _swap(x: Array, i: Position, j: Position, unrolled: bool) -> None:
 def _identity_order(batch: tuple[int, ...], size: int) -> Array:
     int32 = np.dtype(np.int32)
     line = tabulate([size], int32, lambda i: convert(as_real(*i), int32), is_small([size]))
-    return line.broadcast((*batch, size), [len(batch)]).copy(in_memory=True)
+    return line.broadcast((*batch, size), [len(batch)]).copy(True, current().varies)
 
 
 @rule("lu")
@@ -96,6 +100,7 @@ def _triangular_solve(
     result = right_sides.writable(in_memory=not is_single)
     if conjugate_a:
         matrices = mapped(matrices.shape, matrices.dtype, conjugate, [matrices])
+        settle(matrices)
     for a, b in _each(batch, matrices if is_single else matrices.addressable(), result):
         is_turned = transpose_a == left_side
         a, b = a.transposed([1, 0]) if is_turned else a, b.transposed([1, 0]) if left_side else b
@@ -129,5 +134,6 @@ def _cholesky(_: Type, matrices: Array) -> Array:
                     a[i, j] -= a[i, k] * conjugate(a[j, k])
         with when(~is_definite[()]):
             nan = complex(math.nan, math.nan) if a.dtype.kind == "c" else math.nan
-            a.write(Array.full(a.shape, constant(nan, a.dtype)))
+            spoil = functools.partial(where, is_definite[()], if_false=constant(nan, a.dtype))
+            a.write(mapped(a.shape, a.dtype, spoil, [a]))
     return result

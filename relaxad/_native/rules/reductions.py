@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import MOST_UNROLLED, Array, fold, in_blocks, is_small, laid_out, mapped, tabulate
-from ..code import Unsupported
+from .. import fusion
+from ..arrays import Array, is_small
+from ..building import fold, laid_out, mapped, memory_order, planned, tabulate
+from ..code import Unsupported, style
 from ..flow import Index, as_real, indices, steps
+from ..loops import Reduction
 from ..packs import FEWEST_PACKED, combined, in_pairs, zipped
-from ..scalars import LANES, Scalar, constant, convert, is_nan, multiply_add, where
+from ..scalars import Scalar, constant, convert, is_nan, multiply_add, where
 from .elementwise import scalar_function
-from .table import Type, rule
+from .table import Type, fusing_rule, rule
 
-MOST_UNROLLED_PRODUCTS = 4 * MOST_UNROLLED
+PRODUCTS_PER_ENTRY = 4
+"""A product is unrolled up to this many times the entries that another operation is."""
 
 
 def _identity(name: str, dtype: np.dtype) -> Any:
@@ -45,7 +49,7 @@ def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
     if is_small(x.shape):
         order = x.slowest_first(kept)
         terms = x.transposed([*x.slowest_first(axes), *order]).entries()
-        if count >= LANES:
+        if count >= style().lanes:
             rows = [terms[i : i + count] for i in range(0, x.size, count)]
             found = in_pairs(functools.partial(zipped, combine), rows)
         else:
@@ -53,15 +57,18 @@ def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
         # Only a sum needs its start, which turns minus zero into zero.
         found = zipped(combine, found, [start] * count) if name == "add" else found
         return laid_out(found, out.shape, list(map(kept.index, order)))
-    x = x.addressable().transposed([*kept, *axes])
+    order = [kept.index(axis) for axis in x.slowest_first(kept)]
+    return _totals(out, order, kept, [x], Reduction(start, combine, combine, totals=4))
 
-    def entry(index: Index) -> Scalar:
-        terms, total = x.part(index), Array.full((), start).copy(in_memory=True)
-        for (block,) in in_blocks([terms.reshaped([terms.size]) if terms.is_contiguous else terms]):
-            total[()] = combine(total[()], combined(combine, block.entries()))
-        return total[()]
 
-    return tabulate(*out, entry, unrolled=False)
+def _totals(
+    out: Type, order: Sequence[int], kept: Sequence[int], terms: Sequence[Array], how: Reduction
+) -> Array:
+    """By loops. The result has the axes `kept` of the terms, and lies in this `order`."""
+    result = planned(*out, order)
+    fusion.memory_of(result).place()
+    fusion.reduce(result.broadcast(terms[0].shape, kept), [x.addressable() for x in terms], how)
+    return result
 
 
 def _running(name: str, out: Type, x: Array, *, axis: int, reverse: bool) -> Array:
@@ -93,10 +100,10 @@ def _position_of(is_better: Callable, out: Type, x: Array, *, axes: Sequence[int
 
 _COMBINATIONS = {"sum": "add", "prod": "mul", "min": "min", "max": "max"}
 for _name, _combination in _COMBINATIONS.items():
-    rule(f"reduce_{_name}")(functools.partial(_reduce, _combination))
+    fusing_rule(f"reduce_{_name}")(functools.partial(_reduce, _combination))
     rule(f"cum{_name}")(functools.partial(_running, _combination))
 for _name in "and", "or", "xor":
-    rule(f"reduce_{_name}")(functools.partial(_reduce, _name))
+    fusing_rule(f"reduce_{_name}")(functools.partial(_reduce, _name))
 rule("argmin", implied=("index_dtype",))(functools.partial(_position_of, operator.lt))
 rule("argmax", implied=("index_dtype",))(functools.partial(_position_of, operator.gt))
 
@@ -108,33 +115,36 @@ def _product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any
         raise Unsupported("it has no rule for a product in a lower precision")
     summed, batch = dimension_numbers
     terms = tuple(operands[0].shape[axis] for axis in summed[0])
-    unrolled = is_small(out.shape) and math.prod(out.shape + terms) <= MOST_UNROLLED_PRODUCTS
+    zero, lanes, count = constant(0, out.dtype), style().lanes, math.prod(terms)
+    if not count * math.prod(out.shape):
+        return Array.full(out.shape, zero)
 
     def arranged(x: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
         if x.dtype != out.dtype:
             x = mapped(x.shape, out.dtype, lambda x: convert(x, out.dtype), [x])
-        x = x if unrolled else x.addressable()
+            fusion.settle(x)
         return x.transposed([*batch, *_others(x, [*summed, *batch]), *summed])
 
     a, b = map(arranged, operands, summed, batch)
-    shared, split = len(batch[0]), a.ndim - len(terms)
-
-    if unrolled and math.prod(out.shape) >= LANES:
-        totals = Array.full(out.shape, constant(0, out.dtype)).entries()
-        left = a.broadcast(out.shape + terms, [*range(split), *range(-len(terms), 0)])
-        right = b.broadcast(out.shape + terms, [*range(shared), *range(split - left.ndim, 0)])
-        count, left, right = math.prod(terms), left.entries(), right.entries()
-        packs = out.dtype.kind in "fc" and len(left) >= FEWEST_PACKED * LANES
+    shared, split, shape = len(batch[0]), a.ndim - len(terms), out.shape + terms
+    left = a.broadcast(shape, [*range(split), *range(-len(terms), 0)])
+    right = b.broadcast(shape, [*range(shared), *range(split - len(shape), 0)])
+    if count == 1:
+        factors = [x.transposed(range(len(out.shape))) for x in (left, right)]
+        return mapped(*out, operator.mul, factors)
+    if not (is_small(out.shape) and is_small([-(-left.size // PRODUCTS_PER_ENTRY)])):
+        how = Reduction(zero, multiply_add, operator.add, totals=8 // style().registers)
+        kept = range(len(out.shape))
+        return _totals(out, memory_order(out.shape, [left, right]), kept, [left, right], how)
+    if math.prod(out.shape) >= lanes or style().has_members:
+        totals, left, right = [zero] * math.prod(out.shape), left.entries(), right.entries()
+        packs = out.dtype.kind in "fc" and len(left) >= FEWEST_PACKED * lanes
         for k in range(count):
             totals = zipped(multiply_add, left[k::count], right[k::count], totals, packs=packs)
         return Array(totals, out.dtype, out.shape)
 
     def entry(index: Index) -> Scalar:
-        factors = [a.part(index[:split]), b.part(index[:shared] + index[split:])]
-        total = Array.full((), constant(0, out.dtype)).copy(in_memory=not unrolled)
-        for row, column in [factors] if unrolled or not terms else in_blocks(factors):
-            if products := zipped(operator.mul, row.entries(), column.entries()):
-                total[()] += combined(operator.add, products)
-        return total[()]
+        products = zipped(operator.mul, left.part(index).entries(), right.part(index).entries())
+        return zero + combined(operator.add, products)
 
-    return tabulate(*out, entry, unrolled)
+    return tabulate(*out, entry, unrolled=True)

@@ -3,60 +3,62 @@
 import itertools
 from collections.abc import Sequence
 
-from ..arrays import Array, is_small, tabulate
+from ..arrays import Array, Unset, is_small
+from ..building import joined, tabulate
+from ..code import current
 from ..flow import as_real
-from ..scalars import convert
-from .table import Type, rule
+from ..scalars import constant, convert
+from .table import Type, fusing_rule
 
 
-@rule("stop_gradient", "copy", "copy_p", "name", implied=("name",))
+@fusing_rule("stop_gradient", "copy", "copy_p", "name", implied=("name",))
 def _same(_: Type, x: Array) -> Array:
     return x
 
 
-@rule("optimization_barrier")
+@fusing_rule("optimization_barrier")
 def _all_same(_: Type, *operands: Array) -> list[Array]:
     return list(operands)
 
 
-@rule("empty", "empty2", implied=("shape", "dtype", "memory_space"))
+@fusing_rule("empty", "empty2", implied=("shape", "dtype", "memory_space"))
 def _empty(out: Type) -> Array:
-    return Array.empty(*out)
+    return Array(Unset([constant(0, out.dtype)]), out.dtype, out.shape, [0] * len(out.shape))
 
 
-@rule("iota", implied=("shape", "dtype"))
+@fusing_rule("iota", implied=("shape", "dtype"))
 def _iota(out: Type, *, dimension: int) -> Array:
     line = out.shape[dimension : dimension + 1]
     values = tabulate(line, out.dtype, lambda i: convert(as_real(*i), out.dtype), is_small(line))
     return values.broadcast(out.shape, [dimension])
 
 
-@rule("broadcast_in_dim", implied=("shape",))
+@fusing_rule("broadcast_in_dim", implied=("shape",))
 def _broadcast(out: Type, x: Array, *, broadcast_dimensions: Sequence[int]) -> Array:
     return x.broadcast(out.shape, broadcast_dimensions)
 
 
-@rule("reshape", implied=("new_sizes",))
+@fusing_rule("reshape", implied=("new_sizes",))
 def _reshape(out: Type, x: Array, *, dimensions: Sequence[int] | None) -> Array:
     return (x if dimensions is None else x.transposed(dimensions)).reshaped(out.shape)
 
 
-@rule("squeeze")
+@fusing_rule("squeeze")
 def _squeeze(_: Type, x: Array, *, dimensions: Sequence[int]) -> Array:
     return x.transposed([axis for axis in range(x.ndim) if axis not in dimensions])
 
 
-@rule("transpose")
+@fusing_rule("transpose")
 def _transpose(_: Type, x: Array, *, permutation: Sequence[int]) -> Array:
     return x.transposed(permutation)
 
 
-@rule("rev")
+@fusing_rule("rev")
 def _reverse(_: Type, x: Array, *, dimensions: Sequence[int]) -> Array:
     return x.reversed(dimensions)
 
 
-@rule("tile")
+@fusing_rule("tile")
 def _tile(out: Type, x: Array, *, reps: Sequence[int]) -> Array:
     paired = list(itertools.chain(*zip(reps, x.shape, strict=True)))
     return x.broadcast(paired, range(1, len(paired), 2)).reshaped(out.shape)
@@ -66,7 +68,7 @@ def _strided(x: Array, start: Sequence[int], shape: Sequence[int], steps: Sequen
     return x.view(shape, [a * b for a, b in zip(x.strides, steps, strict=True)], tuple(start))
 
 
-@rule("slice", implied=("limit_indices",))
+@fusing_rule("slice", implied=("limit_indices",))
 def _slice(
     out: Type, x: Array, *, start_indices: Sequence[int], strides: Sequence[int] | None
 ) -> Array:
@@ -74,43 +76,41 @@ def _slice(
 
 
 def _pieces(x: Array, axis: int, sizes: Sequence[int]) -> list[Array]:
-    return [
-        x.window((*[0] * axis, start), (*x.shape[:axis], size, *x.shape[axis + 1 :]))
-        for start, size in zip(itertools.accumulate(sizes, initial=0), sizes, strict=False)
-    ]
+    ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+    return [x.along(axis, start, stop) for start, stop in ends]
 
 
-@rule("split")
+@fusing_rule("split")
 def _split(_: Type, x: Array, *, axis: int, sizes: Sequence[int]) -> list[Array]:
     return _pieces(x, axis, list(map(int, sizes)))
 
 
-@rule("unstack")
+@fusing_rule("unstack")
 def _unstack(out: Type, x: Array, *, axis: int) -> list[Array]:
     return [_squeeze(out, y, dimensions=[axis]) for y in _pieces(x, axis, [1] * x.shape[axis])]
 
 
-@rule("concatenate")
-def _concatenate(out: Type, *operands: Array, dimension: int) -> Array:
-    result = Array.empty(*out)
-    places = _pieces(result, dimension, [x.shape[dimension] for x in operands])
-    for place, x in zip(places, operands, strict=True):
-        place.write(x)
-    return result
+@fusing_rule("concatenate")
+def _concatenate(_: Type, *operands: Array, dimension: int) -> Array:
+    return joined(operands, dimension)
 
 
-@rule("stack")
+@fusing_rule("stack")
 def _stack(out: Type, *operands: Array, axis: int) -> Array:
-    result = Array.empty(*out)
-    for place, x in zip(_unstack(out, result, axis=axis), operands, strict=True):
-        place.write(x)
-    return result
+    shape = (*out.shape[:axis], 1, *out.shape[axis + 1 :])
+    return joined([x.reshaped(shape) for x in operands], axis)
 
 
-@rule("pad")
+@fusing_rule("pad")
 def _pad(out: Type, x: Array, value: Array, *, padding_config: Sequence[Sequence[int]]) -> Array:
     """A negative width crops."""
-    result = value.broadcast(out.shape).copy()
+    if all(min(low, high) >= 0 and not between for low, high, between in padding_config):
+        for axis, widths in enumerate(padding_config):
+            shapes = ((*x.shape[:axis], int(n), *x.shape[axis + 1 :]) for n in widths[:2])
+            before, after = map(value.broadcast, shapes)
+            x = joined([before, x, after], axis) if any(widths) else x
+        return x
+    result = value.broadcast(out.shape).copy(varies=current().varies)
     lows, steps = [int(x[0]) for x in padding_config], [int(x[2]) + 1 for x in padding_config]
     first, start, kept = [], [], []
     for low, step, length, room in zip(lows, steps, x.shape, out.shape, strict=True):

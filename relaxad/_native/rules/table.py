@@ -1,5 +1,6 @@
 """The rules, by the name of their primitive."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -30,6 +31,8 @@ class Rule(NamedTuple):
     takes_all: bool
     implied: frozenset[str]
     """Parameters that the type of the result gives too."""
+    fuses: bool
+    """Can it take operands that are not computed yet? It must then write no loop of its own."""
 
     def arguments(self, name: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
         """A parameter that a later JAX adds might change the value, and is refused."""
@@ -44,12 +47,18 @@ class Rule(NamedTuple):
 RULES: dict[str, Rule] = {}
 
 
-def rule(*names: str, implied: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+def rule(
+    *names: str, implied: tuple[str, ...] = (), fuses: bool = False
+) -> Callable[[Function], Function]:
     def enter(function: Function) -> Function:
         parameters = inspect.signature(function).parameters.values()
         taken = frozenset(x.name for x in parameters if x.kind is x.KEYWORD_ONLY)
         takes_all = any(x.kind is x.VAR_KEYWORD for x in parameters)
-        RULES.update(dict.fromkeys(names, Rule(function, taken, takes_all, frozenset(implied))))
+        found = Rule(function, taken, takes_all, frozenset(implied), fuses)
+        RULES.update(dict.fromkeys(names, found))
         return function
 
     return enter
+
+
+fusing_rule = functools.partial(rule, fuses=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from ..._core.members import anyone
 from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, Tree
 from ..._xla.packing import packed_loop
@@ -37,4 +38,4 @@ def is_within(bounds: tuple[float, float], gamma: Scalar) -> Flag:
 
 def while_pending(pace: Pace, iterate: Callable[[Any], Any], start: Tree) -> Tree:
     loop = functools.partial(pace.loop, usual=USUAL_ITERATIONS)
-    return packed_loop(loop, lambda state: state.pending.any(), iterate, start)
+    return packed_loop(loop, lambda state: anyone(state.pending), iterate, start)

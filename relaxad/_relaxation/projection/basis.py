@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core import roundoff
+from ..._core.members import anyone
 from ..._core.pace import Pace
 from ..._core.vector import Vector
 from .laws import LawFlags, PerLaw, along_laws, combination, identity, sum_over_laws
@@ -86,4 +87,4 @@ def orthogonalize(
         return Basis(mix, gradients, directions, squares, distinct), waiting
 
     start = Basis(identity(squares), gradients, directions, squares, jnp.zeros_like(present))
-    return pace.loop(lambda state: state[1].any(), eliminate, (start, present), len(squares))[0]
+    return pace.loop(lambda state: anyone(state[1]), eliminate, (start, present), len(squares))[0]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core import roundoff
+from ..._core.members import anyone
 from ..._core.vector import Count, Flag, Scalar, Vector, select
 from ..._methods.stages import Step
 from .basis import orthogonalize, reciprocal
@@ -120,4 +121,4 @@ def descend(gauge: Gauge, step: Step, move: Vector, active: Flag) -> Descended:
     never, none = jnp.zeros_like(active), jnp.zeros_like(active, jnp.int32)
     zero, unknown = jnp.zeros_like(metric.length), jnp.full_like(metric.length, jnp.inf)
     start = _State(move, zero, Descended(move, never, never, none), unknown, none, active)
-    return jax.lax.while_loop(lambda state: state.pending.any(), improve, start).best
+    return jax.lax.while_loop(lambda state: anyone(state.pending), improve, start).best

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._core.members import anyone
 from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, Vector
 from .basis import Basis, reciprocal
@@ -94,7 +95,7 @@ def iterate(
     frame: Frame, state: Iterate, measure: Callable[[Vector], Reading], pace: Pace
 ) -> Iterate:
     return pace.loop(
-        lambda state: state.pending.any(),
+        lambda state: anyone(state.pending),
         lambda state: update(frame, state, measure(frame.move(state.multipliers))),
         state,
         USUAL_ITERATIONS,

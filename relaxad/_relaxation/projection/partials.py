@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core.implicit_function import implicit_function
+from ..._core.members import anyone
 from ..._core.model import Model, Varied
 from ..._core.pace import Pace
 from ..._core.vector import Tree, Vector, select, sum_of
@@ -133,7 +134,7 @@ def implied_move(
         delicate, y, h = at.multipliers.by_quadrature, stages.y, stages.h
         change = values_at(model, y + move) - values_at(model, y)
         change = jax.lax.cond(
-            delicate.any(),
+            anyone(delicate),
             lambda: jnp.where(delicate, _integrated(model, y, move), change),
             lambda: change,
         )

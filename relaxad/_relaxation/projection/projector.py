@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from ..._core.members import only_from
+from ..._core.members import anyone, only_from
 from ..._core.model import Model, Varied
 from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, Vector, add, combine, masked, sum_of, zeros_like
@@ -66,7 +66,7 @@ class Projector(Correction):
             again = find_projection(self.laws, model, step, record.delicate, Pace.CAREFUL)[0].move
             return masked(record.delicate, again - jax.lax.stop_gradient(at.move))
 
-        rest = jax.lax.cond(record.delicate.any(), search_again, lambda: zeros_like(at.move))
+        rest = jax.lax.cond(anyone(record.delicate), search_again, lambda: zeros_like(at.move))
         return step.stages.y + (at.move + rest)
 
     def error(self, step: Step, corrected: Corrected, elapsed: Scalar) -> Vector:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core import roundoff
+from ..._core.members import anyone
 from ..._core.model import Model
 from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Vector, select
@@ -82,7 +83,7 @@ def find_projection(
     if pace is not Pace.CAREFUL:
         return found._replace(careful=remaining), finite, leaks
     found = jax.lax.cond(
-        remaining.any(), lambda: _carefully(frame, step, found, remaining), lambda: found
+        anyone(remaining), lambda: _carefully(frame, step, found, remaining), lambda: found
     )
     return found, finite, leaks
 

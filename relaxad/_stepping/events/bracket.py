@@ -5,11 +5,12 @@ elsewhere. Lengths are positive. Each trial is an attempt of the time loop, so m
 search at their own times, and no second step is compiled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ..._core import roundoff
+from ..._core.occasional import Moment
 from ..._core.vector import Count, Flag, Scalar, select, zeros_like
 from .conditions import EventFlags, PerEvent
 
@@ -18,11 +19,15 @@ TRIALS_PER_EVENT, MOST_TRIALS = 16, 256
 all the way. Beyond these, trials count against `max_steps`."""
 FINE_TRIALS = 4
 """The first trials have no grain, so that a condition such as `t - 1` fires at exactly one."""
+BLIND_SHARE = 1 / 256
+"""How closely a failure is located, when no zero is seen before it."""
 
 
 class Sample(NamedTuple):
     h: Scalar
     heights: PerEvent
+    reach: Scalar
+    """A trial up to this length passes at most the first root after it."""
 
 
 class Bracket(NamedTuple):
@@ -30,55 +35,88 @@ class Bracket(NamedTuple):
     """No condition has crossed here."""
     far: Sample
     suspects: EventFlags
-    """The conditions that have crossed at `far`. There are none between searches."""
+    """The conditions that have crossed at `far`."""
+    failure: Count
+    """What went wrong with the step to `far`, or zero. There are then no suspects."""
     next: Scalar
     """The length to try."""
     closed: Flag
-    """Is that the event's?"""
+    """Is that step to be kept? Without suspects, it only leads nearer to a zero."""
     grain: Scalar
     """The least difference of lengths that means anything."""
     trials: Count
+    due: EventFlags
+    """The suspects that fire at its end, whatever their values there."""
+    prompted: EventFlags
+    """Those of them that have no root there, and so take the time of their cause."""
+    slack: Scalar
+    """The roundoff in that time."""
 
     @classmethod
-    def at_once(cls, suspects: EventFlags, like: Sample) -> "Bracket":
-        """For events that are due without a step."""
-        here = zeros_like(like)
-        return cls(
-            here,
-            here,
-            suspects,
-            here.h,
-            suspects.any(-1),
-            here.h,
-            jnp.zeros_like(here.h, jnp.int32),
-        )
+    def closed_at(
+        cls, h: Scalar, due: EventFlags, prompted: EventFlags, slack: Scalar
+    ) -> "Bracket":
+        """For events that need no search."""
+        here, count = Sample(h, jnp.zeros_like(due, h.dtype), h), jnp.zeros_like(h, jnp.int32)
+        return cls(here, here, due, count, h, due.any(axis=-1), 0 * h, count, due, prompted, slack)
 
     @classmethod
-    def opened(cls, near: Sample, far: Sample, crossed: EventFlags, t: Scalar, y: Any) -> "Bracket":
-        grain = roundoff.EPS(y) * far.h
+    def idle(cls, like: EventFlags, time: Scalar) -> "Bracket":
+        return cls.closed_at(*zeros_like((time, like, like, time)))
+
+    @classmethod
+    def opened(
+        cls, near: Sample, far: Sample, crossed: EventFlags, failure: Count, end: Moment
+    ) -> "Bracket":
         guesses = far.h[..., None] * near.heights / (near.heights - far.heights)
         # A condition that is exactly zero may have been so for a while.
-        earlier = far.h - roundoff.JUST_BEFORE(y) * far.h - roundoff.ON_SURFACE(t) * abs(t)
+        earlier = far.h - roundoff.JUST_BEFORE(end.y) * far.h
+        earlier -= roundoff.ON_SURFACE(end.t) * abs(end.t)
         guesses = jnp.where(far.heights == 0, earlier[..., None], guesses)
-        bracket = cls.at_once(crossed, far)._replace(near=near, far=far, grain=grain)
+        bracket = cls.idle(crossed, far.h)._replace(
+            near=near, far=far, suspects=crossed, failure=failure, grain=roundoff.EPS(end.y) * far.h
+        )
         return bracket._trying(guesses, jnp.zeros_like(bracket.closed))
 
-    def narrowed(self, new: Sample, crossed: EventFlags) -> "Bracket":
-        past = crossed.any(axis=-1)
+    @property
+    def is_blind(self) -> Flag:
+        return self.failure != 0
+
+    @property
+    def is_open(self) -> Flag:
+        """Does it choose the next step?"""
+        return self.suspects.any(axis=-1) | self.is_blind | self.closed
+
+    @property
+    def has_arrival(self) -> Flag:
+        """Does the next step end at an event?"""
+        return self.closed & self.suspects.any(axis=-1)
+
+    @property
+    def first(self) -> Count:
+        """Events that tie fire in the order of their list."""
+        return jnp.argmax(self.suspects, axis=-1).astype(jnp.int32)
+
+    def narrowed(self, new: Sample, crossed: EventFlags, failure: Count) -> "Bracket":
+        past = crossed.any(axis=-1) | (failure != 0)
         near, far, dropped, opposite = select(
             past, (self.near, new, self.far, self.near), (new, self.far, self.near, self.far)
         )
-        suspects = select(past, crossed, self.suspects)
+        suspects, failure = select(past, (crossed, failure), (self.suspects, self.failure))
         # A zero is the root if the condition goes through it, or has only just come to it.
         proven = select(past, self.far.heights != 0, (self.trials == 0)[..., None])
-        hit = (~suspects | ((far.heights == 0) & proven)).all(axis=-1)
-        bracket = self._replace(near=near, far=far, suspects=suspects, trials=self.trials + 1)
+        hit = (~suspects | ((far.heights == 0) & proven)).all(axis=-1) & ~self.is_blind
+        bracket = self._replace(
+            near=near, far=far, suspects=suspects, failure=failure, trials=self.trials + 1
+        )
         return bracket._trying(_interpolated(new, opposite, dropped), hit)
 
     def _trying(self, guesses: PerEvent, hit: Flag) -> "Bracket":
         near, far = self.near.h, self.far.h
         guesses = jnp.where(jnp.isfinite(guesses), guesses, (near + far)[..., None] / 2)
         earliest = jnp.where(self.suspects, guesses, jnp.inf).min(axis=-1)
+        earliest = jnp.where(self.is_blind, (near + far) / 2, jnp.fmin(earliest, self.near.reach))
+        hit = jnp.where(self.is_blind, far - near <= BLIND_SHARE * near, hit)
         grain = jnp.where(self.trials < FINE_TRIALS, roundoff.EPS(far) * self.grain, self.grain)
         low, high = jnp.nextafter(near, far), jnp.nextafter(far, near)
         inside = jnp.clip(earliest, jnp.maximum(near + grain, low), jnp.minimum(far - grain, high))

@@ -1,7 +1,7 @@
 """The derivatives of an event, by the implicit function theorem.
 
 Its step is differentiated at a fixed length. The end then slides along `∂(y⁺, t⁺, γ)/∂h` until the
-condition is zero again, and the action follows.
+condition is zero again, and the action follows. Without a root of its own, nothing slides.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,14 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.implicit_function import implicit_function
+from ..._core.members import anyone
 from ..._core.model import Varied
 from ..._core.occasional import Moment
 from ..._core.vector import Count, Flag, Scalar, masked, select, sum_of, with_tangent_of, zeros_like
 from ..._methods.stages import Step
 from ..derivatives import tangent_step
 from ..march import March
-from ..plan import Inputs, Plan, Saved
+from ..plan import Inputs, Plan, Saved, Sides
 from ..row import Kind, Place, Row, has
 from ..step import take_step
 from ..stops import Stop
@@ -37,7 +38,7 @@ class _Slide(NamedTuple):
         unit = still.y, still.t, one, {}, None
         along = tangent_step(plan, model.for_forward_mode(), step, row, *unit).new
         found = still.t, still
-        for call in each_condition(model, row.fires, row.event, with_gradient):
+        for call in each_condition(model, row.slides, row.event.which, with_gradient):
             found = call.value(at, found)
         value, (per_time, gradient) = found
         rate = per_time + gradient.dot(along.y)
@@ -50,48 +51,52 @@ def push_event(
     plan: Plan, inputs: Inputs, step: Step, row: Row, at: Moment, dot: Saved, p_dot: Varied
 ) -> tuple[Saved, Moment]:
     """From the tangents of a step of fixed length to those after the action, and before it."""
-    model, fires, which = inputs.model, row.fires, row.event
-    assert which is not None
+    model, fires, firing = inputs.model, row.fires, row.event
+    assert firing is not None
 
-    def push() -> tuple[Saved, Moment]:
+    def slid() -> Saved:
         along, rate = _Slide.of(plan, inputs, step, row, at)
         miss = jnp.zeros_like(rate)
-        for condition in each_condition(model, fires, which):
+        for condition in each_condition(model, row.slides, firing.which):
             miss = condition.push(at, Moment(dot.t, dot.y), p_dot, miss)
         h_dot = -miss / rate
         gamma_dot = dot.gamma + h_dot.astype(dot.gamma.dtype) * along.gamma
-        new = select(fires, Saved(dot.y + h_dot * along.y, dot.t + h_dot, gamma_dot), dot)
+        return select(row.slides, Saved(dot.y + h_dot * along.y, dot.t + h_dot, gamma_dot), dot)
+
+    def push() -> tuple[Saved, Moment]:
+        new = slid() if plan.has_conditions else dot
         before, y_dot = Moment(new.t, new.y), new.y
-        for action in each_action(model, fires, which):
+        for action in each_action(model, fires, firing):
             y_dot = action.push(at, before, p_dot, y_dot)
         return new._replace(y=y_dot), before
 
-    return jax.lax.cond(fires.any(), push, lambda: (dot, Moment(dot.t, dot.y)))
+    return jax.lax.cond(anyone(fires), push, lambda: (dot, Moment(dot.t, dot.y)))
 
 
 def pull_event(
     plan: Plan, inputs: Inputs, step: Step, row: Row, bar: Saved, before: Moment, varied: Varied
 ) -> tuple[Saved, Varied]:
     """The transpose of `push_event`."""
-    model, fires, which = inputs.model, row.fires, row.event
-    assert which is not None and row.end is not None
+    model, fires, firing = inputs.model, row.fires, row.event
+    assert firing is not None and row.end is not None
     t = row.end
 
     def pull() -> tuple[Saved, Varied]:
         at = Moment(t, plan.correction.replay(model, step, row.record))
         total, direct = (before, zeros_like(varied)), bar.y
-        for action in each_action(model, fires, which):
+        for action in each_action(model, fires, firing):
             total = sum_of(total, action.pull(at, bar.y, varied))
             direct = masked(~action.due, direct)
         total = sum_of(total[0], Moment(bar.t, direct)), total[1]
-        (tau, lam), (along, rate) = total[0], _Slide.of(plan, inputs, step, row, at)
-        mu = -(tau + lam.dot(along.y) + bar.gamma * along.gamma) / rate
-        for condition in each_condition(model, fires, which):
-            total = sum_of(total, condition.pull(at, mu, varied))
+        if plan.has_conditions:
+            (tau, lam), (along, rate) = total[0], _Slide.of(plan, inputs, step, row, at)
+            mu = -(tau + lam.dot(along.y) + bar.gamma * along.gamma) / rate
+            for condition in each_condition(model, row.slides, firing.which):
+                total = sum_of(total, condition.pull(at, mu, varied))
         (tau, lam), p_bar = total
         return select(fires, Saved(lam, tau, bar.gamma), bar), p_bar
 
-    return jax.lax.cond(fires.any(), pull, lambda: (bar, zeros_like(varied)))
+    return jax.lax.cond(anyone(fires), pull, lambda: (bar, zeros_like(varied)))
 
 
 class _Given(NamedTuple):
@@ -100,16 +105,17 @@ class _Given(NamedTuple):
     aim: Scalar
     arrives: Flag
     which: Count
+    sides: Sides | None
 
 
 def with_implicit_length(plan: Plan, inputs: Inputs, march: March, stop: Stop) -> Stop:
     """For higher derivatives: give a step to an event the length that its condition implies."""
     assert march.hunt is not None
-    arrives = stop.active & has(stop.kind, Kind.FREE) & march.hunt.bracket.closed
+    arrives = stop.active & has(stop.kind, Kind.AT_ROOT)
 
     def residual(h: Scalar, given: _Given) -> Scalar:
-        inputs, march, aim, arrives, which = given
-        model, place = inputs.model, Place(march.clock.t, h, march.counters.jumps)
+        inputs, march, aim, arrives, which, sides = given
+        model, place = inputs.model, Place(march.clock.t, h, march.counters.jumps, sides)
         step = take_step(plan, inputs, place, march.y, arrives, with_error=False)
         y = plan.correction.apply(model, step, march.known, arrives, arrives, True).y
         return fired_value(model, arrives, which, Moment(with_tangent_of(place.t + h, aim), y))
@@ -118,9 +124,10 @@ def with_implicit_length(plan: Plan, inputs: Inputs, march: March, stop: Stop) -
         rate = jax.jvp(lambda h: residual(h, given), (h,), (jnp.ones_like(h),))[1]
         return masked(given.arrives, rhs / rate)
 
-    given = _Given(inputs, march._replace(hunt=None), stop.aim, arrives, march.hunt.first_suspect)
+    which = march.hunt.bracket.first
+    given = _Given(inputs, march._replace(hunt=None), stop.aim, arrives, which, stop.sides)
     h = jax.lax.cond(
-        arrives.any(), lambda: implicit_function(residual, solve, stop.h, given), lambda: stop.h
+        anyone(arrives), lambda: implicit_function(residual, solve, stop.h, given), lambda: stop.h
     )
     implied = stop._replace(h=h, span=h, aim=with_tangent_of(march.clock.t + h, stop.aim))
     return select(arrives, implied, stop)

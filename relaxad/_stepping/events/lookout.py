@@ -4,16 +4,16 @@ A condition that is zero where a trajectory starts is *leaving*: its value is no
 tells its side. So a ball is above the floor just after a bounce, however short the next one is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from ..._core import roundoff
 from ..._core.vector import Flag, Scalar
-from ..plan import Plan
-from .conditions import EventFlags, PerEvent, Survey
+from ..plan import Plan, Sides
+from .conditions import EventFlags, PerEvent, traits
 from .pace import Pace
+from .survey import Survey
 
 CLEARANCE = 16
 """A condition has left zero once its rate has carried it this many times its noise."""
@@ -32,10 +32,12 @@ class Lookout(NamedTuple):
     pace: Pace | None
 
     @classmethod
-    def start(cls, survey: Survey, pace: Pace | None) -> "Lookout":
-        values, slopes, noise = survey
-        leaving = abs(values) <= noise
+    def start(cls, plan: Plan, survey: Survey, pace: Pace | None) -> "Lookout":
+        (values, slopes, noise, _), leaving = survey, survey.at_zero
         sides, margins = jnp.sign(jnp.where(leaving, slopes, values)), jnp.where(leaving, noise, 0)
+        # An eager event at rest on its zero must not drift past it.
+        sides = jnp.where((sides == 0) & traits(plan, "eager"), -_directions(plan, values), sides)
+        pace = pace and pace.restarted(slopes)
         return cls(values, sides, slopes, margins, abs(values), jnp.zeros_like(leaving), pace)
 
     @property
@@ -46,6 +48,18 @@ class Lookout(NamedTuple):
     def leaving(self) -> EventFlags:
         return self.margins > 0
 
+    def armed(self, plan: Plan) -> EventFlags:
+        """The conditions that would fire if they changed their sides."""
+        return (self.sides != 0) & (_directions(plan, self.sides) != self.sides)
+
+    def eagerly_due(self, plan: Plan) -> EventFlags:
+        return traits(plan, "eager") & (self.sides == _directions(plan, self.sides))
+
+    def as_sides(self, like: Any, holds: EventFlags) -> Sides:
+        """`like` has the state's precision."""
+        widths = roundoff.CONTINUOUS(like) * self.peaks + 2 * self.margins
+        return Sides.of(self.sides, widths, holds)
+
     def heights(self, values: PerEvent, h: Scalar) -> PerEvent:
         """Positive until the crossing. A leaving condition is divided by `h`, which drops its root
         at the start."""
@@ -53,24 +67,38 @@ class Lookout(NamedTuple):
         rates = jnp.where(h > 0, values / h, self.slopes)
         return self.sides * jnp.where(self.leaving, rates, values)
 
+    def time_to_zero(
+        self, like: Any, values: PerEvent, slopes: PerEvent, gain: PerEvent | float = 0.0
+    ) -> PerEvent:
+        """And a little beyond, or infinite if it recedes. `gain` is the growth of its speed."""
+        distance = abs(values) + roundoff.ACCURATE(like) * self.peaks
+        approaches = ~self.leaving & (self.sides * slopes < 0) & (distance > 0)
+        steady = distance / abs(slopes)
+        time = 2 * steady / (1 + jnp.sqrt(1 + 2 * steady * gain / abs(slopes)))
+        return jnp.where(approaches, time, jnp.inf)
+
     def is_within_noise(self, time: PerEvent) -> EventFlags:
         """Has a leaving condition had too little time to get clear of zero?"""
         return self.leaving & (abs(self.slopes) * time <= CLEARANCE * self.margins)
 
     def watched(self, plan: Plan, values: PerEvent, h: Scalar) -> EventFlags:
         """The conditions that would fire if they had these values after a step, and had crossed."""
-        directions = np.array([event.direction for event in plan.events], values.dtype)
         rate, mean = abs(self.slopes), self.heights(values, h)
         # One that starts at zero and turns back within its noise has only been leaving.
-        faint = (mean < 0) & self.is_within_noise(h[..., None] * rate / (rate - mean)) & ~self.own
-        return (self.sides != 0) & (directions != self.sides) & ~faint
+        faint = (mean < 0) & self.is_within_noise(h[..., None] * rate / (rate - mean))
+        return self.armed(plan) & (~faint | self.own | traits(plan, "eager"))
 
     def are_past(self, values: PerEvent, suspects: EventFlags) -> EventFlags:
         """`suspects` are known to cross within the step, so their noise is no excuse."""
         return self.sides * values <= -jnp.where(suspects, 0, self.margins)
 
     def after_step(
-        self, values: PerEvent, h: Scalar, watched: EventFlags, full_length: Flag
+        self,
+        values: PerEvent,
+        rates: PerEvent | None,
+        h: Scalar,
+        watched: EventFlags,
+        full_length: Flag,
     ) -> "Lookout":
         length = h[..., None]
         left = (abs(values) > self.margins) | ~self.is_within_noise(length)
@@ -79,39 +107,12 @@ class Lookout(NamedTuple):
         slopes = jnp.where(left & (length > 0), (values - self.values) / length, self.slopes)
         peaks = jnp.maximum(self.peaks, abs(values))
         sizes = jnp.maximum(abs(values), abs(self.values)) + roundoff.CONTINUOUS(peaks) * peaks
-        return Lookout(
-            values,
-            jnp.where(holds, self.sides, jnp.sign(values)),
-            slopes,
-            jnp.where(left, 0, self.margins),
-            peaks,
-            self.own,
-            self.pace and self.pace.after(h, full_length, sizes, slopes - self.slopes),
-        )
+        pace = self.pace
+        if pace is not None and rates is not None:
+            pace = pace.after(h, full_length, sizes, slopes - self.slopes, rates)
+        sides, margins = jnp.where(holds, self.sides, jnp.sign(values)), self.margins * ~left
+        return Lookout(values, sides, slopes, margins, peaks, self.own, pace)
 
-    def after_action(
-        self,
-        survey: Survey,
-        fired: EventFlags,
-        crossed: EventFlags,
-        watched: EventFlags,
-        jump: PerEvent,
-    ) -> tuple["Lookout", EventFlags]:
-        """Also returns the events that tie with the one that `fired`, and so are due at once.
 
-        What an action does to a condition is no crossing. `jump` is the least value that is not
-        what the search left of a zero.
-        """
-        values, slopes, noise = survey
-        noise += jnp.where(crossed, jnp.minimum(2 * abs(self.values), jump), self.margins)
-        at_zero = abs(values) <= noise
-        still_past = crossed & (at_zero | (self.sides * values <= 0))
-        arriving = watched & at_zero & ~self.leaving & (self.sides * slopes < 0)
-        due = ~fired & (still_past | arriving)
-        fresh = Lookout.start(Survey(values, slopes, jnp.where(due, 0, noise)), self.pace)
-        return fresh._replace(
-            sides=jnp.where(due, self.sides, fresh.sides),
-            peaks=jnp.maximum(self.peaks, fresh.peaks),
-            own=fired | (self.own & self.leaving),
-            pace=self.pace and self.pace._replace(last_h=jnp.zeros_like(self.pace.last_h)),
-        ), due
+def _directions(plan: Plan, like: PerEvent) -> Any:
+    return traits(plan, "direction").astype(like.dtype)

@@ -20,12 +20,20 @@ class Pace(NamedTuple):
     estimate: Scalar
     """The last `√(|g| / |g''|)`: for a sine, the time that it takes to turn by one radian."""
     last_h: Scalar
+    rates: PerEvent
+    """Those of the conditions, where the next step starts."""
 
     @classmethod
-    def unbounded(cls, like: Scalar) -> "Pace":
-        return cls(jnp.full_like(like, jnp.inf), jnp.full_like(like, jnp.inf), jnp.zeros_like(like))
+    def unbounded(cls, rates: PerEvent) -> "Pace":
+        never = jnp.full_like(rates[..., 0], jnp.inf)
+        return cls(never, never, jnp.zeros_like(never), rates)
 
-    def after(self, h: Scalar, full_length: Flag, sizes: PerEvent, turns: PerEvent) -> "Pace":
+    def restarted(self, rates: PerEvent) -> "Pace":
+        return self._replace(last_h=jnp.zeros_like(self.last_h), rates=rates)
+
+    def after(
+        self, h: Scalar, full_length: Flag, sizes: PerEvent, turns: PerEvent, rates: PerEvent
+    ) -> "Pace":
         """`turns` are the changes of slope from the last step to this one."""
         squares = jnp.where(turns == 0, jnp.inf, sizes / abs(turns)).min(axis=-1)
         estimate = jnp.fmax(jnp.sqrt(squares * (h + self.last_h) / 2), MOST_SHRINKING * h)
@@ -34,4 +42,5 @@ class Pace(NamedTuple):
             jnp.where(full_length, longest, self.longest),
             jnp.where(full_length, estimate, self.estimate),
             h,
+            rates,
         )

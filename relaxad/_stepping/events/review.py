@@ -1,29 +1,25 @@
-"""What events make of a step that its verdict would keep.
-
-If a condition has crossed zero, the step is thrown away and a search begins. The search ends with a
-step to the event, which is kept, and the action follows.
-"""
+"""What events make of a step: whether it is kept, what fires at its end, and what follows."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ..._core import roundoff
-from ..._core.members import put
+from ..._core.members import anyone, put
 from ..._core.occasional import Moment
-from ..._core.vector import Count, Flag, Scalar, Vector, masked, select, zeros_like
+from ..._core.vector import Count, Flag, Vector, masked, select
 from ..._relaxation.correction import Known
 from ..._results import Status, first_failure
-from ..march import Advice, March
-from ..plan import EventLog, Inputs, Limits, Plan
+from ..clock import Clock
+from ..march import March
+from ..plan import EventLog, Firing, Inputs, Limits, Plan
 from ..row import Kind, has
-from ..verdict import Candidate, Verdict
-from .bracket import Bracket, Sample
-from .conditions import EventFlags, PerEvent, Survey, acted
+from ..verdict import Candidate, Verdict, judge
+from .bracket import Bracket
+from .conditions import EventFlags, acted, flags_of, traits
 from .hunt import Hunt
-from .lookout import Lookout
+from .schedule import firing_at, has_break_near
+from .search import search
 
 
 class Reviewed(NamedTuple):
@@ -32,128 +28,104 @@ class Reviewed(NamedTuple):
     y: Vector
     """After any action."""
     known: Known | None
-    hunt: Hunt
-    log: EventLog
-    which: Count
-
-
-class _Sighting(NamedTuple):
-    h: Scalar
-    values: PerEvent
-    watched: EventFlags
-    crossed: EventFlags
-    is_trial: Flag
-    arrives: Flag
-    """Is it the last step of a search?"""
+    march: March
+    """The step's own, with the new state of the events."""
+    firing: Firing
 
 
 def review(
-    plan: Plan,
-    inputs: Inputs,
-    limits: Limits,
-    march: March,
-    tried: Candidate,
-    verdict: Verdict,
-    end: Moment,
-    values: PerEvent,
+    plan: Plan, inputs: Inputs, limits: Limits, march: March, tried: Candidate, clock: Clock
 ) -> Reviewed:
-    hunt, log = march.hunt, march.counters.events
-    assert hunt is not None and log is not None
-    seen, which = _sight(plan, limits, march, tried, values), hunt.first_suspect
-    is_first = which[..., None] == np.arange(len(plan.events), dtype=np.int32)
-    searches = verdict.kept & ~seen.arrives & (seen.is_trial | seen.crossed.any(axis=-1))
-    # A stretched step can cross where the step that lands at its time does not. That one is kept.
-    fires = verdict.kept & seen.arrives & (is_first & seen.crossed).any(axis=-1)
-    ends = fires & (is_first & np.array([event.ends for event in plan.events])).any(axis=-1)
+    """`clock` is the time at the end of the step."""
+    log, kind, end = march.counters.events, tried.stop.kind, Moment(clock.t, tried.corrected.y)
+    assert log is not None
+    firing = firing_at(limits, march.counters.jumps, has(kind, Kind.CROSSES))
+    if march.hunt is None:
+        verdict, hunt, too_soon = judge(plan, inputs, limits, march, tried), None, False
+    else:
+        verdict, hunt, which, too_soon = search(plan, inputs, limits, march, tried, end)
+        firing = firing._replace(which=jnp.maximum(which, firing.which))
+    fires = verdict.kept & (firing.which >= 0)
+    fired = masked(fires, flags_of(plan, firing.which))
+    ends = (fired & traits(plan, "ends")).any(axis=-1)
+    y, known = _act(plan, inputs, fires, firing, end, tried.corrected.known)
 
-    full_length = ~tried.stop.lands
-    lookout = hunt.lookout.after_step(values, seen.h, seen.watched, full_length)
-    y, known, due = end.y, tried.corrected.known, jnp.zeros_like(is_first)
-    if not all(event.ends for event in plan.events):
-        y, known, lookout, due = jax.lax.cond(
-            (fires & ~ends).any(),
-            lambda: select(
-                fires & ~ends,
-                _restart(plan, inputs, march, end, lookout, seen, fires, is_first),
-                (y, known, lookout, due),
-            ),
-            lambda: (y, known, lookout, due),
-        )
+    breaks = verdict.kept & has(kind, Kind.CROSSES)
+    piece = None if march.counters.jumps is None else march.counters.jumps + breaks
+    if hunt is not None:
+        hunt = _restart(plan, inputs, march, piece, Moment(end.t, y), hunt, fired, breaks)
+    spent = march.spent
+    if spent is not None:
+        spent |= fired & traits(plan, "ends")
+        slack = jnp.zeros_like(end.t) if hunt is None else hunt.bracket.slack
+        ends &= ~has_break_near(plan, inputs, piece, clock, 0 * slack, slack)
+        if hunt is not None:
+            hunt = _without_spent(plan, hunt, spent, log.number + fires)
+            ends &= ~hunt.bracket.is_open
 
-    too_soon = is_first & hunt.lookout.own & hunt.lookout.is_within_noise(seen.h[..., None])
     failure = first_failure(
-        (too_soon.any(axis=-1), Status.events_pile_up),
-        (log.number >= plan.max_events, Status.too_many_events),
-        (~y.is_finite(), Status.nonfinite_action),
-        (~lookout.is_finite, Status.nonfinite_condition),
+        (too_soon, Status.events_pile_up),
+        (fires & (log.number >= plan.max_events), Status.too_many_events),
+        (fires & ~y.is_finite(), Status.nonfinite_action),
+        (hunt is not None and ~hunt.lookout.is_finite & verdict.kept, Status.nonfinite_condition),
         otherwise=Status.running,
     )
-    fails = fires & (failure != int(Status.running))
-    kept, fires = verdict.kept & ~searches & ~fails, fires & ~fails
-    status = first_failure(
-        (searches, Status.running),
-        (fails, failure),
-        (ends, Status.successful),
-        otherwise=verdict.status,
-    )
-    unchanged = Advice(jnp.zeros_like(kept), march.advice.control, zeros_like(march.advice.setback))
-    verdict = Verdict(kept, verdict.rejected, select(searches, unchanged, verdict.advice), status)
-
-    moves, aside = kept & tried.stop.moves, kept & ~tried.stop.moves
-    bracket = Bracket.at_once(masked(fires, due), hunt.bracket.far)
-    bracket = select(aside, hunt.bracket, bracket)
-    bracket = select(searches, _searched(hunt, seen, end), bracket)
-    traits = Kind.FIRES | Kind.SAVES if plan.saves_events else Kind.FIRES
-    entry = select(fires, (which, march.counters.saved), (jnp.full_like(which, -1),) * 2)
+    fails = failure != int(Status.running)
+    fires &= ~fails
+    status = first_failure((fails, failure), (ends, Status.successful), otherwise=verdict.status)
+    marks = Kind.FIRES | Kind.SAVES if plan.saves_events else Kind.FIRES
+    entry = select(fires, (firing.which, march.counters.saved), (jnp.full_like(kind, -1),) * 2)
+    log = EventLog(log.number + fires, *put((log.indices, log.saves), log.number, entry))
     return Reviewed(
-        verdict,
-        jnp.where(fires, tried.stop.kind | int(traits), tried.stop.kind),
+        verdict._replace(kept=verdict.kept & ~fails, status=status),
+        jnp.where(fires, kind | int(marks), kind),
         y,
         known,
-        Hunt(select(moves, lookout, hunt.lookout), bracket),
-        EventLog(log.number + fires, *put((log.indices, log.saves), log.number, entry)),
-        which,
+        march._replace(hunt=hunt, spent=spent, counters=march.counters._replace(events=log)),
+        firing,
     )
 
 
-def _sight(
-    plan: Plan, limits: Limits, march: March, tried: Candidate, values: PerEvent
-) -> _Sighting:
-    assert march.hunt is not None and march.counters.events is not None
-    (lookout, bracket), h = march.hunt, jax.lax.stop_gradient(abs(tried.duration))
-    is_trial = has(tried.stop.kind, Kind.FREE)
-    suspects, watched = masked(is_trial, bracket.suspects), lookout.watched(plan, values, h)
-    if limits.script is not None:
-        expected = march.counters.events.number < limits.script.number
-        watched = masked(expected & tried.stop.moves, watched)
-    watched |= suspects
-    crossed = watched & (lookout.are_past(values, suspects) | masked(h == 0, suspects))
-    return _Sighting(h, values, watched, crossed, is_trial, is_trial & bracket.closed)
-
-
-def _searched(hunt: Hunt, seen: _Sighting, end: Moment) -> Bracket:
-    lookout, zero = hunt.lookout, jnp.zeros_like(seen.h)
-    start = Sample(zero, lookout.heights(lookout.values, zero))
-    new = Sample(seen.h, lookout.heights(seen.values, seen.h))
-    opened = Bracket.opened(start, new, seen.crossed, jax.lax.stop_gradient(end.t), end.y)
-    return select(seen.is_trial, hunt.bracket.narrowed(new, seen.crossed), opened)
+def _act(
+    plan: Plan, inputs: Inputs, fires: Flag, firing: Firing, end: Moment, known: Known | None
+) -> tuple[Vector, Known | None]:
+    """The laws start afresh from the new state."""
+    y = acted(inputs.model, fires, firing, end)
+    if known is None or traits(plan, "ends").all():
+        return y, known
+    return y, jax.lax.cond(
+        anyone(fires),
+        lambda: select(fires, plan.correction.known_at(inputs.model, y), known),
+        lambda: known,
+    )
 
 
 def _restart(
     plan: Plan,
     inputs: Inputs,
     march: March,
-    end: Moment,
-    lookout: Lookout,
-    seen: _Sighting,
-    fires: Flag,
+    piece: Count | None,
+    at: Moment,
+    hunt: Hunt,
     fired: EventFlags,
-) -> tuple[Vector, Known | None, Lookout, EventFlags]:
-    """Act, and look at the laws and the conditions afresh."""
+    breaks: Flag,
+) -> Hunt:
     assert march.hunt is not None
-    y = acted(inputs.model, fires, march.hunt.first_suspect, end)
-    survey = Survey.at(plan, inputs, march.counters.jumps, Moment(end.t, y), seen.h)
-    reach = lookout.peaks + abs(march.hunt.lookout.slopes) * seen.h[..., None]
-    jump = roundoff.CONTINUOUS(y) * reach
-    restarted = lookout.after_action(survey, fired, seen.crossed, seen.watched, jump)
-    return y, plan.correction.known_at(inputs.model, y), *restarted
+    if len(plan.events) == 1 and plan.events[0].ends and not plan.num_jumps:
+        return hunt
+    due, armed = fired.any(axis=-1) | breaks, march.hunt.lookout.armed(plan)
+    h = jax.lax.stop_gradient(abs(march.clock.until(at.t)))
+    return jax.lax.cond(
+        anyone(due),
+        lambda: select(due, hunt.restarted(plan, inputs, piece, at, h, fired, armed), hunt),
+        lambda: hunt,
+    )
+
+
+def _without_spent(plan: Plan, hunt: Hunt, spent: EventFlags, recorded: Count) -> Hunt:
+    """A final event fires once. Another changes nothing, so it needs to only if there is room."""
+    is_over, bracket = spent.any(axis=-1), hunt.bracket
+    idle = spent | masked(recorded >= plan.max_events, traits(plan, "ends") | spent)
+    due = bracket.due & ~idle
+    rest = Bracket.closed_at(bracket.next, due, bracket.prompted & due, bracket.slack)
+    return hunt._replace(bracket=select(is_over, rest, bracket))

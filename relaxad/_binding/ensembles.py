@@ -1,0 +1,125 @@
+"""From a sweep over member axes to one member's sweep, which the native back end runs for all."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.model import Model, Span
+from .._native.code import Style, Unsupported
+from .._native.compiler import natively, sum_in_order
+from .._native.ensembles import Ensemble, Rows
+from .._stepping.plan import Direction, Inputs, Plan
+from .._sweeps.tape import Tape
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """Where the member axes of some arrays begin. Not a pytree, so it stands where those stood."""
+
+    axis: int = 0
+    span: Span | None = None
+    """Which of the axes they have, if not all. A result is summed over the others."""
+
+    @property
+    def is_shared(self) -> bool:
+        return self.span is not None and not any(self.span)
+
+    def flattened(self, x: Array, sizes: tuple[int, ...]) -> Array:
+        """With one axis for all members, unless they share it."""
+        if self.is_shared:
+            return x
+        x = jnp.expand_dims(x, self._lacking)
+        before, after = x.shape[: self.axis], x.shape[self.axis + len(sizes) :]
+        x = jnp.broadcast_to(x, before + sizes + after)
+        return x.reshape(*before, math.prod(sizes), *after)
+
+    def restored(self, x: Array, sizes: tuple[int, ...]) -> Array:
+        if self.is_shared:
+            return x
+        x = x.reshape(*x.shape[: self.axis], *sizes, *x.shape[self.axis + 1 :])
+        return sum_in_order(x, self._lacking) if self._lacking else x
+
+    @property
+    def _lacking(self) -> list[int]:
+        return [self.axis + i for i, differs in enumerate(self.span or ()) if not differs]
+
+
+EACH: Any = Members()
+_IN_BUFFERS: Any = {"scalars": Members(2), "states": Members(1)}
+IN_TAPE = Tape(*(_IN_BUFFERS.get(name, EACH) for name in Tape._fields))
+
+
+def in_inputs(inputs: Inputs) -> Inputs:
+    places: Any = tuple(Members(0, span) for span in inputs.model.spans)
+    return Inputs(EACH, EACH, EACH, EACH, dataclasses.replace(inputs.model, parameters=places))
+
+
+def in_direction(inputs: Inputs, varied: Iterable[int], axis: int) -> Direction:
+    parameters: Any = {i: Members(axis, inputs.model.spans[i]) for i in varied}
+    each: Any = Members(axis)
+    return Direction(each, each, each, each, parameters)
+
+
+def spread(places: Any, tree: Any) -> Any:
+    """From a prefix of the `tree` to one `Members` for each of its arrays."""
+    return jax.tree.map(lambda place, part: jax.tree.map(lambda _: place, part), places, tree)
+
+
+def _on_tapes(change: Callable[[Any, Tape], Any], tree: Any) -> Any:
+    """Change the buffers of each tape in it."""
+
+    def changed(tape: Any) -> Any:
+        if type(tape) is not Tape:
+            return tape
+        scalars, states = jax.tree.map(
+            lambda x: change(x, tape), tape[:2], is_leaf=lambda x: type(x) is Rows
+        )
+        return tape._replace(scalars=scalars, states=states)
+
+    return jax.tree.map(changed, tree, is_leaf=lambda x: type(x) is Tape)
+
+
+def by_member(
+    run: Callable[[Any], Any],
+    plan: Plan,
+    operands: Any,
+    places: tuple[Any, Any],
+    style: Style,
+    uses_threads: bool,
+) -> Any:
+    """`run(operands)`. The `places` are prefixes of the operands and of the results."""
+    inputs, sizes = operands[0], operands[0].t0.shape
+    if any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(operands)):
+        raise Unsupported("its arrays are sharded along an explicit axis of a mesh")
+
+    def with_counts(tree: Any) -> Any:
+        # To spare their copies, the rows past the end of a tape are left as they were found.
+        return tree if plan.debug_nans else _on_tapes(lambda x, tape: Rows(x, tape.length), tree)
+
+    def without_counts(tree: Any) -> Any:
+        return tree if plan.debug_nans else _on_tapes(lambda x, _: x.buffer, tree)
+
+    def axes(tree: Any) -> list[int | None]:
+        return [None if x.is_shared else x.axis for x in jax.tree.leaves(with_counts(tree))]
+
+    def of_one(own: Any) -> Any:
+        first, *rest = own = without_counts(own)
+        alone = Model.of_one(first.model.functions, first.model.parameters)
+        kind = jax.tree.structure(own, is_leaf=lambda x: x is not own)
+        return with_counts(run(kind.unflatten([first._replace(model=alone), *rest])))
+
+    def result_axes(results: Any) -> list[int | None]:
+        return axes(spread(places[1], without_counts(results)))
+
+    given = spread(places[0], operands)
+    flat = jax.tree.map(lambda place, x: place.flattened(x, sizes), given, operands)
+    ensemble = Ensemble(inputs.t0.size, axes(given), result_axes, uses_threads)
+    results = without_counts(natively(of_one, with_counts(flat), style=style, ensemble=ensemble))
+    return jax.tree.map(
+        lambda place, x: place.restored(x, sizes), spread(places[1], results), results
+    )

@@ -1,0 +1,81 @@
+"""The format of a stored dense solution, whose arrays include the inputs of its programs.
+
+Where it can, it holds the user's numbers themselves, and not the constants that they lead to.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Var, primitives
+
+from .._core import roundoff
+from .._core.fingerprint import fingerprint
+from .._core.programs import all_equations, rebuilt
+from .constants import Program, evaluate, with_constants_as_inputs
+from .numbers import is_traced
+
+
+def as_stored(true: Program, trace: Callable[..., Program], numbers: Sequence[Any]) -> Program:
+    """`trace(is_input)` traces anew, with the numbers so chosen as inputs."""
+    program, is_wide = true, jnp.result_type(float) == np.float64
+    with contextlib.suppress(Exception):  # A number may be static, or go to NumPy.
+        if not is_wide and _is_proved(arrays := trace(_keeps_its_digits), true, numbers):
+            program = arrays
+        general = trace(lambda _: True)
+        is_precise = is_wide or _roundings(general) == _roundings(program)
+        if is_precise and _is_proved(general, true, numbers):
+            return general
+    return with_constants_as_inputs(program, numbers)
+
+
+def _keeps_its_digits(leaf: Any) -> bool:
+    is_numpy = isinstance(leaf, np.ndarray) and leaf.dtype not in (np.float64, np.complex128)
+    return is_numpy or isinstance(leaf, jax.Array)
+
+
+def _is_proved(general: Program, true: Program, numbers: Sequence[Any]) -> bool:
+    """Does it become the true program, operation by operation, once its inputs have values?"""
+    first, second = (
+        _in_order_of_use(with_constants_as_inputs(_folded(x), numbers)) for x in (general, true)
+    )
+    return fingerprint(first.jaxpr) == fingerprint(second.jaxpr) and all(
+        map(_agree, first.held, second.held)
+    )
+
+
+def _roundings(program: Program) -> int:
+    """Without x64, JAX may do no more with a number than negate or convert a scalar."""
+    exact = primitives.convert_element_type_p, primitives.neg_p
+    equations: Any = all_equations(program.jaxpr)
+    return sum(x.primitive not in exact or bool(x.outvars[0].aval.shape) for x in equations)
+
+
+def _folded(program: Program) -> Program:
+    """With everything worked out that needs neither the time nor the state."""
+
+    def run(inputs: list[Any]) -> list[Any]:
+        with jax.ensure_compile_time_eval():
+            return evaluate({}, program.jaxpr, *program.held, *inputs)
+
+    types = [x.aval for x in program.jaxpr.invars[len(program.held) :]]
+    return Program.of(jax.make_jaxpr(run)(types), [])
+
+
+def _in_order_of_use(program: Program) -> Program:
+    jaxpr = program.jaxpr
+    held = dict(zip(jaxpr.invars, program.held, strict=False))
+    atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
+    used = {x: held[x] for x in atoms if isinstance(x, Var) and x in held}
+    inputs = [*used, *jaxpr.invars[len(held) :]]
+    return Program(rebuilt(jaxpr, inputs, jaxpr.eqns, jaxpr.outvars), list(used.values()))
+
+
+def _agree(first: Any, second: Any) -> bool:
+    if first is second or is_traced((first, second)):
+        return first is second
+    tolerance = roundoff.SAME_CONSTANT(first) if jnp.issubdtype(first.dtype, jnp.inexact) else 0
+    return np.allclose(first, second, tolerance, 0) if tolerance else np.array_equal(first, second)

@@ -1,0 +1,66 @@
+"""Telling from the traces whether `f` could jump where a condition is zero.
+
+If not, its steps need not keep to their side, and cost nothing for that.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+from .._core.model import Functions
+from .._core.programs import all_equations
+
+_JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
+"""From floats to floats, these jump."""
+_OPAQUE = "_callback", "_call"
+"""The endings of the names of those that run foreign code."""
+
+
+def may_switch(functions: Functions, num_arrays: int) -> bool:
+    """Each function's last inputs are the time and the `num_arrays` of the state."""
+    conditions = [x.jaxpr for x in functions.conditions if x is not None]
+    reads_time = any(_reads(x, x.invars[-num_arrays - 1]) for x in conditions)
+    parts = (part.jaxpr for part in functions.parts if conditions)
+    return any(_decides(list(_reached(x, x.invars[-num_arrays - reads_time :]))) for x in parts)
+
+
+def _reads(jaxpr: Jaxpr, var: Any) -> bool:
+    return any(_reached(jaxpr, [var])) or any(x is var for x in jaxpr.outvars)
+
+
+def _reached(jaxpr: Jaxpr, inputs: Sequence[Any]) -> Iterator[JaxprEqn]:
+    """The equations that depend on these inputs, with all that stand inside them."""
+    moving = set(inputs)
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, Var) and atom in moving for atom in equation.invars):
+            moving.update(equation.outvars)
+            yield equation
+            for body in jaxprs_in_params(equation.params):
+                yield from all_equations(body)
+
+
+def _decides(equations: Sequence[JaxprEqn]) -> bool:
+    """Does any of them compare or round a float, or take a sign, if only as in `v / abs(v)`?"""
+
+    def are_inexact(atoms: Sequence[Any]) -> list[bool]:
+        return [jnp.issubdtype(getattr(x.aval, "dtype", bool), jnp.inexact) for x in atoms]
+
+    plain = [x for x in equations if not any(jaxprs_in_params(x.params))]
+    names = {x.primitive.name for x in plain}
+    compares = any(any(are_inexact(x.invars)) and not all(are_inexact(x.outvars)) for x in plain)
+    is_opaque = any(x.outvars and x.primitive.name.endswith(_OPAQUE) for x in plain)
+    return compares or is_opaque or bool(names & _JUMPS) or _divides_by_a_size(plain)
+
+
+def _divides_by_a_size(equations: Sequence[JaxprEqn]) -> bool:
+    sizes = set()
+    for equation in equations:
+        name, operands = equation.primitive.name, equation.invars
+        is_size = [isinstance(atom, Var) and atom in sizes for atom in operands]
+        if name == "div" and any(is_size):
+            return True
+        if name == "abs" or is_size == [True]:
+            sizes.update(equation.outvars)
+    return False

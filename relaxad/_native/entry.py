@@ -1,0 +1,60 @@
+"""A program's entry, which takes XLA's buffers, and the call of it in JAX's program."""
+
+import math
+import mmap
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+
+from . import ffi
+from .code import Module, current, writing
+from .equations import type_of
+from .flow import when
+from .library import PREFIX
+from .memory import pointer_type
+from .scalars import INDEX, Real
+
+HUGE_PAGE = 2**21
+SELDOM_RECYCLED = 2**23
+"""Bytes. The C library tends to map so large a buffer anew for each call, and each page faults."""
+
+
+def call(
+    module: Module,
+    name: str,
+    inputs: Sequence[Any],
+    outputs: Sequence[Any],
+    tasks: int | None = None,
+    workers: int = 1,
+    donated: Sequence[int] = (),
+) -> list[Any]:
+    """Stage a call of the function `name`. Each worker has scratch memory in a last output."""
+    outputs = [*outputs, jax.core.ShapedArray((workers, module.scratch_bytes), np.dtype(np.uint8))]
+    with writing(module) as code:
+        pointers, task = [], Real(INDEX, "%task")
+        for i, (shape, dtype) in enumerate(map(type_of, [*map(jax.typeof, inputs), *outputs])):
+            place = code.compute(f"getelementptr i8*, i8** %pointers, i64 {i}")
+            raw, kind = code.compute(f"load i8*, i8** {place}"), pointer_type(dtype)
+            pointers.append(f"{kind} {code.compute(f'bitcast i8* {raw} to {kind}')}")
+            nbytes = math.prod(shape) * dtype.itemsize
+            if i >= len(inputs) and nbytes >= SELDOM_RECYCLED and hasattr(mmap, "MADV_HUGEPAGE"):
+                with when(task.equals(0)):
+                    _ask_for_huge_pages(raw, nbytes)
+        offset = code.compute(f"mul i64 %worker, {module.scratch_bytes}")
+        scratch = code.compute(f"getelementptr i8, {pointers.pop()}, i64 {offset}")
+        listed = [f"i8* {scratch}", *pointers, *([str(task)] if tasks else [])]
+        code.write(f"call void {name}({', '.join(listed)})")
+        code.define(f"void @{ffi.ENTRY}(i8** %pointers, {task}, i64 %worker)")
+    return ffi.call(module.text, outputs, inputs, tasks or 1, workers, donated)[:-1]
+
+
+def _ask_for_huge_pages(pointer: str, nbytes: int) -> None:
+    """As NumPy does. The start keeps its small pages, since a short solve uses no more."""
+    code, function = current(), f"i32 @{PREFIX}c.madvise"
+    code.module.declarations[f"declare {function}(i64, i64, i32)"] = None
+    address = Real(INDEX, code.compute(f"ptrtoint i8* {pointer} to i64"))
+    start, length = (address + 2 * HUGE_PAGE) & -HUGE_PAGE, (nbytes - 2 * HUGE_PAGE) & -HUGE_PAGE
+    code.write(f"call {function}({start}, i64 {length}, i32 {mmap.MADV_HUGEPAGE})")

@@ -1,0 +1,103 @@
+"""One member's program in each SIMD lane: which values differ between lanes, and how lanes agree.
+
+A value that no member's input reaches is computed once for all lanes. Loops and branches need to
+know that of their results before they are written.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array as JaxArray
+
+from .arrays import Array
+from .building import mapped
+from .code import current, style
+from .rules import Type, rule
+from .scalars import BOOL, Real, in_any_lane, lanes_of, maximum
+
+Flags = tuple[bool, ...]
+"""For each of some arrays: may it differ between members?"""
+
+
+def highest_in_lanes(x: JaxArray) -> JaxArray:
+    """Of truth values or integers, over the members that share the lanes. Elsewhere it is `x`."""
+    return _highest.bind(x)
+
+
+_highest = Primitive("relaxad_highest_in_lanes")
+_highest.def_impl(lambda x: x)
+_highest.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_highest, lambda _, x: [x])
+ad.defjvp(_highest, None)
+batching.defvectorized(_highest)
+
+
+def highest(x: Real) -> Real:
+    if not (style().has_members and x.is_packed):
+        return x
+    return in_any_lane(x) if x.dtype == BOOL else functools.reduce(maximum, lanes_of(x))
+
+
+@rule(_highest.name)
+def _across_lanes(out: Type, x: Array) -> Array:
+    current().varies = False
+    return mapped(*out, highest, [x])
+
+
+def open_jaxpr(program: Any) -> Any:
+    return getattr(program, "jaxpr", program)
+
+
+def scan_layout(parameters: dict[str, Any]) -> tuple[int, int]:
+    """How many of its operands are fixed, and how many are carried."""
+    if "ft_in" in parameters:
+        fixed, carried, _ = map(len, parameters["ft_in"].unpack())
+        return fixed, carried
+    return parameters["num_consts"], parameters["num_carry"]
+
+
+def varying(equation: JaxprEqn, operands: Sequence[Array]) -> Flags:
+    """For each result."""
+    return _of_equation(equation, tuple(x.varies for x in operands))
+
+
+def _either(*options: Sequence[bool]) -> Flags:
+    return tuple(map(any, zip(*options, strict=False)))
+
+
+def _of_program(program: Any, given: Flags) -> Flags:
+    jaxpr, cache = open_jaxpr(program), current().module.cache
+    if (key := ("varying", id(jaxpr), given)) not in cache:
+        found = {id(var) for var, varies in zip(jaxpr.invars, given, strict=True) if varies}
+        for equation in jaxpr.eqns:
+            flags = _of_equation(equation, tuple(id(x) in found for x in equation.invars))
+            found.update(id(x) for x, varies in zip(equation.outvars, flags, strict=True) if varies)
+        cache[key] = tuple(id(x) in found for x in jaxpr.outvars)
+    return cache[key]
+
+
+def _of_equation(equation: JaxprEqn, given: Flags) -> Flags:
+    name, parameters, count = equation.primitive.name, equation.params, len(equation.outvars)
+    if name == _highest.name or not any(given):
+        return (False,) * count
+    if name == "jit":
+        return _of_program(parameters["jaxpr"], given)
+    if name == "cond" and not given[0]:
+        return _either(*(_of_program(branch, given[1:]) for branch in parameters["branches"]))
+    if name == "while":
+        split, end = parameters["cond_nconsts"], len(given) - count
+        state = _either(given[end:], _of_program(parameters["body_jaxpr"], given[split:]))
+        if state != given[end:]:
+            return _of_equation(equation, given[:end] + state)
+        if not any(_of_program(parameters["cond_jaxpr"], given[:split] + state)):
+            return state
+    if name == "scan":
+        fixed, carried = scan_layout(parameters)
+        results, start = _of_program(parameters["jaxpr"], given), given[fixed : fixed + carried]
+        if (state := _either(start, results)) != start:
+            return _of_equation(equation, given[:fixed] + state + given[fixed + carried :])
+        return state + results[carried:]
+    return (True,) * count

@@ -1,0 +1,48 @@
+"""Places in the scratch buffer. Blocks whose lives do not overlap share one, and so stay in cache.
+
+Time is counted in lines of the function's text. Only a loop goes back in it.
+"""
+
+import collections
+import dataclasses
+import heapq
+from collections.abc import Iterable, Sequence
+
+CACHE_LINE, LINES_PER_PAGE = 64, 64
+STAGGER = 19
+"""Lines. A load waits for any recent store to the same place in another page."""
+
+
+@dataclasses.dataclass
+class Tenant:
+    """A block of memory that needs a place."""
+
+    nbytes: int
+    pointer_type: str
+    born: int
+    last_use: int
+
+
+def _death(tenant: Tenant, loops: Sequence[range]) -> int:
+    """A loop that began after the block was made may use it again, until it ends."""
+    around = (x.stop for x in loops if tenant.born <= x.start and tenant.last_use in x)
+    return max(around, default=tenant.last_use)
+
+
+def _room(nbytes: int) -> int:
+    lines = -(-nbytes // CACHE_LINE)
+    return CACHE_LINE * (lines + (STAGGER - lines) % LINES_PER_PAGE * (2 * lines >= LINES_PER_PAGE))
+
+
+def arranged(tenants: Iterable[Tenant], loops: Sequence[range]) -> tuple[list[int], int]:
+    """The offset of each, in order of birth, and the bytes that all of them take."""
+    offsets, end, taken, free = [], 0, [], collections.defaultdict(list)
+    for tenant in tenants:
+        while taken and taken[0][0] < tenant.born:
+            _, room, offset = heapq.heappop(taken)
+            free[room].append(offset)
+        room = _room(tenant.nbytes)
+        offsets.append(free[room].pop() if free[room] else end)
+        end = max(end, offsets[-1] + room)
+        heapq.heappush(taken, (_death(tenant, loops), room, offsets[-1]))
+    return offsets, end

@@ -1,0 +1,36 @@
+"""Events at listed times. Each time is a break between two pieces, as a jump is."""
+
+import jax.numpy as jnp
+
+from ..._core.members import take
+from ..._core.vector import Count, Flag, Scalar
+from ..clock import Clock
+from ..march import March
+from ..pieces import end_of
+from ..plan import Firing, Inputs, Limits, Plan
+from .bracket import Bracket
+
+
+def firing_at(limits: Limits, piece: Count | None, lands: Flag) -> Firing:
+    """What fires at the end of a piece, for the members whose step `lands` there."""
+    if limits.schedule is None or piece is None:
+        return Firing(jnp.full_like(limits.status, -1), None)
+    which, index = take(limits.schedule, piece)
+    return Firing(jnp.where(lands, which, -1), index)
+
+
+def has_break_near(
+    plan: Plan, inputs: Inputs, piece: Count | None, clock: Clock, ahead: Scalar, slack: Scalar
+) -> Flag:
+    """Does the piece end within `slack` of the time that lies `ahead` of the clock?"""
+    if not plan.has_schedule:
+        return jnp.zeros_like(ahead, bool)
+    end = end_of(plan, inputs.targets, piece)
+    return (inputs.heading * clock.until(end) - ahead <= slack) & (end != inputs.targets[..., -1])
+
+
+def comes_first(plan: Plan, inputs: Inputs, limits: Limits, march: March, found: Bracket) -> Flag:
+    """Does a listed time tie with the events `found`, and stand before them in the list?"""
+    piece = march.counters.jumps
+    near = has_break_near(plan, inputs, piece, march.clock, found.next, found.slack)
+    return near & found.has_arrival & (firing_at(limits, piece, near).which < found.first)
