@@ -15,6 +15,7 @@ from .equations import evaluate, type_of
 from .fusion import settle
 from .lanes import open_jaxpr
 from .memory import Memory
+from .outer_products import Split, split
 from .rules import Type, rule
 
 MOST_INLINED = 200
@@ -69,13 +70,27 @@ def define(
 
 
 def _call(equation: JaxprEqn, program: Any, operands: Sequence[Array]) -> list[Array]:
-    code, module, jaxpr = current(), current().module, open_jaxpr(program)
+    module, jaxpr = current().module, open_jaxpr(program)
+    if module.calls[id(jaxpr)] > 1 and (parts := _split(module, program)):
+        return evaluate(parts.tail, _as_function(parts.head, operands))
     shapes = (type_of(var.aval).shape for var in equation.outvars)
     stored = sum(math.prod(shape) for shape in shapes if not is_small(shape))
     most = MOST_INLINED + MOST_INLINED_PER_ENTRY * stored
     if module.calls[id(jaxpr)] <= 1 or cost_of(jaxpr).total <= most:
         with held(operands, -1):
             return evaluate(program, operands)
+    return _as_function(program, operands)
+
+
+def _split(module: Module, program: Any) -> Split | None:
+    jaxpr = open_jaxpr(program)
+    if (key := ("split", id(jaxpr))) not in module.cache:
+        module.cache[key] = None if getattr(program, "consts", ()) else split(jaxpr)
+    return module.cache[key]
+
+
+def _as_function(program: Any, operands: Sequence[Array]) -> list[Array]:
+    code, module, jaxpr = current(), current().module, open_jaxpr(program)
     for x in operands:
         settle(x)
     inputs = tuple((Type(x.shape, x.dtype), x.varies) for x in operands)

@@ -16,10 +16,13 @@ from .flow import when
 from .library import PREFIX
 from .memory import pointer_type
 from .scalars import INDEX, Real
+from .scratch import CACHE_LINE
 
 HUGE_PAGE = 2**21
 SELDOM_RECYCLED = 2**23
 """Bytes. The C library tends to map so large a buffer anew for each call, and each page faults."""
+RECYCLED = range(2**20, 2**24)
+"""Bytes. By itself, a block of this size is reused. Within all of XLA's buffers, it seldom is."""
 
 
 def call(
@@ -45,10 +48,25 @@ def call(
                     _ask_for_huge_pages(raw, nbytes)
         offset = code.compute(f"mul i64 %worker, {module.scratch_bytes}")
         scratch = code.compute(f"getelementptr i8, {pointers.pop()}, i64 {offset}")
+        recycles = tasks and module.scratch_bytes in RECYCLED
+        scratch, block = _recycled(scratch, module.scratch_bytes) if recycles else (scratch, None)
         listed = [f"i8* {scratch}", *pointers, *([str(task)] if tasks else [])]
         code.write(f"call void {name}({', '.join(listed)})")
+        if block:
+            code.write(f"call void @{PREFIX}c.free(i8* {block})")
         code.define(f"void @{ffi.ENTRY}(i8** %pointers, {task}, i64 %worker)")
     return ffi.call(module.text, outputs, inputs, tasks or 1, workers, donated)[:-1]
+
+
+def _recycled(given: str, nbytes: int) -> tuple[str, str]:
+    """Scratch memory from the heap, or else the one `given`, and the block to free."""
+    code, allocate = current(), f"i8* @{PREFIX}c.malloc"
+    for declaration in f"{allocate}(i64)", f"void @{PREFIX}c.free(i8*)":
+        code.module.declarations[f"declare {declaration}"] = None
+    block = code.compute(f"call {allocate}(i64 {nbytes + CACHE_LINE})")
+    address = Real(INDEX, code.compute(f"ptrtoint i8* {block} to i64"))
+    aligned = code.compute(f"getelementptr i8, i8* {block}, {-address & (CACHE_LINE - 1)}")
+    return code.compute(f"select {address.equals(0)}, i8* {given}, i8* {aligned}"), block
 
 
 def _ask_for_huge_pages(pointer: str, nbytes: int) -> None:
