@@ -14,6 +14,7 @@ from ._binding.evaluation import Interpolate, Solved
 from ._binding.side_steps import by_side_steps
 from ._core.cache import bounded_jit
 from ._core.raising import raise_if, raise_on_failure
+from ._core.traced import is_tracing
 from ._core.vector import Flag, select
 from ._inputs.numbers import is_traced, real
 from ._inputs.prepare import is_staging
@@ -52,8 +53,8 @@ class Dense(eqx.Module):
         times, throw = real("t", t, None), self.plan.throw
         is_narrow = getattr(t, "dtype", None) == np.float32 and not getattr(t, "weak_type", False)
         precision = np.dtype(np.float32) if is_narrow else self.time_dtype
-        later = is_traced((self, times)) or is_staging()
-        arrays, outside, unsound = _evaluate(self, times, precision, throw and later)
+        later, is_inner = is_traced((self, times)) or is_staging(), is_tracing.get()
+        arrays, outside, unsound = _dense_output(self, times, precision, throw and later, is_inner)
         if not is_traced(outside) and outside.any():
             raise ValueError(f"{_OUTSIDE}{self._describe(times, outside)}")
         if throw and not is_traced(unsound) and unsound.any():
@@ -67,25 +68,31 @@ class Dense(eqx.Module):
         return f" Got t={times[np.asarray(outside)][0]} for {start} to {end}."
 
 
-@functools.partial(bounded_jit, static_argnums=(2, 3))
-def _evaluate(
-    dense: Dense, times: Any, precision: np.dtype, throw: bool
+@functools.partial(bounded_jit, static_argnums=(2, 3, 4))
+def _dense_output(
+    dense: Dense, times: Any, precision: np.dtype, throw: bool, is_inner: bool
 ) -> tuple[list[Array], Flag, Flag]:
-    """The states, NaN where there is none; which times are outside; and which have no state."""
+    """The states, NaN where there is none; which times are outside; and which have no state.
+
+    Inside the `f` of another solve, it is plain JAX, which that solve compiles and differentiates.
+    """
     plan, solved = dense.plan, dense.solved
     counters, end = solved.counters, solved.outputs.t
     if end.ndim:  # The solution has come out of a `vmap`.
-        return jax.vmap(lambda dense: _evaluate(dense, times, precision, throw))(dense)
+        return jax.vmap(lambda dense: _dense_output(dense, times, precision, throw, is_inner))(
+            dense
+        )
     t = jnp.asarray(times, end.dtype)
     with plan.settings():
         if serves(plan):
-            found, counters, end = Interpolate(plan, precision)((*solved, t.ravel()))
+            operation: Any = Interpolate(plan, precision)
+            found, counters, end = (operation.run if is_inner else operation)((*solved, t.ravel()))
         else:
             found = by_side_steps(plan, solved, t.ravel(), precision)
         y, inside, sound = jax.tree.map(lambda x: x.reshape(t.shape + x.shape[1:]), found)
-        if not plan.throw:
+        if is_inner or not plan.throw:
             y = select(inside & sound, y, y.map(lambda x: jnp.full_like(x, jnp.nan)))
-        if throw:
+        elif throw:
             # Nothing else of the solution may be in use, and so carry its check.
             inflections = counters.inflections and counters.inflections.number
             y = raise_on_failure(

@@ -1,9 +1,9 @@
 """The public call: options in, `Solution` out."""
 
+import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from ._binding.checks import show_to_checkify
 from ._binding.evaluation import Solved
@@ -77,7 +77,8 @@ def solve(given: Arguments) -> Solution:
         SolveError: If the solve fails and `throw` is set.
 
     Warns:
-        UserWarning: If `throw` is set and `Solution.num_inflections` is not zero.
+        UserWarning: If `throw` is set and `Solution.num_inflections` is not zero, or a derivative
+            misses its tolerance.
     """
     prepared = prepare(given)
     offer_checks(prepared)
@@ -108,17 +109,12 @@ def _show(prepared: Prepared) -> None:
 
 @bounded_jit
 def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
-    solved = prepared.saving_steps() if prepared.dense else prepared
-    inputs, limits = solved.operands()
-    outputs, counters, _ = Solve(solved.plan)((inputs, limits))
-    fields, status = ending(solved, outputs, counters), counters.status
-    if prepared.dense:
-        static = solved.plan, solved.layout, solved.time_dtype
-        fields["_dense"] = Dense(*static, Solved(inputs, limits, outputs, counters))
-    if prepared.plan.saves != "nothing" and solved.plan != prepared.plan:
-        # A sweep keeps one kind of save, so dense output beside another takes a second solve.
-        inputs, limits = prepared.operands()
-        outputs, counters, _ = Solve(prepared.plan)((inputs, limits))
-        status = jnp.where(status == 0, counters.status, status)
+    plan, (inputs, limits) = prepared.plan, prepared.operands()
+    outputs, counters, _ = Solve(plan)((inputs, limits))
+    fields, status = ending(prepared, outputs, counters), counters.status
+    if plan.keeps_nodes:
+        alone = dataclasses.replace(plan, saves="nothing", num_saves=0, has_save_fn=False)
+        solved = Solved.of(plan, inputs, limits, outputs, counters)
+        fields["_dense"] = Dense(alone, prepared.layout, prepared.time_dtype, solved)
     fields |= saves(prepared, inputs.model, outputs, counters)
     return fields | {"result": to_result(status)}, status

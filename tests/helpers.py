@@ -1,6 +1,7 @@
 """Models and comparisons that several test files use."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -121,10 +122,13 @@ def assert_matches_oracle(evaluate, case, tolerance):
 
 
 def is_native(lowered):
-    """Does native code run, and XLA no loop but the search that groups equal `jump_ts`?"""
+    """Does native code run, and XLA no loop but the search that groups equal `jump_ts`?
+
+    The loops that refine a derivative stand within a branch, and call the native sweeps.
+    """
     functions = lowered.as_text().split("func.func")
     text = "".join(x for x in functions if "searchsorted" not in x.partition("(")[0])
-    return "relaxad_native" in text and "stablehlo.while" not in text
+    return "relaxad_native" in text and not re.search(r"^ {4}%.* stablehlo.while", text, re.M)
 
 
 def flat(tree):

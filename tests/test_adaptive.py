@@ -48,8 +48,7 @@ def test_saves_leave_the_solve_alone():
         assert_close(energy(sol.ys.T, 1.0), [energy(Y0, 1.0)] * 41, 1e-13)
         separate = np.array([adapt(tolerance=tolerance, t1=t).y1 for t in times])
         assert_close(sol.ys, separate, 3 * tolerance)
-        # They differ only where the separate solve rejects its last step.
-        assert (np.abs(sol.ys - separate).max(axis=1) < 1e-11).mean() > 0.8
+        assert (sol.ys[-1] == sol.y1).all() and (sol.ys[0] == Y0).all()
 
 
 def test_failed_root_is_retried_with_a_smaller_step():

@@ -1,6 +1,7 @@
 """Adaptive derivatives against the differential equation's own, where the state's steps fail."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +74,106 @@ def test_control_that_starts_at_zero(mode):
     slopes = jax.jit(jax.vmap(mode(lambda u: pushed(u, saveat=times).ys)))(np.array([0, 1e-9, 1]))
     for slope in slopes:
         assert_close(slope, np.array(list(map(response, times))), 1e-6)
+
+
+@functools.cache
+def spring_program(mode):
+    def position(x, mass, unit, rest):
+        def f(t, y, x):  # The speed has a unit of its own.
+            push = (x[0] + x[1] * jnp.sin(30 * t)) / mass
+            return [y[1] / unit, unit * (push - 25 * (y[0] - rest))]
+
+        given = TIGHT | {"atol": 1e-10 * jnp.stack([1, unit])}
+        return relaxad.solve(f, jnp.stack([rest, 0]), t1=9.0, args=x, **given).y1[0]
+
+    return jax.jit(mode(position))
+
+
+@pytest.mark.parametrize("mode", [jax.jacrev, exhaustive(jax.jacfwd)])
+@settings(max_examples=25)
+@given(
+    mass=st.sampled_from([1e-20, 1.0, 1e6, 1e24]),
+    unit=st.sampled_from([1e-12, 1.0, 1e9]),
+    rest=st.sampled_from([0.0, 6.4e6]),
+)
+def test_units_do_not_matter(mode, mass, unit, rest):
+    found = mass * spring_program(mode)(np.zeros(2), mass, unit, rest)
+    wanted = [(1 - np.cos(45)) / 25, (6 * np.sin(45) - np.sin(270)) / 875]
+    assert_close(found / np.array(wanted), np.ones(2), 1e-6)
+
+
+@functools.cache
+def swelling_program(mode):
+    def end(y0, rate):
+        given = {"t1": 2.0, "method": "Tsit5", "rtol": 1e-6, "atol": 1e-9}
+        return relaxad.solve(lambda t, y, _: rate * (t - 1) * y, y0, **given).y1
+
+    return jax.jit(mode(end))
+
+
+@pytest.mark.parametrize("mode", EXHAUSTIVE_MODES)
+@settings(max_examples=40)
+@given(rate=st.floats(-80, 160))
+def test_derivative_that_decays_and_regrows_or_swells_and_shrinks(mode, rate):
+    assert_close(swelling_program(mode)(0.0, rate), 1.0, 1e-4)
+
+
+@functools.cache
+def timing_program(mode):
+    def position(times, size, frequency):
+        t0, switch, save, t1 = times
+
+        def f(t, y, _):
+            return [y[1], frequency**2 * (jnp.where(t < switch, 0, size) - y[0])]
+
+        given = {"jump_ts": [switch], "saveat": [save], "method": "Tsit5"}
+        sol = relaxad.solve(f, jnp.stack([size, 0]), t0=t0, t1=t1, rtol=1e-6, atol=1e-6, **given)
+        return jnp.stack([sol.ys[0, 0], sol.y1[0]]) / (size * frequency)
+
+    return jax.jit(mode(position))
+
+
+@pytest.mark.parametrize("mode", EXHAUSTIVE_MODES)
+@settings(max_examples=30)
+@given(size=st.sampled_from([1e-9, 1e-4, 1.0]), frequency=st.floats(1, 8))
+def test_derivatives_in_times_of_a_motion_below_atol(mode, size, frequency):
+    times = np.array([0.0, 1.0, 6.3, 9.0])
+    free, forced = (np.sin(frequency * (times[2:] - start)) for start in times[:2])
+    wanted = np.column_stack([free, -forced, np.diag(forced - free)])
+    assert np.abs(timing_program(mode)(times, size, frequency) - wanted).max() < 1e-4
+
+
+@pytest.mark.parametrize("mode", EXHAUSTIVE_MODES)
+def test_control_with_kinks_that_the_state_does_not_feel(mode):
+    knots = np.linspace(0, 10, 41)
+
+    def end(heights):
+        def f(t, y, _):
+            return jnp.interp(t, knots, heights) - 0.1 * y
+
+        return relaxad.solve(f, 0.0, t1=10.0, method="Tsit5", rtol=1e-6, atol=1e-9).y1
+
+    wanted = np.exp(0.1 * knots[1:-1] - 1) * 2 * (np.cosh(0.025) - 1) / 0.0025
+    assert_close(mode(end)(jnp.ones(41))[1:-1], wanted, 1e-4)
+
+
+@pytest.mark.parametrize("mode", EXHAUSTIVE_MODES)
+def test_implicit_step_over_an_unstable_rest(mode):
+    def end(y0):
+        given = {"t1": 1.0, "dt": 1.0, "method": "ESDIRK4", "rtol": 1e-3, "atol": 1e-6}
+        return relaxad.solve(lambda t, y, _: 200 * y * (1 - y), y0, **given).y1
+
+    assert_close(mode(end)(0.0), np.exp(200), 0.1)
+
+
+@pytest.mark.parametrize(("mode", "programs"), [(jax.grad, 2), (jax.jacfwd, 1)])
+def test_each_pass_runs_the_same_programs(mode, programs):
+    """A JVP has no solve beside its tangent sweep."""
+    lowered = jax.jit(mode(lambda u: pushed(u, method="BS3", backend="native").y1[0] ** 2)).lower(
+        0.0
+    )
+    calls = re.findall(r'relaxad_native.*program = \\?"([^"\\]+)', lowered.compile().as_text())
+    assert len(calls) == 2 * programs and len(set(calls)) == programs
 
 
 def test_without_control_it_is_the_derivative_of_the_steps_taken():
@@ -186,14 +287,14 @@ def test_derivative_that_is_only_roundoff_is_not_chased(mode):
 
 
 @pytest.mark.exhaustive
-def test_derivative_that_runs_out_of_steps_fails():
+def test_derivative_that_runs_out_of_steps_warns_or_is_nan():
     def position(u, throw):
         return pushed(u, max_steps=40, throw=throw).y1[0]
 
     assert position(0.0, True) == 0
     assert np.isnan(jax.jacfwd(position)(0.0, False))
-    with pytest.raises(Exception, match="derivative needs shorter steps"):
-        jax.jacfwd(position)(0.0, True).block_until_ready()
+    with pytest.warns(UserWarning, match=r"derivative misses .* near t = \d.*raise `max_steps`"):
+        jax.grad(position)(0.0, True).block_until_ready()
 
 
 @pytest.mark.parametrize("mode", EXHAUSTIVE_MODES)

@@ -1,1 +1,1 @@
-"""The state between the steps of an explicit method: a polynomial, moved onto the law."""
+"""Dense output: the state between the nodes that a solve has kept."""

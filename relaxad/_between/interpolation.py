@@ -1,6 +1,7 @@
 """The states at many times, at the cost of a few calls of `f` for each step that has any."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,18 +11,20 @@ import jax.numpy as jnp
 from .._core.members import borrowed, gather
 from .._core.model import Model
 from .._core.occasional import Moment
-from .._core.vector import Flag, Scalar, Vector, add, select
-from .._relaxation.correction import Correction
-from .._relaxation.gamma.relaxer import Relaxer
+from .._core.vector import Flag, Scalar, Vector, add, select, zeros_like
+from .._methods.extension import extended
+from .._methods.stages import evaluate_stages
+from .._methods.times import Window
+from .._relaxation.level import Level, level_of, onto_level
 from .._relaxation.projection.projector import Projector
 from .._stepping.events.sides import guard, sides_between
+from .._stepping.interpolant import Interpolant, Knots
 from .._stepping.pieces import window_between
-from .._stepping.plan import Inputs, Plan, Queries
+from .._stepping.plan import Inputs, Plan
 from .._sweeps.stand_ins import with_healthy_stand_ins
 from .._xla.barriers import computed_once
-from .level import Level, fit_law, onto_level
-from .nodes import Indices, Nodes
-from .polynomial import Curve, fit, of_steps
+from .nodes import Indices, Nodes, Queries
+from .polynomial import Curve, fit, of_steps, per_span
 from .system import System
 
 TIMES_PER_STEP = 8
@@ -30,27 +33,45 @@ FEWEST_STEPS = 8
 
 
 def serves(plan: Plan) -> bool:
-    """A stiff `f` would magnify the polynomial's errors, and several laws need a projection."""
-    laws = plan.correction.laws if isinstance(plan.correction, Projector) else ()
-    is_scalar = all(law.is_scalar for law in laws)
-    return not plan.schedule.implicit and len(laws) <= 1 and is_scalar
-
-
-def _is_conserved(correction: Correction) -> bool:
-    if isinstance(correction, Projector):
-        return correction.laws[0].conserved
-    return isinstance(correction, Relaxer) and correction.search.conserved
-
-
-def _degree(plan: Plan) -> int:
-    """A local error of the method's global order keeps that. A tolerance needs one order more."""
-    return max(plan.schedule.order - (not plan.adaptive), 3)
+    """With fixed steps, a stiff `f` and several laws take side steps."""
+    return plan.adaptive or not (plan.schedule.implicit or plan.correction.has_several_laws)
 
 
 class _Fitted(NamedTuple):
+    """A fixed step's polynomial through more values of `f`."""
+
     curve: Curve
     law: tuple[Level, Curve] | None
     finite: Flag
+
+    @classmethod
+    def of(
+        cls, plan: Plan, system: System, window: Window, ends: tuple[Moment, Moment], short: Flag
+    ) -> "_Fitted":
+        def slope(t: Scalar, y: Vector) -> Vector:
+            return system.velocity(window.guard(window.clip(t)), y)
+
+        # A local error of the method's global order keeps that.
+        curve, samples = fit(slope, *ends, short, max(plan.schedule.order - 1, 3))
+        finite, span = add(*curve.bends).is_finite(), curve.span
+        if not system.model.functions.laws:
+            return cls(curve, None, finite)
+        rates = [system.gradient(y).dot(x) for y, x in samples if not plan.correction.conserves]
+        level, change = level_of(system, (ends[0].y, ends[1].y), span, curve.bends[:2], rates[:2])
+        mean, *slopes = (Vector((x,), (0,)) for x in (change, *rates))
+        mean = per_span(span, jnp.zeros_like(finite)) * mean
+        # A conserved law changes by roundoff, which a straight line follows well enough.
+        course = Curve.through(
+            Moment(ends[0].t, zeros_like(mean)), span, mean, slopes or [mean] * 2
+        )
+        return cls(curve, (level, course), finite)
+
+    def sampled(self, step: Indices | None, t: Scalar) -> "_Sampled":
+        curve, law, finite = self
+        finite, start = of_steps((finite, curve.start.t), step)
+        t = jnp.where(finite, t, start)
+        gained = law and (of_steps(law[0], step), law[1].at(step, t).leaves[0])
+        return _Sampled(curve.at(step, t), gained, finite)
 
 
 class _Sampled(NamedTuple):
@@ -59,13 +80,36 @@ class _Sampled(NamedTuple):
     """With what it should have gained since the start of the step."""
     finite: Flag
 
+    def finished(self, plan: Plan, system: System, t: Scalar) -> tuple[Vector, Flag]:
+        if self.law is None:
+            return self.y, self.finite
+        y, kept = onto_level(system, self.y, *self.law, isinstance(plan.correction, Projector))
+        return y, self.finite & kept
+
+
+class _Retaken(NamedTuple):
+    """An adaptive step's continuous extension. No stage is stored, so the step is taken again."""
+
+    curve: Interpolant
+    finite: Flag
+
     @classmethod
-    def of(cls, fitted: _Fitted, step: Indices | None, t: Scalar) -> "_Sampled":
-        curve, law, finite = fitted
-        finite, start = of_steps((finite, curve.start.t), step)
-        t = jnp.where(finite, t, start)
-        gained = law and (of_steps(law[0], step), law[1].at(step, t).leaves[0])
-        return cls(curve.at(step, t), gained, finite)
+    def of(
+        cls, plan: Plan, model: Model, window: Window, ends: tuple[Moment, Moment], h: Scalar
+    ) -> "_Retaken":
+        plan = dataclasses.replace(plan, schedule=extended(plan.schedule))
+        method, (t, y) = (plan.schedule, plan.schedule.blocks), ends[0]
+        active = jnp.ones_like(t, bool)
+        stages = evaluate_stages(*method, model, plan.linear_solver, t, y, h, window, active, True)
+        curve = Interpolant.of(plan, model, Knots.of(stages, t, ends[1]))
+        return cls(curve, stages.converged & add(*curve.state.bends).is_finite())
+
+    def sampled(self, step: Indices | None, t: Scalar) -> "_Retaken":
+        return of_steps(self, step)
+
+    def finished(self, plan: Plan, system: System, t: Scalar) -> tuple[Vector, Flag]:
+        y, kept = self.curve.at(plan, system.model, jnp.where(self.finite, t, self.curve.start.t))
+        return y, self.finite & kept
 
 
 def interpolate(plan: Plan, inputs: Inputs, nodes: Nodes, queries: Queries) -> tuple[Vector, Flag]:
@@ -82,11 +126,10 @@ def interpolate(plan: Plan, inputs: Inputs, nodes: Nodes, queries: Queries) -> t
         return rates, sound
 
     stepped, step = nodes.last > 0, nodes.step_of(inputs, queries)
-    system = System.of(_only_where(stepped, inputs), inputs.y0)
-    y, law, sound = computed_once(_sample(plan, inputs, system, nodes, step, queries.t))
-    if law is not None:
-        y, kept = onto_level(system, y, *law, isinstance(plan.correction, Projector))
-        sound &= kept
+    model = _only_where(stepped, inputs)
+    system = System(model.with_axis(), None) if plan.adaptive else System.of(model, inputs.y0)
+    sampled = computed_once(_sample(plan, inputs, system, nodes, step, queries.t))
+    y, sound = sampled.finished(plan, system, queries.t)
     start = gather(nodes.ends.y, 0 * nodes.last[..., None])
     return select(stepped, system.join(y), start), sound | ~stepped[..., None]
 
@@ -104,17 +147,17 @@ def _only_where(stepped: Flag, inputs: Inputs) -> Model:
 
 def _sample(
     plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices, t: Scalar
-) -> _Sampled:
+) -> _Sampled | _Retaken:
     """The polynomial of each `step` at its time."""
     times, latest = step.shape[-1], step.max(axis=-1, keepdims=True, initial=0)
     rows = min(plan.capacity, math.ceil(times / TIMES_PER_STEP))
 
-    def one_by_one(system: System, nodes: Nodes, t: Scalar) -> _Sampled:
-        return _Sampled.of(_fit(plan, inputs, system, nodes, step), None, t)
+    def one_by_one(system: System, nodes: Nodes, t: Scalar) -> _Sampled | _Retaken:
+        return _fit(plan, inputs, system, nodes, step).sampled(None, t)
 
-    def shared(system: System, nodes: Nodes, t: Scalar) -> _Sampled:
+    def shared(system: System, nodes: Nodes, t: Scalar) -> _Sampled | _Retaken:
         first = jnp.minimum(jnp.arange(rows, dtype=step.dtype), latest)
-        return _Sampled.of(computed_once(_fit(plan, inputs, system, nodes, first)), step, t)
+        return computed_once(_fit(plan, inputs, system, nodes, first)).sampled(step, t)
 
     if rows >= plan.capacity:
         return shared(system, nodes, t)
@@ -125,24 +168,23 @@ def _sample(
     return jax.lax.cond((latest < rows).all(), lean(shared), lean(one_by_one), system, nodes, t)
 
 
-def _fit(plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices) -> _Fitted:
-    t0, short = jax.lax.stop_gradient(inputs.t0[..., None]), nodes.is_short(inputs, step)
+def _fit(
+    plan: Plan, inputs: Inputs, system: System, nodes: Nodes, step: Indices
+) -> _Fitted | _Retaken:
+    t0 = jax.lax.stop_gradient(inputs.t0[..., None])
 
-    def between(system: System, start: Moment, end: Moment) -> _Fitted:
-        window = window_between(plan, t0, *jax.lax.stop_gradient((start.t, end.t)))
+    def between(system: System, start: Moment, end: Moment) -> _Fitted | _Retaken:
+        h, last = end.t - start.t, end.t
+        if plan.adaptive and plan.stretches_time:
+            h /= nodes.stretch(inputs, step)
+            last = jnp.where(abs(h) > abs(end.t - start.t), start.t + h, last)
+        window = window_between(plan, t0, *jax.lax.stop_gradient((start.t, last)))
         ends = (Moment(t, system.join(y)) for t, y in (start, end))
         sides = sides_between(system.model, *ends) if plan.num_sides else None
-
-        def slope(t: Scalar, y: Vector) -> Vector:
-            return system.velocity(guard(sides, window, window.clip(t)), y)
-
-        curve, samples = fit(slope, start, end, short, _degree(plan))
-        finite = add(*curve.bends).is_finite()
-        if not system.model.functions.laws:
-            return _Fitted(curve, None, finite)
-        return _Fitted(
-            curve, fit_law(system, curve, samples, _is_conserved(plan.correction)), finite
-        )
+        window = window._replace(guard=functools.partial(guard, sides, window))
+        if plan.adaptive:
+            return _Retaken.of(plan, system.model, window, (start, end), h)
+        return _Fitted.of(plan, system, window, (start, end), nodes.is_short(inputs, step))
 
     stepped, everywhere = nodes.last > 0, (True,) * nodes.last.ndim
     ends = tuple(Moment(t, system.split(y)) for t, y in nodes.around(step))

@@ -15,14 +15,32 @@ from .._core import roundoff
 from .._core.members import gather
 from .._core.occasional import Moment
 from .._core.vector import Count, Flag, Scalar, masked, select, with_tangent_of
-from .._stepping.plan import EventLog, Inputs, Outputs, Queries
+from .._stepping.plan import EventLog, Inputs, Outputs
 
 Indices = Int[Array, "*members times"]
+
+
+class Queries(NamedTuple):
+    t: Float[Array, "*members times"]
+    events: Indices | None
+    """How many events came before each."""
+
+
+def within(start: Scalar, end: Scalar, t: Scalar, precision: np.dtype) -> tuple[Scalar, Flag]:
+    """The times, and which lie in the interval. The start stands in for the others."""
+    start, end = jax.lax.stop_gradient((start, end))
+    earliest, latest = jnp.minimum(start, end), jnp.maximum(start, end)
+    # An end that has been rounded to float32, as `sol.t1` may be, is still the end.
+    rounded = t.astype(precision)
+    inside = (earliest.astype(precision) <= rounded) & (rounded <= latest.astype(precision))
+    clipped = jnp.where(inside, jnp.clip(t, earliest, latest), start)
+    return with_tangent_of(masked(inside, t), clipped), inside
 
 
 class Nodes(NamedTuple):
     ends: Moment
     """The start, and the end of each step, after any action. Later entries mean nothing."""
+    gammas: Float[Array, "*members nodes"]
     last: Count
     events: Moment | None
     log: EventLog | None
@@ -30,21 +48,16 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, outputs: Outputs, saved: Count, log: EventLog | None) -> "Nodes":
         assert outputs.saved is not None
-        return cls(Moment(outputs.saved.t, outputs.saved.y), saved - 1, outputs.events, log)
+        y, t, gammas = outputs.saved
+        return cls(Moment(t, y), gammas, saved - 1, outputs.events, log)
 
     def time(self, index: Indices) -> Float[Array, "*members times"]:
         return gather(jax.lax.stop_gradient(self.ends.t), index)
 
     def place(self, t: Scalar, precision: np.dtype) -> tuple[Queries, Flag]:
-        """Also returns which times lie in the interval. The start stands in for the others."""
+        """Also returns which times lie in the interval."""
         last = self.last[..., None]
-        start, end = self.time(0 * last), self.time(last)
-        earliest, latest = jnp.minimum(start, end), jnp.maximum(start, end)
-        # An end that has been rounded to float32, as `sol.t1` may be, is still the end.
-        rounded = t.astype(precision)
-        inside = (earliest.astype(precision) <= rounded) & (rounded <= latest.astype(precision))
-        clipped = jnp.where(inside, jnp.clip(t, earliest, latest), start)
-        t = with_tangent_of(masked(inside, t), clipped)
+        t, inside = within(self.time(0 * last), self.time(last), t, precision)
         return Queries(t, self.log and self._events_up_to(self.last_before(t))), inside
 
     def last_before(self, t: Scalar) -> Indices:
@@ -92,11 +105,22 @@ class Nodes(NamedTuple):
         """Where these steps start, and where they end, before any action."""
         following = jnp.minimum(step + 1, self.last[..., None])
         start, end = gather(self.ends, step), gather(self.ends, following)
-        if self.log is None or self.events is None:
+        if self.events is None:
             return start, end
-        number = self._events_up_to(following)
-        fires = (number > 0) & (self._node_of(number) == following)
+        number, fires = self._event_at(following)
         return start, select(fires, gather(self.events, jnp.maximum(number - 1, 0)), end)
+
+    def _event_at(self, node: Indices) -> tuple[Indices, Flag]:
+        number = self._events_up_to(node)
+        return number, (number > 0) & (self._node_of(number) == node)
+
+    def stretch(self, inputs: Inputs, step: Indices) -> Scalar:
+        """The `γ` by which RRK has stretched these steps. One that lands has none."""
+        following = jnp.minimum(step + 1, self.last[..., None])
+        lands = (self.time(following)[..., None] == inputs.targets[..., None, :]).any(axis=-1)
+        if self.log is not None:
+            lands |= self._event_at(following)[1]
+        return jnp.where(lands, 1, gather(self.gammas, following))
 
 
 def _bisect(holds: Callable[[Indices], Flag], most: Indices, length: int) -> Indices:

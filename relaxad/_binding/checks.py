@@ -24,6 +24,7 @@ from .._stepping.row import Kind, has
 from .._sweeps.saving import kept
 from .._xla.branching import in_any_member
 from .primitive import Batched, NewAxis, Operation, zero_tangents
+from .rules import Solve
 
 
 class _Calls(NamedTuple):
@@ -44,7 +45,7 @@ class _Advance(Operation):
         inputs, limits, march = operands
         if march is None:
             return self.blank(operands)
-        after, step, row, result, reached, _ = attempt(self.plan, inputs, limits, march)
+        after, step, row, result, reached, *_ = attempt(self.plan, inputs, limits, march)
         places = map(Moment, map(within_step, step.stages.times), step.stages.values)
         stages = jax.tree.map(lambda *x: jnp.stack(x, inputs.model.depth), *places)
         return after, _Calls(stages, reached, Moment(result.t, result.y), row.kind, row.event)
@@ -89,7 +90,7 @@ def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
             checked.condition(*calls.reached, event=event)
         if calls.event is not None:
             acted(checked, has(calls.kind, Kind.FIRES), calls.event, calls.reached)
-        if plan.has_save_fn:
+        if plan.has_save_fn and not plan.interpolates:
             due = has(calls.kind, Kind.MOVES if plan.saves == "steps" else Kind.SAVES)
             kept(checked, due, Saved(calls.saved.y, calls.saved.t, calls.saved.t))
         return march
@@ -97,6 +98,16 @@ def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
     # `checkify` refuses a loop whose condition differs between members.
     first, _ = _Advance(plan)((inputs, limits, None))
     jax.lax.while_loop(lambda march: in_any_member(march.running), advance, first)
+    if plan.has_save_fn and plan.interpolates:
+        _show_saves(plan, inputs, limits, checked)
+
+
+def _show_saves(plan: Plan, inputs: Inputs, limits: Limits, checked: Model) -> None:
+    """A step may pass any number of them, so they come from a solve that keeps the states."""
+    plain = inputs._replace(model=inputs.model.without_save_fn())
+    outputs, counters, _ = Solve(dataclasses.replace(plan, has_save_fn=False))((plain, limits))
+    reached = jnp.arange(plan.num_saves + 1, dtype=counters.saved.dtype) < counters.saved
+    jax.lax.map(lambda x: kept(checked, *x), (reached, outputs.saved))
 
 
 def _call_parts(model: Model, t: Scalar, y: Vector) -> None:

@@ -13,7 +13,7 @@ from .._core.model import Model, Span
 from .._native.code import Style, Unsupported
 from .._native.compiler import natively, sum_in_order
 from .._native.ensembles import Ensemble, Rows
-from .._stepping.plan import Direction, Inputs, Plan
+from .._stepping.plan import Direction, Grid, Inputs, Limits, Plan
 from .._sweeps.tape import Tape
 
 
@@ -52,11 +52,16 @@ class Members:
 EACH: Any = Members()
 _IN_BUFFERS: Any = {"scalars": Members(2), "states": Members(1)}
 IN_TAPE = Tape(*(_IN_BUFFERS.get(name, EACH) for name in Tape._fields))
+IN_GRID = Grid(_IN_BUFFERS["scalars"], EACH, EACH, EACH, EACH)
 
 
 def in_inputs(inputs: Inputs) -> Inputs:
     places: Any = tuple(Members(0, span) for span in inputs.model.spans)
     return Inputs(EACH, EACH, EACH, EACH, dataclasses.replace(inputs.model, parameters=places))
+
+
+def in_limits(limits: Limits) -> Limits:
+    return Limits(*[EACH] * len(limits))._replace(grid=limits.grid and IN_GRID)
 
 
 def in_direction(inputs: Inputs, varied: Iterable[int], axis: int) -> Direction:
@@ -70,18 +75,20 @@ def spread(places: Any, tree: Any) -> Any:
     return jax.tree.map(lambda place, part: jax.tree.map(lambda _: place, part), places, tree)
 
 
-def _on_tapes(change: Callable[[Any, Tape], Any], tree: Any) -> Any:
-    """Change the buffers of each tape in it."""
+def _on_rows(change: Callable[[Any, Any], Any], tree: Any) -> Any:
+    """Change the buffers of each tape and each grid in it, given the last row in use."""
 
-    def changed(tape: Any) -> Any:
-        if type(tape) is not Tape:
-            return tape
+    def changed(owner: Any) -> Any:
+        if type(owner) is Grid:
+            return owner._replace(cells=change(owner.cells, owner.stop))
+        if type(owner) is not Tape:
+            return owner
         scalars, states = jax.tree.map(
-            lambda x: change(x, tape), tape[:2], is_leaf=lambda x: type(x) is Rows
+            lambda x: change(x, owner.length), owner[:2], is_leaf=lambda x: type(x) is Rows
         )
-        return tape._replace(scalars=scalars, states=states)
+        return owner._replace(scalars=scalars, states=states)
 
-    return jax.tree.map(changed, tree, is_leaf=lambda x: type(x) is Tape)
+    return jax.tree.map(changed, tree, is_leaf=lambda x: type(x) in (Tape, Grid))
 
 
 def by_member(
@@ -99,10 +106,10 @@ def by_member(
 
     def with_counts(tree: Any) -> Any:
         # To spare their copies, the rows past the end of a tape are left as they were found.
-        return tree if plan.debug_nans else _on_tapes(lambda x, tape: Rows(x, tape.length), tree)
+        return tree if plan.debug_nans else _on_rows(Rows, tree)
 
     def without_counts(tree: Any) -> Any:
-        return tree if plan.debug_nans else _on_tapes(lambda x, _: x.buffer, tree)
+        return tree if plan.debug_nans else _on_rows(lambda x, _: x.buffer, tree)
 
     def axes(tree: Any) -> list[int | None]:
         return [None if x.is_shared else x.axis for x in jax.tree.leaves(with_counts(tree))]

@@ -1,6 +1,7 @@
 """Interpolation as a primitive, so that its times share one fit, and its derivative is audited."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._between.interpolation import interpolate
-from .._between.nodes import Nodes
-from .._core.members import repeated
-from .._core.vector import Flag, Scalar, Vector, add
+from .._between.nodes import Nodes, within
+from .._core.members import gather, repeated
+from .._core.vector import Count, Flag, Scalar, Vector, add
+from .._methods.extension import extended
+from .._stepping import grid as grids
+from .._stepping.events.conditions import flags_of, traits
 from .._stepping.march import Counters
-from .._stepping.plan import Inputs, Limits, Outputs
-from .._sweeps.tape import fits
+from .._stepping.plan import EventLog, Inputs, Limits, Outputs, Plan
+from .._xla.branching import in_any_member
 from .backends import Load
 from .ensembles import EACH, in_inputs
 from .primitive import (
@@ -22,21 +26,38 @@ from .primitive import (
     Operation,
     is_batched,
     is_perturbed,
+    tangent_of,
     unbatched,
     values_of,
+    without_zeros,
     zero_tangents,
 )
-from .rules import Arguments, Derivative, Solve, direction_of
+from .rules import Solve
 from .transformed import Transformed
 
 
 class Solved(NamedTuple):
-    """A solve that has saved its steps."""
+    """A solve as if it had saved its steps and nothing else. Equinox stores it in this form."""
 
     inputs: Inputs
     limits: Limits
     outputs: Outputs
     counters: Counters
+
+    @classmethod
+    def of(
+        cls, plan: Plan, inputs: Inputs, limits: Limits, outputs: Outputs, counters: Counters
+    ) -> "Solved":
+        model, log = inputs.model, counters.events
+        # As copies, they are told apart from those that the `f` of another solve reads itself.
+        model = jax.tree.map(jnp.copy, model.without_save_fn())
+        log = log and log._replace(saves=log.nodes, nodes=None)
+        return cls(
+            inputs._replace(targets=inputs.targets[plan.num_save_times :], model=model),
+            limits,
+            outputs._replace(saved=outputs.nodes, nodes=None),
+            counters._replace(saved=counters.nodes, events=log, nodes=None),
+        )
 
     @property
     def nodes(self) -> Nodes:
@@ -78,40 +99,43 @@ class Interpolate(Operation):
         return Evaluated(y, never, never), counters, outputs.t
 
     def jvp(self, operands: Operands, tangents: Any) -> tuple[Results, Any]:
-        solved, t, terms = Solved(*operands[:4]), operands[4], []
-        if is_perturbed(tangents[:4]):
-            # A `custom_vjp` needs to know the mode, which only a `Derivative` does.
-            whole = self.plan.audits or solved.inputs.model.functions.has_custom_vjp
-            solved, term = (self._with_sweep if whole else self._from_nodes)(
-                solved, t, Solved(*tangents[:4])
-            )
-            terms.append(term)
+        solved, t, dot, terms = Solved(*operands[:4]), operands[4], Solved(*tangents[:4]), []
+        if self.plan.adaptive and is_perturbed(dot.inputs):
+            return self._by_solving(operands, tangents)
+        if is_perturbed(dot):
+            terms.append(self._from_nodes(operands, dot))
         if is_perturbed(tangents[4]):
             faster = dataclasses.replace(self, plan=self.plan.once_more_in_time())
             terms.append(tangents[4] * faster((*solved, t))[0].y)
-        results = self((*solved, t))
-        evaluated, *rest = zero_tangents(results)
-        return results, (evaluated._replace(y=add(*terms)), *rest)
+        return _with_tangent(self(operands), add(*terms))
 
-    def _from_nodes(self, solved: Solved, t: Scalar, dot: Solved) -> tuple[Solved, Vector]:
-        operands: Any = (*solved, t)
+    def _from_nodes(self, operands: Operands, dot: Solved) -> Vector:
         inputs, limits, _, counters, still = zero_tangents(operands)
         tangents = inputs._replace(model=dot.inputs.model), limits, dot.outputs, counters, still
-        states = Transformed(self.plan, lambda run: lambda x: run(x)[0].y, self, Load(t.size))
-        return solved, states.tangent((solved.inputs, operands), tangents)
+        work = Load(operands[4].size)
+        states = Transformed(self.plan, lambda run: lambda x: run(x)[0].y, self, work)
+        return states.tangent((operands[0], operands), tangents)
 
-    def _with_sweep(self, solved: Solved, t: Scalar, dot: Solved) -> tuple[Solved, Vector]:
-        """It solves again for a tape. The first solve is then dropped, if nothing else reads it."""
-        plan, (inputs, limits, _, _) = dataclasses.replace(self.plan, time_order=0), solved
-        outputs, counters, tape = Solve(plan, fits(plan, inputs))((inputs, limits))
-        solved = Solved(inputs, limits, outputs, counters)
+    def _by_solving(self, operands: Operands, tangents: Any) -> tuple[Results, Any]:
+        """Only a whole solve can be refined. The first is then dropped, if nothing reads it."""
+        plan, solved = dataclasses.replace(self.plan, time_order=0), Solved(*operands[:4])
+        # With events or tested saves, the nodes tell it which steps to take.
+        nodes = solved.nodes if plan.events or plan.tests_saves else None
+
+        def states(inputs: Inputs, t: Scalar, order: int = self.plan.time_order) -> Any:
+            if not order:
+                return _as_saves(plan, inputs, solved.limits, nodes, t, self.precision)
+            lower = functools.partial(states, inputs, order=order - 1)
+            _, rates, rest = jax.jvp(lower, (t,), (jnp.ones_like(t),), has_aux=True)
+            return rates, rest
+
+        point, change = (operands[0], operands[4]), without_zeros((tangents[0], tangents[4]))
         with plan.settings():
-            limits = limits._replace(queries=solved.nodes.place(t, self.precision)[0])
-        tape = tape and tape._replace(outputs=outputs)
-        found = Derivative(self.plan)(
-            Arguments(inputs, limits, tape, (direction_of(dot.inputs),), None)
-        )
-        return solved, found.saved.y
+            (y, (inside, sound, *ending)), (y_dot, _) = tangent_of(
+                lambda x: states(*x), point, change
+            )
+        results = (Evaluated(y, inside, sound), *ending) if nodes is None else self(operands)
+        return _with_tangent(results, y_dot)
 
     def batch(self, operands: Any, axis: NewAxis) -> Any:
         if is_batched(operands[:4]):
@@ -121,3 +145,55 @@ class Interpolate(Operation):
         evaluated, *rest = self((*values_of(operands[:4]), axis.folded(depth, operands[4])))
         length = axis.at(depth, operands[4]).shape[-1]
         return axis.unfolded(depth, length, evaluated), *unbatched(rest)
+
+
+def _with_tangent(results: Any, y_dot: Vector) -> tuple[Results, Any]:
+    evaluated, *rest = zero_tangents(results)
+    return results, (evaluated._replace(y=y_dot), *rest)
+
+
+def _as_saves(
+    plan: Plan, inputs: Inputs, limits: Limits, nodes: Nodes | None, t: Scalar, precision: np.dtype
+) -> tuple[Vector, tuple[Flag, Flag, Counters, Scalar]]:
+    """The states, from a solve that has `t` for its save times."""
+    given, count, events = t, t.shape[-1], None
+    if nodes is None:
+        t, _ = within(inputs.t0[..., None], inputs.targets[..., -1:], t, precision)
+    else:
+        t, events = nodes.place(t, precision)[0]
+    order = _ascending(jax.lax.stop_gradient(inputs.heading[..., None] * t))
+    spare = jnp.full_like(order, count, shape=(*order.shape[:-1], 1))
+    limits = limits._replace(order=jnp.concatenate([order, spare], axis=-1))
+    if nodes is not None and plan.tests_saves:
+        times = jax.lax.stop_gradient(nodes.ends.t)
+        limits = limits._replace(grid=grids.through(times, nodes.last, plan.capacity + 1))
+    if nodes is not None and nodes.log is not None and events is not None:
+        limits = limits._replace(script=_script(plan, nodes.log, gather(events, order)))
+    changes = {"saves": "times", "num_saves": count, "keeps_nodes": False, "tests_saves": False}
+    plan = dataclasses.replace(plan, schedule=extended(plan.schedule), **changes)
+    inputs = inputs._replace(targets=jnp.concatenate([gather(t, order), inputs.targets], axis=-1))
+    outputs, counters, _ = Solve(plan)((inputs, limits))
+    assert outputs.saved is not None
+    y, _, gammas = jax.tree.map(
+        lambda x: jax.lax.slice_in_dim(x, 0, count, axis=inputs.model.depth), outputs.saved
+    )
+    end = jax.lax.stop_gradient(outputs.t)
+    inside = within(inputs.t0[..., None], end[..., None], given, precision)[1]
+    return y, (inside, ~jnp.isnan(gammas), jax.lax.stop_gradient(counters), end)
+
+
+def _ascending(keys: Scalar) -> Count:
+    """The order that sorts them. Most are sorted already, and XLA's sort is slow."""
+    unsorted = in_any_member((jnp.diff(keys) < 0).any())
+    as_given = jnp.zeros_like(keys, jnp.int32) + jnp.arange(keys.shape[-1], dtype=jnp.int32)
+    return jax.lax.cond(unsorted, lambda: jnp.argsort(keys).astype(jnp.int32), lambda: as_given)
+
+
+def _script(plan: Plan, log: EventLog, events: Count) -> EventLog:
+    """Each time keeps its side of the `events` before it. A final event has all before it."""
+    numbers = jnp.arange(log.saves.shape[-1], dtype=events.dtype)
+    before = (events[..., None, :] <= numbers[:, None]).sum(axis=-1, dtype=events.dtype)
+    ends = (flags_of(plan, log.indices) & traits(plan, "ends")).any(axis=-1)
+    is_final = ends & (numbers == log.number[..., None] - 1)
+    before = jnp.where(is_final, events.shape[-1], before)
+    return log._replace(saves=jnp.where(log.indices < 0, -1, before))

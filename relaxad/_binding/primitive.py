@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Container, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from .._core.members import on_mesh
 from .._core.model import Model
 from .._stepping.plan import Inputs, Plan
 from .backends import Destination, Load, run_on_backend
+from .ensembles import spread
 from .refusals import explained
 
 
@@ -44,6 +45,14 @@ class Operation(abc.ABC):
         """From what `run` found to the results. This part is XLA's, and so may raise."""
         return found
 
+    def compute(self, operands: Any, where: Destination) -> Any:
+        """What the primitive is lowered to. It may call other operations."""
+
+        def run(plan: Plan, operands: Any) -> Any:
+            return dataclasses.replace(self, plan=plan).run(operands)
+
+        return self.report(run_on_backend(run, self.plan, operands, where, self.load(operands)))
+
     def load(self, operands: Any) -> Load:
         return Load(operands[0].t0.size)
 
@@ -51,16 +60,19 @@ class Operation(abc.ABC):
     def blank(self, operands: Any) -> Any:
         """Cheap arrays of the types of the results."""
 
-    @abc.abstractmethod
     def jvp(self, operands: Any, tangents: Any) -> tuple[Any, Any]:
         """The results and their tangents. A tangent known to be zero is an `ad.Zero`."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def batch(self, operands: Any, axis: "NewAxis") -> Any:
         """From `Batched` operands to `Batched` results."""
+        raise NotImplementedError
 
     def transpose(self, operands: Any, cotangents: Any) -> Any:
-        """The cotangents of the operands that are `ad.UndefinedPrimal`, as a like pytree."""
+        """The cotangents of the operands that are `ad.UndefinedPrimal`, as a like pytree.
+
+        A cotangent that is known to be zero is an `ad.Zero`.
+        """
         raise NotImplementedError
 
     def __call__(self, operands: Any) -> Any:
@@ -86,10 +98,16 @@ class NewAxis:
     def all_at(self, position: int, operands: Any) -> Any:
         return jax.tree.map(functools.partial(self.at, position), operands)
 
+    def placed(self, places: Any, operands: Any) -> Any:
+        """The operands with this axis before their other member axes."""
+        return jax.tree.map(
+            lambda place, x: self.at(place.axis, x), spread(places, operands), operands
+        )
+
     def folded(self, position: int, operands: Any) -> Any:
         """The operands with this axis merged into the one at `position`, their last."""
-        spread = self.all_at(position, operands)
-        return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], self.size * x.shape[-1]), spread)
+        wider = self.all_at(position, operands)
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], self.size * x.shape[-1]), wider)
 
     def unfolded(self, position: int, length: int, results: Any) -> Any:
         """The inverse of `folded`, for an axis that had `length`."""
@@ -131,6 +149,25 @@ def is_perturbed(tangents: Any) -> bool:
     return not all(map(is_zero, jax.tree.leaves(tangents, is_leaf=is_zero)))
 
 
+def tangent_of(function: Callable[[Any], Any], point: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp`, which holds the leaves still whose tangent is `None`."""
+
+    def of_varied(varied: Any) -> Any:
+        return function(merged(varied, point))
+
+    varied = jax.tree.map(lambda x, dot: None if dot is None else x, point, tangents)
+    return jax.jvp(of_varied, (varied,), (tangents,))
+
+
+def merged(some: Any, rest: Any) -> Any:
+    """`some`, with `rest` where it has `None`."""
+    return jax.tree.map(lambda x, y: y if x is None else x, some, rest, is_leaf=lambda x: x is None)
+
+
+def without_zeros(tangents: Any) -> Any:
+    return jax.tree.map(lambda x: None if is_zero(x) else x, tangents, is_leaf=is_zero)
+
+
 def zero_tangents(tree: Any) -> Any:
     return jax.tree.map(lambda x: ad.Zero(jax.typeof(x).to_tangent_aval()), tree)
 
@@ -155,13 +192,8 @@ def _abstract_eval(*types: Any, operation: Operation, structure: tuple) -> tuple
 
 
 def _compute(where: Destination, *leaves: Array, operation: Operation, structure: tuple) -> Any:
-    def run(plan: Plan, operands: Any) -> Any:
-        return dataclasses.replace(operation, plan=plan).run(operands)
-
-    operands = structure[0].unflatten(leaves)
     with operation.plan.settings():
-        found = run_on_backend(run, operation.plan, operands, where, operation.load(operands))
-        return jax.tree.leaves(operation.report(found))
+        return jax.tree.leaves(operation.compute(structure[0].unflatten(leaves), where))
 
 
 def _lower(context: Any, *leaves: Any, **parameters: Any) -> Any:
@@ -176,7 +208,7 @@ def _jvp(leaves: Sequence, tangents: Sequence, *, operation: Operation, structur
 
 
 def _transpose(cotangents: Sequence, *leaves: Any, operation: Operation, structure: tuple) -> Any:
-    cotangents = structure[1].unflatten(map(ad.instantiate_zeros, cotangents))
+    cotangents = structure[1].unflatten(cotangents)
     found = _leaves(operation.transpose(structure[0].unflatten(leaves), cotangents))
     return [
         bar if ad.is_undefined_primal(x) else None for x, bar in zip(leaves, found, strict=True)

@@ -6,25 +6,24 @@ The JVP of `Solve` is a `Derivative` that runs the tangent sweep, and its transp
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
-from .._core.members import repeated
-from .._core.raising import raise_first
-from .._core.vector import Flag, Scalar, sum_of, zeros_like
-from .._derivatives.dense import as_outputs
-from .._derivatives.orders import Request, differentiate_each, solve_and_push
-from .._derivatives.refinement import to_tolerance
+from .._core.raising import raise_if, warn_of_derivative
+from .._core.vector import Flag, sum_of
+from .._derivatives.orders import Request, differentiate_each
+from .._derivatives.refinement import to_tolerance, with_guides
 from .._stepping.march import Counters
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps import tape as taping
-from .._sweeps.forward import blank_results, forward_sweep, initial_outputs
-from .backends import Load
+from .._sweeps.forward import blank_results, forward_sweep
+from . import audited, loads
+from .backends import Destination, Load
 from .either import either
-from .ensembles import EACH, IN_TAPE, Members, in_direction, in_inputs, spread
+from .ensembles import EACH, IN_TAPE, in_limits, spread
 from .primitive import (
     Batched,
     NewAxis,
@@ -33,7 +32,6 @@ from .primitive import (
     is_batched,
     is_perturbed,
     is_zero,
-    unbatched,
     values_of,
     zero_tangents,
 )
@@ -50,9 +48,14 @@ class Solve(Operation):
     def run(self, operands: tuple[Inputs, Limits]) -> Solved:
         return forward_sweep(self.plan, *operands, self.record)
 
+    def compute(self, operands: tuple[Inputs, Limits], where: Destination) -> Solved:
+        if not (self.record and self.plan.audits):
+            return super().compute(operands, where)
+        (inputs, limits), programs = operands, audited.programs(self.plan, operands[0], where)
+        return programs.solve(self.plan, inputs, with_guides(self.plan, limits, programs))
+
     def load(self, operands: tuple[Inputs, Limits]) -> Load:
-        found = EACH, EACH, IN_TAPE if self.record else None
-        return Load(members=((in_inputs(operands[0]), EACH), found))
+        return loads.of_solve(*operands, self.record)
 
     def blank(self, operands: tuple[Inputs, Limits]) -> Solved:
         return blank_results(self.plan, *operands, self.record)
@@ -62,18 +65,19 @@ class Solve(Operation):
         record = self.record or taping.fits(self.plan, operands[0])
         outputs, counters, tape = Solve(self.plan, record)(operands)
         arguments = Arguments(*operands, tape, (direction_of(tangents[0]),), None)
+        wanted = Wanted(times=_moves_times(tangents[0]))
         if _solves_once(self.plan, operands[0]):
-            tangent, again = SolvingDerivative(self.plan)(arguments)
+            tangent, again = SolvingDerivative(self.plan, wanted)(arguments)
             outputs, counters = either((outputs, counters), again)
         else:
-            tangent = Derivative(self.plan)(arguments)
+            tangent = Derivative(self.plan, wanted)(arguments)
         rest = counters, tape if self.record else None
         return (outputs, *rest), (tangent, *zero_tangents(rest))
 
     def batch(self, operands: tuple[Inputs, Limits], axis: NewAxis) -> Any:
         inputs = axis.as_members(operands[0])
-        outputs, counters, tape = self((inputs, axis.all_at(0, operands[1])))
-        tape = tape and jax.tree.map(Batched, tape, _member_axes(tape))
+        outputs, counters, tape = self((inputs, axis.placed(in_limits(operands[1]), operands[1])))
+        tape = tape and jax.tree.map(lambda x, at: Batched(x, at.axis), tape, spread(IN_TAPE, tape))
         return *jax.tree.map(lambda x: Batched(x, 0), (outputs, counters)), tape
 
 
@@ -84,14 +88,6 @@ class Arguments(NamedTuple):
     """A cache: a function of `inputs`, and so never differentiated itself."""
     directions: tuple[Direction, ...]
     cotangent: Outputs | None
-
-
-class _Checked(NamedTuple):
-    """A derivative, and the ways in which it may have failed. `None` if one is not to raise."""
-
-    result: Any
-    unresolved: Flag | None
-    nonfinite: Flag | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,19 +101,28 @@ class Derivative(Operation):
     fan: tuple[int, ...] = ()
     """Leading axes that only directions and cotangents have, as in `jacfwd` and `jacrev`."""
 
+    solves: ClassVar[bool] = False
+
+    def _request(self, operands: Arguments) -> Request:
+        return Request(self.plan, self.wanted, self.solves, *operands)
+
     def run(self, operands: Arguments) -> Any:
-        plan, depth, (inputs, limits, tape, _, _) = self.plan, len(self.fan), operands
-        linear, unresolved = (operands.directions, operands.cotangent), None
-        if plan.audits:
-            size = math.prod(self.fan)
-            linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), linear)
-            result, failed = to_tolerance(Request(plan, self.wanted, inputs, limits, *linear), tape)
-            result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
-            unresolved = failed if plan.throw else None
-        else:
-            request = Request(plan, self.wanted, inputs, limits, *linear)
-            result = differentiate_each(request, depth, tape).derivative
-        return _Checked(result, unresolved, self._has_lost_finiteness(operands, result))
+        found = differentiate_each(self._request(operands), len(self.fan))
+        return found.derivative, found.solution, self._has_lost_finiteness(operands, found[0])
+
+    def compute(self, operands: Arguments, where: Destination) -> Any:
+        if not self.plan.audits:
+            return super().compute(operands, where)
+        size, depth = math.prod(self.fan), len(self.fan)
+        linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), operands[3:])
+        tape = operands.tape if operands.cotangent is not None and not operands.directions else None
+        request = self._request(Arguments(*operands[:2], tape, *linear))
+        programs = audited.programs(self.plan, operands.inputs, where)
+        result, solution, missed, worst_time = to_tolerance(request, programs)
+        result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
+        if self.plan.throw:
+            result = warn_of_derivative(result, missed, worst_time)
+        return self.report((result, solution, self._has_lost_finiteness(operands, result)))
 
     def _has_lost_finiteness(self, operands: Arguments, result: Any) -> Flag | None:
         if not (self.plan.throw and (self.plan.schedule.implicit or self.plan.events)):
@@ -126,89 +131,51 @@ class Derivative(Operation):
         return _is_finite((operands.directions, operands.cotangent)) & ~_is_finite(result[0])
 
     def report(self, found: Any) -> Any:
-        plan, (result, unresolved, nonfinite) = self.plan, found
-        failures = []
-        if unresolved is not None:
-            failures.append((unresolved.any(), _NOT_RESOLVED))
+        plan, (result, solution, nonfinite) = self.plan, found
         if nonfinite is not None:
             causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events)
-            failures.append((nonfinite.any(), " ".join([_NO_JACOBIAN, *causes])))
-        return raise_first(result, failures)
+            result = raise_if(result, nonfinite.any(), " ".join([_NO_JACOBIAN, *causes]))
+        return (result, solution) if self.solves else result
 
     def load(self, operands: Arguments) -> Load:
-        queries = operands.limits.queries
-        states = math.prod(self.fan) * (1 if queries is None else queries.t.shape[-1])
-        summed = () if operands.cotangent is None else self.wanted.parameters
-        stack = (
-            operands.tape.states.leaves if operands.tape and taping.is_thinned(self.plan) else ()
-        )
-        return Load(states, summed, self._members(operands), stack)
-
-    def _members(self, operands: Arguments) -> tuple[Any, Any]:
-        inputs, depth = operands.inputs, len(self.fan)
-        directions = tuple(in_direction(inputs, x.parameters, depth) for x in operands.directions)
-        fanned: Any = Members(depth)
-        given = Arguments(in_inputs(inputs), EACH, operands.tape and IN_TAPE, directions, fanned)
-        if operands.cotangent is None:
-            return given, _Checked(fanned, EACH, EACH)
-        return given, _Checked(in_direction(inputs, self.wanted.parameters, depth), EACH, EACH)
+        load, given, result = loads.of_derivative(self._request(operands), self.fan)
+        return load._replace(members=(Arguments(*given), (result, EACH, EACH)))
 
     def blank(self, operands: Arguments) -> Any:
-        inputs, queries = operands.inputs, operands.limits.queries
-        if operands.cotangent is None and queries is not None:
-            states = repeated(zeros_like(inputs.y0), queries.t.shape[-1], inputs.model.depth)
-            return self._fanned(as_outputs(inputs, queries, states))
-        if operands.cotangent is None:
-            return self._fanned(zeros_like(initial_outputs(self.plan, inputs)))
-        taping.check_fits(self.plan, inputs)
-        return self._fanned(zeros_like(inputs.point(self.wanted.parameters)))
-
-    def _fanned(self, tree: Any) -> Any:
-        return jax.tree.map(lambda x: jax.lax.broadcast(x, self.fan), tree)
+        return self.report((*loads.blank_derivative(self._request(operands), self.fan), None))
 
     def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
         directions, terms = operands.directions, []
         if is_perturbed(tangents.inputs):
-            more = (*directions, self._fanned(direction_of(tangents.inputs)))
-            terms.append(self(operands._replace(directions=more)))
+            more = (*directions, loads.fanned(direction_of(tangents.inputs), self.fan))
+            wanted = self.wanted._replace(times=self.wanted.times or _moves_times(tangents.inputs))
+            higher = dataclasses.replace(self, wanted=wanted)
+            terms.append(higher(operands._replace(directions=more)))
         for i, tangent in enumerate(tangents.directions):
             if is_perturbed(tangent):
                 changed = (*directions[:i], instantiated(tangent), *directions[i + 1 :])
                 terms.append(self(operands._replace(directions=changed)))
         if is_perturbed(tangents.cotangent):
             terms.append(self(operands._replace(cotangent=instantiated(tangents.cotangent))))
-        if tangents.limits.queries and is_perturbed(t_dot := tangents.limits.queries.t):
-            terms.append(self._in_time(operands, jax.lax.broadcast(t_dot, self.fan)))
         result = self(operands)
         if not terms:
             return result, zero_tangents(result)
         return result, sum_of(*terms)
 
-    def _in_time(self, operands: Arguments, t_dot: Scalar) -> Any:
-        """The change of a derivative of dense output, if its times change by `t_dot`."""
-
-        def scaled(outputs: Outputs) -> Outputs:
-            assert outputs.saved is not None
-            return outputs._replace(saved=outputs.saved._replace(y=t_dot * outputs.saved.y))
-
-        faster = dataclasses.replace(self, plan=self.plan.once_more_in_time())
-        if operands.cotangent is None:
-            return scaled(faster(operands))
-        return faster(operands._replace(cotangent=scaled(operands.cotangent)))
-
     def transpose(self, operands: Arguments, cotangents: Any) -> Arguments:
         directions, given = operands.directions, operands.cotangent
-        if _is_unknown(given):
-            tangent = Derivative(self.plan, fan=self.fan)
-            more = (*directions, cotangents)
-            return operands._replace(
-                cotangent=tangent(operands._replace(directions=more, cotangent=None))
-            )
+        if isinstance(cotangents, Outputs) and not is_perturbed(cotangents.nodes):
+            cotangents = cotangents._replace(nodes=None)
+        cotangents = instantiated(cotangents)
+        if given is not None and _is_unknown(given):
+            tangent = Derivative(self.plan, Wanted(times=self.wanted.times), self.fan)
+            found = tangent(operands._replace(directions=(*directions, cotangents), cotangent=None))
+            return operands._replace(cotangent=found._replace(nodes=given.nodes and found.nodes))
         (i,) = (i for i, direction in enumerate(directions) if _is_unknown(direction))
         others = (*directions[:i], *directions[i + 1 :])
         others, weight = (others, cotangents) if given is None else ((*others, cotangents), given)
-        y0, t0, dt, targets, parameters = directions[i]
-        wanted = Wanted(tuple(parameters), _is_unknown(dt), _is_unknown((y0, t0, targets)))
+        y0, _, dt, _, parameters = directions[i]
+        wanted = Wanted(tuple(parameters), _is_unknown(dt), _is_unknown(y0), self.wanted.times)
         adjoint = Derivative(self.plan, wanted, self.fan)
         found = adjoint(operands._replace(directions=others, cotangent=weight))
         return operands._replace(directions=(*directions[:i], found, *directions[i + 1 :]))
@@ -219,11 +186,6 @@ class Derivative(Operation):
             problem = values_of(problem)
             wider = dataclasses.replace(self, fan=(axis.size, *self.fan))
             return self._batched(wider(Arguments(*problem, *axis.all_at(0, linear))), 0, None)
-
-        queries = operands.limits.queries
-        rest = operands._replace(limits=operands.limits._replace(queries=None))
-        if queries is not None and operands.cotangent is None and not is_batched(rest):
-            return self._at_more_times(values_of(rest), queries, axis)
 
         # A parameter differs between members if its tangent does, or its cotangent will.
         differing = set(self.wanted.parameters).union(
@@ -243,8 +205,8 @@ class Derivative(Operation):
         result = self(
             Arguments(
                 inputs,
-                axis.all_at(0, operands.limits),
-                tape and jax.tree.map(axis.at, _member_axes(tape), tape),
+                axis.placed(in_limits(operands.limits), operands.limits),
+                tape and axis.placed(IN_TAPE, tape),
                 tuple(map(batched, operands.directions)),
                 axis.all_at(position, operands.cotangent),
             )
@@ -254,15 +216,6 @@ class Derivative(Operation):
     def _batched(self, result: Any, axis: int, member_axis: int | None) -> Any:
         return jax.tree.map(lambda x: Batched(x, axis), result)
 
-    def _at_more_times(self, operands: Arguments, queries: Any, axis: NewAxis) -> Outputs:
-        """Times of dense output share their sweep."""
-        depth = operands.inputs.model.depth
-        length = axis.at(depth, queries.t).shape[-1]
-        limits = operands.limits._replace(queries=axis.folded(depth, queries))
-        result = self(operands._replace(limits=limits))
-        saved = axis.unfolded(len(self.fan) + depth, length, result.saved)
-        return unbatched(result)._replace(saved=saved)
-
 
 @dataclasses.dataclass(frozen=True)
 class SolvingDerivative(Derivative):
@@ -271,26 +224,11 @@ class SolvingDerivative(Derivative):
     Those are for `either` alone, so they need no derivative.
     """
 
+    solves: ClassVar[bool] = True
+
     @property
     def _plain(self) -> Derivative:
-        return Derivative(self.plan, fan=self.fan)
-
-    def run(self, operands: Arguments) -> Any:
-        inputs, limits, _, (direction,), _ = operands
-        if self.plan.adaptive:  # Roundoff could give the tangent sweep other steps.
-            return super().run(operands), forward_sweep(self.plan, inputs, limits, False)[:2]
-        tangent, solution = solve_and_push(self.plan, inputs, limits, direction, len(self.fan))
-        return _Checked(tangent, None, self._has_lost_finiteness(operands, tangent)), solution
-
-    def report(self, found: Any) -> Any:
-        return super().report(found[0]), found[1]
-
-    def _members(self, operands: Arguments) -> tuple[Any, Any]:
-        given, found = super()._members(operands)
-        return given, (found, EACH)
-
-    def blank(self, operands: Arguments) -> Any:
-        return super().blank(operands), Solve(self.plan).blank(operands[:2])[:2]
+        return Derivative(self.plan, self.wanted, self.fan)
 
     def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
         result, change = self._plain.jvp(operands, tangents)
@@ -303,6 +241,10 @@ class SolvingDerivative(Derivative):
     def _batched(self, result: Any, axis: int, member_axis: int | None) -> Any:
         solution = jax.tree.map(lambda x: Batched(x, member_axis), result[1])
         return super()._batched(result[0], axis, member_axis), solution
+
+
+def _moves_times(tangents: Inputs) -> bool:
+    return is_perturbed((tangents.t0, tangents.targets))
 
 
 def _solves_once(plan: Plan, inputs: Inputs) -> bool:
@@ -322,13 +264,6 @@ _NO_ROOT = (
     "Or an event has no derivative: its `condition` must be continuous and cross zero at a nonzero "
     "rate, and its `action` must be differentiable there."
 )
-_NOT_RESOLVED = (
-    "relaxad.solve: the solution was found, but its derivative needs shorter steps to meet the "
-    "tolerances, and those failed or used up `max_steps`, or met other events. Check that `f` is "
-    "differentiable along the solution, list its jumps in `jump_ts`, raise `max_steps`, or "
-    "loosen `rtol`. `control_derivatives=False` gives the derivative of the steps taken, which may "
-    "be far off."
-)
 
 
 def direction_of(tangents: Inputs) -> Direction:
@@ -344,7 +279,3 @@ def _is_finite(tree: Any) -> Flag:
 def _is_unknown(operands: Any) -> bool:
     leaves = jax.tree.leaves(operands, is_leaf=ad.is_undefined_primal)
     return any(map(ad.is_undefined_primal, leaves))
-
-
-def _member_axes(tape: taping.Tape) -> Any:
-    return jax.tree.map(lambda place: place.axis, spread(IN_TAPE, tape))

@@ -1,7 +1,6 @@
-"""Dense output where no polynomial serves: a brief solve to each time, from the step before it.
+"""Dense output of fixed steps where no polynomial serves: a step to each time, from the one before.
 
-It has the method's order, keeps the laws and meets the tolerance as any solve does, and so do its
-derivatives. The times are members of one `vmap`.
+It has the method's order and keeps the laws as any step does. The times are members of one `vmap`.
 """
 
 import dataclasses
@@ -18,30 +17,23 @@ from .._stepping.plan import Inputs, Plan
 from .evaluation import Evaluated, Solved
 from .rules import Solve
 
-MOST_STEPS = 1024
-"""Into how many a tolerance may split one step. A derivative at rest can need hundreds."""
-CHECKPOINTS = 4
-"""A whole tape for each time would be too large, and nearly all take one step."""
-
 
 def by_side_steps(plan: Plan, solved: Solved, t: Scalar, precision: np.dtype) -> Evaluated:
     """For one member."""
-    capacity = min(plan.capacity, MOST_STEPS) if plan.adaptive else 1
     plan = dataclasses.replace(
         plan,
-        saves="nothing",
-        num_saves=0,
+        keeps_nodes=False,
         # An unused jump still keeps the stages off the ends, where a real one may lie.
         num_jumps=min(plan.num_jumps, 1),
-        capacity=capacity,
-        checkpoints=CHECKPOINTS if plan.adaptive else None,
+        capacity=1,
+        checkpoints=None,
         progress=False,
         events=(),
         max_events=0,
         brief=True,
     )
-    budget = {"max_steps": jnp.int32(capacity), "status": jnp.int32(Status.running)}
-    limits, nodes = solved.limits._replace(dtmax=None, schedule=None, **budget), solved.nodes
+    budget = {"max_steps": jnp.int32(1), "status": jnp.int32(Status.running)}
+    limits, nodes = solved.limits._replace(schedule=None, **budget), solved.nodes
 
     def side_step(start: Moment, end: Moment, t: Scalar) -> tuple[Vector, Flag]:
         too_long, targets = (

@@ -9,7 +9,17 @@ from jax.interpreters import ad
 
 from .._stepping.plan import Inputs
 from .backends import Load, tries_native
-from .primitive import Batched, NewAxis, Operation, is_batched, is_zero, values_of
+from .primitive import (
+    Batched,
+    NewAxis,
+    Operation,
+    instantiated,
+    is_batched,
+    merged,
+    tangent_of,
+    values_of,
+    without_zeros,
+)
 
 Function = Callable[[Any], Any]
 Operands = tuple[Inputs, Any]
@@ -23,15 +33,26 @@ class Transformed(Operation):
     transform: Callable[[Function], Function]
     inner: Operation
     work: Load
+    order: int = 0
+    """Of the derivative that it takes."""
+    is_gradient: bool = False
+    """Is that a first one in reverse mode? Only then does a `custom_vjp` stay as it is."""
 
     def __call__(self, operands: Operands) -> Any:
-        if tries_native(self.plan, operands[0], self.work):
+        inputs = operands[0]
+        if tries_native(self.plan, inputs, self.work) or inputs.model.functions.has_custom_vjp:
             return super().__call__(operands)
         with self.plan.settings():  # For XLA, JAX may as well see inside.
             return self.run(operands)
 
     def run(self, operands: Operands) -> Any:
-        return self.transform(dataclasses.replace(self.inner, plan=self.plan).run)(operands[1])
+        def inner(given: Any) -> Any:
+            inputs, *rest = given
+            if not self.is_gradient:
+                inputs = inputs._replace(model=inputs.model.for_forward_mode())
+            return dataclasses.replace(self.inner, plan=self.plan).run((inputs, *rest))
+
+        return self.transform(inner)(operands[1])
 
     def blank(self, operands: Operands) -> Any:
         return self.transform(self.inner.blank)(operands[1])
@@ -39,30 +60,26 @@ class Transformed(Operation):
     def load(self, operands: Operands) -> Load:
         return self.work
 
-    def _then(self, transform: Callable[[Function], Function], copies: int = 1) -> "Transformed":
-        work = Load(copies * self.work.states)
-        return Transformed(self.plan, lambda f: transform(self.transform(f)), self.inner, work)
+    def _then(self, transform: Callable[[Function], Function], **changes: Any) -> "Transformed":
+        return dataclasses.replace(
+            self, transform=lambda f: transform(self.transform(f)), **changes
+        )
 
     def jvp(self, operands: Operands, tangents: Operands) -> tuple[Any, Any]:
         return self(operands), self.tangent(operands, tangents[1])
 
     def tangent(self, operands: Operands, tangents: Any) -> Any:
         def pushed(f: Function) -> Function:
-            def push(given: tuple[Any, Any]) -> Any:
-                point, direction = given
-                varied = jax.tree.map(lambda x, dot: None if dot is None else x, point, direction)
-                return jax.jvp(lambda x: f(_merged(x, point)), (varied,), (direction,))[1]
+            return lambda given: tangent_of(f, *given)[1]
 
-            return push
-
-        direction = jax.tree.map(lambda x: None if is_zero(x) else x, tangents, is_leaf=is_zero)
-        return self._then(pushed)((operands[0], (operands[1], direction)))
+        higher = self._then(pushed, order=self.order + 1, is_gradient=False)
+        return higher((operands[0], (operands[1], without_zeros(tangents))))
 
     def transpose(self, operands: Operands, cotangents: Any) -> Operands:
         def pulled(f: Function) -> Function:
             def pull(given: tuple[Any, Any, Any]) -> Any:
                 known, zeros, cotangents = given
-                return jax.linear_transpose(lambda x: f(_merged(x, known)), zeros)(cotangents)[0]
+                return jax.linear_transpose(lambda x: f(merged(x, known)), zeros)(cotangents)[0]
 
             return pull
 
@@ -74,17 +91,14 @@ class Transformed(Operation):
 
         known = parts(lambda x: x, lambda _: None)
         zeros = parts(lambda _: None, lambda x: ad.zeros_like_aval(x.aval))
-        found = self._then(pulled)((operands[0], (known, zeros, cotangents)))
-        return operands[0], _merged(found, known)
+        adjoint = self._then(pulled, is_gradient=self.order == 1 and not self.is_gradient)
+        found = adjoint((operands[0], (known, zeros, instantiated(cotangents))))
+        return operands[0], merged(found, known)
 
     def batch(self, operands: Operands, axis: NewAxis) -> Any:
         axes = jax.tree.map(lambda x: x.axis, operands[1])
-        wider = self._then(lambda f: jax.vmap(f, (axes,), axis_size=axis.size), axis.size)
+        work = Load(axis.size * self.work.states)
+        wider = self._then(lambda f: jax.vmap(f, (axes,), axis_size=axis.size), work=work)
         inputs = axis.as_members(operands[0]) if is_batched(operands[0]) else values_of(operands[0])
         results = wider((inputs, values_of(operands[1])))
         return jax.tree.map(lambda x: Batched(x, 0), results)
-
-
-def _merged(some: Any, rest: Any) -> Any:
-    """`some`, with `rest` where it has `None`."""
-    return jax.tree.map(lambda x, y: y if x is None else x, some, rest, is_leaf=lambda x: x is None)

@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import jaxpr_as_fun
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 
-def forward_differentiable(function: Callable, roughly: bool) -> Callable:
+def forward_differentiable(function: Callable) -> Callable:
     """The same function of one pytree.
 
-    A rule that clips or calls back has no transpose. JAX then refuses forward mode as usual,
-    unless `roughly` is set, which pulls back each unit vector.
+    A rule that clips or calls back has no transpose. JAX then refuses forward mode as usual.
     """
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
@@ -32,24 +30,21 @@ def forward_differentiable(function: Callable, roughly: bool) -> Callable:
             return jax.vjp(functools.partial(of_moved, given[0]), given[1])
 
         try:
-            value, pull = _open_to_forward_mode(linearized, (leaves, point), roughly)
+            value, pull = _open_to_forward_mode(linearized, (leaves, point))
             return value, _transposed(pull, value, moved)
         except Exception:  # JAX has no one error for what it cannot transpose.
-            if not roughly:
-                return jax.jvp(functools.partial(of_moved, leaves), (point,), (moved,))
-        value, pull = linearized((leaves, point))
-        return value, _row_by_row(pull, value, moved)
+            return jax.jvp(functools.partial(of_moved, leaves), (point,), (moved,))
 
     wrapped = jax.custom_jvp(lambda given: function(given))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def _open_to_forward_mode(function: Callable, given: Any, roughly: bool) -> Any:
+def _open_to_forward_mode(function: Callable, given: Any) -> Any:
     """A rule's forward pass often calls the function itself, so it needs the same help."""
     # Traced once, because no two pullbacks count as the same pytree.
     program, shapes = jax.make_jaxpr(function, return_shape=True)(given)
-    flat = forward_differentiable(lambda leaves: jaxpr_as_fun(program)(*leaves), roughly)
+    flat = forward_differentiable(lambda leaves: jaxpr_as_fun(program)(*leaves))
     return jax.tree.structure(shapes).unflatten(flat(jax.tree.leaves(given)))
 
 
@@ -62,14 +57,3 @@ def _transposed(pull: Callable, value: Any, changes: Any) -> Any:
 
     transpose = jax.linear_transpose(lambda bar: pull(filled(bar))[0], inexact)
     return filled(transpose(changes)[0])
-
-
-def _row_by_row(pull: Callable, value: Any, changes: Any) -> Any:
-    flat, unravel = ravel_pytree(value)
-
-    def entry(i: Array) -> Array:
-        row = pull(unravel(jnp.zeros_like(flat).at[i].set(1)))[0]
-        terms = jax.tree.map(lambda a, b: jnp.sum(a * b).real.astype(flat.dtype), row, changes)
-        return functools.reduce(jnp.add, jax.tree.leaves(terms))
-
-    return unravel(jax.lax.map(entry, jnp.arange(flat.size)))

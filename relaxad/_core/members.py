@@ -5,16 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int
 
 from .._native.lanes import highest_in_lanes
+from .._native.rules import rule
 from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
 
 
-def _per_member(function: Callable, depth: int) -> Callable:
+def _per_member(function: Callable, depth: int, axis: int = 0) -> Callable:
     for _ in range(depth):
-        function = jax.vmap(function)
+        function = jax.vmap(function, axis, axis)
     return function
 
 
@@ -46,9 +49,33 @@ def longest(counts: Count) -> Int[Array, ""]:
     return highest_in_lanes(counts.max(initial=0))
 
 
-def take(buffers: Tree, index: Count) -> Tree:
-    """Each member's entry `index` of buffers laid out as (members, entries, state)."""
-    read = _per_member(lambda x, i: jax.lax.dynamic_index_in_dim(x, i, keepdims=False), index.ndim)
+def highest_of_directions(x: Array) -> Array:
+    """For what the directions of a `jacfwd` or a `jacrev` must agree on. It has no derivative."""
+    return _highest.bind(x)
+
+
+_highest = Primitive("relaxad_highest_of_directions")
+_highest.def_impl(lambda x: x)
+_highest.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_highest, lambda _, x: [x])
+rule(_highest.name)(lambda _, x: x)
+ad.defjvp(_highest, None)
+batching.primitive_batchers[_highest] = lambda xs, axes: (xs[0].max(axes[0], initial=0), None)
+
+
+def _read(buffer: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(buffer, index, 0, False, allow_negative_indices=False)
+
+
+def _write(buffer: Array, value: Array, index: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        buffer, value, index, 0, allow_negative_indices=False
+    )
+
+
+def take(buffers: Tree, index: Count, members_at: int = 0) -> Tree:
+    """Each member's entry `index` of its buffers. The member axes are their first or their last."""
+    read = _per_member(_read, index.ndim, members_at)
     return jax.tree.map(lambda buffer: read(buffer, index), buffers)
 
 
@@ -61,8 +88,8 @@ def gather(buffers: Tree, indices: Count) -> Tree:
     return jax.tree.map(lambda buffer: read(buffer, indices), buffers)
 
 
-def put(buffers: Tree, index: Count, values: Tree) -> Tree:
-    write = _per_member(lambda x, v, i: jax.lax.dynamic_update_index_in_dim(x, v, i, 0), index.ndim)
+def put(buffers: Tree, index: Count, values: Tree, members_at: int = 0) -> Tree:
+    write = _per_member(_write, index.ndim, members_at)
     return jax.tree.map(lambda buffer, value: write(buffer, value, index), buffers, values)
 
 

@@ -76,6 +76,10 @@ class Functions(NamedTuple):
         return any(traced.has_custom_vjp for traced in jax.tree.leaves(self))
 
     @property
+    def reads_directly(self) -> set[int]:
+        return set().union(*(traced.reads_directly for traced in jax.tree.leaves(self)))
+
+    @property
     def effects(self) -> set[Any]:
         return set().union(*(traced.effects for traced in jax.tree.leaves(self)))
 
@@ -106,9 +110,8 @@ class Model(eqx.Module):
             (like_parameter,), (self.parameters[position].ndim - sum(self.spans[position]),)
         )
 
-    def laws_read(self, varied: Varied) -> bool:
-        """Does any law depend on one of these parameters?"""
-        return any(i in varied for law in self.functions.laws for i in law.reads)
+    def read_by_laws(self, positions: Iterable[int]) -> list[int]:
+        return [i for i in positions if any(i in law.reads for law in self.functions.laws)]
 
     def at(self, varied: Varied) -> "Model":
         """The same model with some parameters replaced."""
@@ -120,9 +123,12 @@ class Model(eqx.Module):
         spans = tuple((*span, False) for span in self.spans)
         return Model(self.functions, self.parameters, spans, self.depth + 1)
 
-    def for_forward_mode(self, roughly: bool = False) -> "Model":
+    def without_save_fn(self) -> "Model":
+        return Model(self.functions._replace(save=None), self.parameters, self.spans, self.depth)
+
+    def for_forward_mode(self) -> "Model":
         """The same model, with any `custom_vjp` in it open to forward mode."""
-        return self.map(lambda traced: traced.for_forward_mode(roughly))
+        return self.map(Traced.for_forward_mode)
 
     def map(self, change: Callable[[Traced], Traced]) -> "Model":
         return Model(jax.tree.map(change, self.functions), self.parameters, self.spans, self.depth)

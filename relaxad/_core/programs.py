@@ -28,6 +28,19 @@ def alone(equation: JaxprEqn, like: Jaxpr) -> Jaxpr:
     return rebuilt(like, operands, [equation.replace(invars=operands)], equation.outvars)
 
 
+def only_feeds(jaxpr: Jaxpr, variable: Any, name: str) -> bool:
+    """Is each use of it as an operand of the `jit` with this name?"""
+
+    def feeds(equation: JaxprEqn, position: int) -> bool:
+        if equation.primitive is not primitives.jit_p:
+            return False
+        inner = equation.params["jaxpr"].jaxpr
+        return equation.params["name"] == name or only_feeds(inner, inner.invars[position], name)
+
+    uses = ((x, i) for x in jaxpr.eqns for i, atom in enumerate(x.invars) if atom is variable)
+    return all(x is not variable for x in jaxpr.outvars) and all(feeds(*use) for use in uses)
+
+
 def is_custom_rule(equation: JaxprEqn) -> bool:
     return equation.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 

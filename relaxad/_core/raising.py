@@ -4,10 +4,8 @@ That happens at once or from inside a compiled program.
 """
 
 import functools
-import itertools
-import operator
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +18,7 @@ from jaxtyping import Array, Bool
 from .._native.ffi import call_host
 from .._results import SolveError, Status, advice_on
 from .._xla.branching import in_any_member
-from .vector import Count, Scalar, Tree, masked, only_first
+from .vector import Count, Flag, Scalar, Tree, masked, only_first
 
 _NO_MEMBER: Any = np.int32(-1)
 # The text never varies, so Python shows it once however often a training loop runs into it.
@@ -104,20 +102,27 @@ def _report(adaptive: bool, *fields: Any) -> np.bool_:
 
 
 def raise_if(outputs: Tree, failed: Bool[Array, ""], message: str) -> Tree:
-    return raise_first(outputs, [(failed, message)])
+    return _guarded(outputs, failed, functools.partial(_raise_message, message), failed)
 
 
-def raise_first(outputs: Tree, failures: Sequence[tuple[Bool[Array, ""], str]]) -> Tree:
-    """Raise the message of the first flag that is set."""
-    if not failures:
-        return outputs
-    flags, messages = zip(*failures, strict=True)
-    fail = functools.partial(_raise_first, messages)
-    return _guarded(outputs, functools.reduce(operator.or_, flags), fail, *flags)
+def _raise_message(message: str, _: np.bool_) -> None:
+    raise SolveError(message)
 
 
-def _raise_first(messages: Sequence[str], *flags: np.bool_) -> None:
-    raise SolveError(next(itertools.compress(messages, flags)))
+def warn_of_derivative(outputs: Tree, missed: Flag, t: Scalar) -> Tree:
+    """At the time `t` of the first member that has `missed` its tolerance."""
+    return _guarded(outputs, missed.any(), _warn_of_derivative, masked(only_first(missed), t).sum())
+
+
+def _warn_of_derivative(t: Any) -> np.bool_:
+    warnings.warn(
+        f"relaxad.solve: a derivative misses its tolerance, most of all near t = {float(t):.3g}. "
+        "Check that `f` is differentiable there, and list its jumps and kinks in `jump_ts`. Or "
+        "raise `max_steps`, loosen `rtol`, or pass a `dtmax`. With `control_derivatives=False`, "
+        "derivatives are not checked.",
+        stacklevel=1,
+    )
+    return np.False_
 
 
 def _guarded(outputs: Tree, failed: Bool[Array, ""], fail: Callable, *operands: Any) -> Tree:

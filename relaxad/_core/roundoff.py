@@ -18,9 +18,14 @@ class Threshold(NamedTuple):
         return self.factor * float(jnp.finfo(like.dtype).eps) ** self.power
 
 
+def smallest(like: Any) -> float:
+    """Of the numbers that no processor flushes to zero."""
+    return float(jnp.finfo(like.dtype).tiny)
+
+
 def underflow(like: Any) -> float:
     """Below this, products have lost digits to underflow."""
-    return float(jnp.finfo(like.dtype).tiny) / EPS(like)
+    return smallest(like) / EPS(like)
 
 
 EPS = Threshold()
@@ -127,5 +132,5 @@ at the end. Any nearer, it may round to zero."""
 
 FINEST_TOLERANCE = Threshold(64)
 """An error estimate's own roundoff would fail a tighter relative tolerance."""
-TANGENT_NOISE = Threshold(16)
-"""What terms of the size of the state, or of the tangent, leave when they cancel in a tangent."""
+NUDGE = Threshold(3)
+"""A direction that is scaled by so little has the same derivative, but other rounding errors."""

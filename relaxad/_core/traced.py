@@ -5,6 +5,7 @@ need. Comparing by content lets `jit` reuse a compiled solve for a fresh lambda,
 reuse one after a global that the function reads has changed.
 """
 
+import contextvars
 import copy
 import functools
 from collections.abc import Hashable, Sequence
@@ -17,12 +18,16 @@ from jaxtyping import Array
 from .._xla.rewrite import evaluate
 from .fingerprint import fingerprint
 from .forward_mode import forward_differentiable
-from .programs import all_equations, calls_host, is_check, is_custom_rule, rebuilt
+from .programs import all_equations, calls_host, is_check, is_custom_rule, only_feeds, rebuilt
+
+is_tracing = contextvars.ContextVar("is_tracing", default=False)
+"""Is one of the functions of a solve being traced?"""
+DENSE_OUTPUT = "_dense_output"
+"""The name of the `jit` in which such a function evaluates another solution."""
 
 
 class _Variant(NamedTuple):
     forward: bool = False
-    roughly: bool = False
     muted: bool = False
     checked: bool = False
 
@@ -62,8 +67,21 @@ class Traced:
         """Those of its callbacks."""
         return set(filter(calls_host, self.jaxpr.effects))
 
-    def for_forward_mode(self, roughly: bool) -> "Traced":
-        return self._with(forward=True, roughly=roughly) if self.has_custom_vjp else self
+    @property
+    def reads_directly(self) -> set[int]:
+        """The parameters that it takes other than as parts of a dense solution."""
+        pairs = zip(self._slots, self.jaxpr.invars, strict=False)
+        return {
+            i for i, x in pairs if i is not None and not only_feeds(self.jaxpr, x, DENSE_OUTPUT)
+        }
+
+    def uses_input(self, position: int) -> bool:
+        jaxpr, variable = self.jaxpr, self.jaxpr.invars[len(self._slots) + position]
+        atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
+        return any(atom is variable for atom in atoms)
+
+    def for_forward_mode(self) -> "Traced":
+        return self._with(forward=True) if self.has_custom_vjp else self
 
     def muted(self) -> "Traced":
         """Without the callbacks that it makes directly and has no result from."""
@@ -92,7 +110,7 @@ class Traced:
         values = [None if slot is None else next(given) for slot in self._slots]
         run = functools.partial(self._run, members)
         if self._variant.forward:
-            run = forward_differentiable(run, self._variant.roughly)
+            run = forward_differentiable(run)
         return run([*values, *inputs])
 
     def _run(self, members: int, values: list[Any]) -> list[Array]:

@@ -57,7 +57,7 @@ class Vector:
     def __rmul__(self, factor: Scalar | float) -> "Vector":
         if isinstance(factor, float | int):
             return self if factor == 1 else self.map(lambda leaf: factor * leaf)
-        return self.map(lambda leaf: _align(factor.astype(leaf.dtype), leaf) * leaf)
+        return self.map(lambda leaf: align(factor.astype(leaf.dtype), leaf) * leaf)
 
     def times(self, other: "Vector") -> "Vector":
         """The product, entry by entry."""
@@ -86,7 +86,7 @@ class Vector:
         return self.map(jnp.isfinite)._reduce(jnp.all, operator.and_)
 
 
-def _align(per_member: Array, like: Array) -> Array:
+def align(per_member: Array, like: Array) -> Array:
     """Append axes so that a value per member broadcasts against `like`."""
     if not per_member.ndim:
         return per_member
@@ -95,7 +95,16 @@ def _align(per_member: Array, like: Array) -> Array:
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees, member by member."""
-    return jax.tree.map(lambda a, b: jnp.where(_align(condition, a), a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: jnp.where(align(condition, a), a, b), if_true, if_false)
+
+
+def larger(a: Array, b: Array) -> Array:
+    """One instruction, where `jnp.maximum` takes six. A NaN comes through only in `b`."""
+    return jax.lax.select(a > b, a, b)
+
+
+def smaller(a: Array, b: Array) -> Array:
+    return jax.lax.select(a < b, a, b)
 
 
 def zeros_like(tree: Tree) -> Tree:
@@ -109,6 +118,20 @@ def tangents_of(vector: Vector) -> Vector:
 
 def with_tangent_of(moving: Scalar, value: Scalar) -> Scalar:
     return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
+
+
+@jax.custom_jvp
+def with_value(value: Tree, moving: Tree) -> Tree:
+    """`with_tangent_of` for any pytrees, at no cost to a call without derivatives."""
+    return value
+
+
+with_value.defjvp(lambda values, tangents: (with_value(*values), tangents[1]))
+
+
+def joined(vectors: Sequence[Vector]) -> Vector:
+    """One vector with the leaves of all."""
+    return Vector(sum((x.leaves for x in vectors), ()), sum((x.ranks for x in vectors), ()))
 
 
 def masked(keep: Flag, tree: Tree) -> Tree:

@@ -2,21 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._core.vector import Scalar
+from .._methods.extension import extended
 from .._stepping.plan import Direction, Targets
-from .._sweeps.forward import forward_sweep
-from .._sweeps.tape import num_rows
 from .orders import Request
 
 
-def saving_at_times(request: Request) -> tuple[Request, Callable[[Direction], Direction]]:
-    """The same request with save times, and the map from its cotangents to the original's."""
-    plan, _, inputs, limits, directions, _ = request
-    outputs, counters, _ = forward_sweep(plan, inputs, limits, record=False)
+def saving_at_times(request: Request, solve: Callable) -> tuple[Request, Callable[[Any], Any]]:
+    """The same request with save times, and the map from its derivative to the original's."""
+    plan, inputs, directions = request.plan, request.inputs, request.directions
+    outputs, counters, _ = solve(plan, inputs, request.limits)
     assert outputs.saved is not None
     times, sign = outputs.saved.t[..., :-1], inputs.heading[..., None]
 
@@ -31,16 +31,18 @@ def saving_at_times(request: Request) -> tuple[Request, Callable[[Direction], Di
         moved = jnp.take_along_axis(edges(t0, targets), anchors, axis=-1)
         return jnp.concatenate([moved, targets], axis=-1)
 
-    def restore(bar: Direction) -> Direction:
+    def restore(bar: Any) -> Any:
+        if not isinstance(bar, Direction):
+            return bar
         transpose = jax.linear_transpose(change, inputs.t0, inputs.targets)
         t0_bar, targets_bar = jax.vmap(transpose)(bar.targets)
         return bar._replace(t0=bar.t0 + t0_bar, targets=targets_bar)
 
     taken = jnp.arange(plan.num_saves, dtype=counters.saved.dtype) < counters.saved[..., None]
     targets = jnp.concatenate([jnp.where(taken, times, sign * jnp.inf), inputs.targets], axis=-1)
-    # The side steps lengthen the tape, but should not take more memory.
-    checkpoints = plan.checkpoints or num_rows(plan)
-    plan = dataclasses.replace(plan, saves="times", saves_events=True, checkpoints=checkpoints)
+    plan = dataclasses.replace(
+        plan, schedule=extended(plan.schedule), saves="times", saves_events=True
+    )
     directions = tuple(x._replace(targets=jax.vmap(change)(x.t0, x.targets)) for x in directions)
     at_times = inputs._replace(targets=targets)
     return request._replace(plan=plan, inputs=at_times, directions=directions), restore

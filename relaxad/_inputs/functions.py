@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._core.fingerprint import as_key
 from .._core.model import Functions
-from .._core.traced import Parameters, Traced
+from .._core.traced import Parameters, Traced, is_tracing
 from .._methods.imex import IMEX
 from .._relaxation.entropies import Conserved
 from .events import Event, Times, as_condition
@@ -91,6 +91,7 @@ def trace_functions(
 ) -> tuple[Functions, list[Any], SavedLayout | None]:
     """Trace the functions. Also returns every array that they read, and what `save_fn` gives."""
     as_law = _as_real_entries if array_laws else _as_real_scalar
+    token = is_tracing.set(True)
     try:
         return _trace(code, additive, as_law, layout, state, use)
     except _NEEDS_VALUES as error:
@@ -100,6 +101,8 @@ def trace_functions(
             "`if` on `t` or `y`. A table that they close over and index must be a JAX array."
         )
         raise
+    finally:
+        is_tracing.reset(token)
 
 
 def _trace(

@@ -1,6 +1,5 @@
 """The arguments of `solve`, checked and turned into a plan and its arrays."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from .._core.members import on_mesh
 from .._core.model import Functions, Model
+from .._methods.extension import accurate_throughout, extended
 from .._methods.lookup import as_tableau
 from .._methods.tableau import schedule
 from .._results import Status, first_failure, message_of
@@ -45,22 +45,10 @@ class Prepared(eqx.Module):
     functions: Functions = eqx.field(static=True)
     time_dtype: np.dtype = eqx.field(static=True)
     """The dtype of the solution's times. The solve itself keeps time in the widest float."""
-    dense: bool = eqx.field(static=True)
     y0: list[Any]
     numbers: Numbers
     parameters: list[Any]
     max_steps: Any
-
-    def saving_steps(self) -> "Prepared":
-        """The same solve, keeping the state of each step and nothing else."""
-        saves = {"saves": "steps", "num_saves": self.plan.capacity + 1, "has_save_fn": False}
-        return dataclasses.replace(
-            self,
-            plan=dataclasses.replace(self.plan, **saves),
-            saved_layout=None,
-            functions=self.functions._replace(save=None),
-            numbers=self.numbers._replace(saveat=None),
-        )
 
     def operands(self) -> tuple[Inputs, Limits]:
         clock = jnp.result_type(float)
@@ -121,8 +109,11 @@ def prepare(given: Arguments) -> Prepared:
         _check_steps_fit("dense=True" if dense else 'saveat="steps"', capacity, size, layout)
     _check_events_fit(max_events, layout)
 
+    method, interpolates = schedule(tableau), adaptive and saves == "times" and num_saves > 0
+    if adaptive and (interpolates or dense):
+        method = extended(method) if interpolates else accurate_throughout(method)
     plan = Plan(
-        schedule=schedule(tableau),
+        schedule=method,
         linear_solver=options.linear_solver(
             given.linear_solver, given.preconditioner, tableau, layout
         ),
@@ -145,10 +136,12 @@ def prepare(given: Arguments) -> Prepared:
         max_events=max_events,
         num_sides=len(events) if may_switch(functions, len(state)) else 0,
         has_save_fn=given.save_fn is not None,
+        keeps_nodes=dense,
+        tests_saves=interpolates,
         debug_nans=bool(jax.debug_nans.value or jax.debug_infs.value),
     )
     time_dtype = _time_dtype((given.t0, given.t1, given.dt, given.saveat), layout)
-    static = plan, layout, saved_layout, functions, time_dtype, dense
+    static = plan, layout, saved_layout, functions, time_dtype
     return Prepared(*static, arrays, numbers, parameters, np.int32(max_steps))
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._core.model import Model, Time
-from .._core.vector import Scalar, Vector, add, combine, zeros_like
+from .._core.vector import Scalar, Vector, add, combine, joined, zeros_like
 from .linear_solvers import is_iterative, is_trusted, needs_matrix, tags_for
 from .polishing import FOR_DERIVATIVES, FOR_NEWTON, Effort, Map, polished
 from .tableau import Matrix
@@ -36,24 +36,28 @@ class StageSystem(eqx.Module):
     solver: lx.AbstractLinearSolver = eqx.field(static=True)
     a: Matrix = eqx.field(static=True)
 
-    @jax.jit(static_argnums=3)
-    def solve(self, point: Point, rhs: list[Vector], transpose: bool = False) -> list[Vector]:
-        """Solve with the exact Jacobians, for a derivative."""
+    @jax.jit(static_argnums=(3, 4))
+    def solve(
+        self, point: Point, rhs: list[Vector], transpose: bool, reversible: bool = False
+    ) -> list[Vector]:
+        """Solve with the exact Jacobians, for a derivative, which JAX may reverse if so asked."""
 
         def single(model: Model, point: Point, rhs: Vector) -> Vector:
-            start = self._start(*jax.lax.stop_gradient((model, point)), transpose)
-
-            def solve(action: Map, rhs: Vector) -> Vector:
-                return self._solve(action, *start, rhs, FOR_DERIVATIVES)
+            def solver(transpose: bool) -> Callable[[Map, Vector], Vector]:
+                start = self._start(*jax.lax.stop_gradient((model, point)), transpose)
+                return lambda action, rhs: self._solve(action, *start, rhs, FOR_DERIVATIVES)
 
             # Second derivatives then go through `solve` too, and not through its iterations.
             # `lineax.linear_solve` would add a callback to them.
             action = self._action(model, point)
             return jax.lax.custom_linear_solve(
-                _transposed(action, rhs) if transpose else action, rhs, solve
+                _transposed(action, rhs) if transpose else action,
+                rhs,
+                solver(transpose),
+                solver(not transpose) if reversible else None,
             )
 
-        return _split(self.model.each_member(single, point, _joined(rhs)), len(rhs))
+        return _split(self.model.each_member(single, point, joined(rhs)), len(rhs))
 
     def factorize(self, point: Point) -> Any:
         """For `newton_update`, unless the solver is iterative. Arrays lead with the member axes."""
@@ -77,7 +81,7 @@ class StageSystem(eqx.Module):
                 return self._compute(state, options, rhs)
             return self._solve(self._action(model, point), state, options, rhs, FOR_NEWTON)
 
-        return _split(self.model.each_member(single, factors, point, _joined(rhs)), len(rhs))
+        return _split(self.model.each_member(single, factors, point, joined(rhs)), len(rhs))
 
     def _solve(self, action: Map, state: Any, options: dict, rhs: Vector, effort: Effort) -> Vector:
         inverse = functools.partial(self._compute, state, options)
@@ -93,7 +97,7 @@ class StageSystem(eqx.Module):
         """The solver's state and its options."""
         operator, options = self._operator(model, point), {}
         if model.functions.preconditioner is not None:
-            inverse = self._as_operator(self._preconditioner(model, point), _joined(point.values))
+            inverse = self._as_operator(self._preconditioner(model, point), joined(point.values))
             options["preconditioner"] = inverse.T if transpose else inverse
         return self.solver.init(operator.T if transpose else operator, options), options
 
@@ -104,16 +108,16 @@ class StageSystem(eqx.Module):
 
         _, jacobians = jax.linearize(slopes, point.values)
 
-        def action(joined: Vector) -> Vector:
-            v = _split(joined, len(self.a))
+        def action(stages: Vector) -> Vector:
+            v = _split(stages, len(self.a))
             mixed = [add(zeros_like(v[0]), combine(row, v)) for row in self.a]
-            return joined - point.h * _joined(jacobians(mixed))
+            return stages - point.h * joined(jacobians(mixed))
 
         return action
 
     def _operator(self, model: Model, point: Point) -> lx.AbstractLinearOperator:
         """On vectors for an iterative solver, and else on flat arrays."""
-        action, like = self._action(model, point), _joined(point.values)
+        action, like = self._action(model, point), joined(point.values)
         if is_iterative(self.solver):
             return self._as_operator(action, like)
         flat, unravel = ravel_pytree(like)
@@ -134,21 +138,17 @@ class StageSystem(eqx.Module):
         # Coupled stages are preconditioned one by one, at the mean size of a's eigenvalues.
         shift = point.h * float(np.abs(np.linalg.eigvals(self.a)).mean())
 
-        def apply(joined: Vector) -> Vector:
-            places = zip(point.times, point.values, _split(joined, len(self.a)), strict=True)
-            return _joined([model.precondition(t, y, shift, v) for t, y, v in places])
+        def apply(stages: Vector) -> Vector:
+            places = zip(point.times, point.values, _split(stages, len(self.a)), strict=True)
+            return joined([model.precondition(t, y, shift, v) for t, y, v in places])
 
         return apply
 
 
-def _joined(stages: list[Vector]) -> Vector:
-    return Vector(tuple(x for stage in stages for x in stage.leaves), stages[0].ranks * len(stages))
-
-
-def _split(joined: Vector, stages: int) -> list[Vector]:
-    size = len(joined.leaves) // stages
-    starts = range(0, len(joined.leaves), size)
-    return [Vector(joined.leaves[i : i + size], joined.ranks[:size]) for i in starts]
+def _split(stages: Vector, count: int) -> list[Vector]:
+    size = len(stages.leaves) // count
+    starts = range(0, len(stages.leaves), size)
+    return [Vector(stages.leaves[i : i + size], stages.ranks[:size]) for i in starts]
 
 
 def _transposed(action: Map, like: Vector) -> Map:

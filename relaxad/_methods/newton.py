@@ -149,7 +149,7 @@ def with_implicit_derivative(
         return _residual(system, point, list(map(add, changes, base)))
 
     def solve(changes: list[Vector], given: tuple, rhs: Any) -> Any:
-        return given[0].solve(stage_point(given[0], given[1], changes), rhs)
+        return given[0].solve(stage_point(given[0], given[1], changes), rhs, False, True)
 
     changes = [add(slope, x and -1 * x) for slope, x in zip(solved[1], base, strict=True)]
     changes = implicit_function(residual, solve, changes, (system, equations, base))

@@ -29,13 +29,16 @@ class StepTangents(NamedTuple):
     h: Scalar
     parameters: Varied
     values: list[Vector]
-    """`Δ_i`."""
+    """`Δ_i`, for each stage evaluated."""
     slopes: list[Vector]
     """`Ḟ_i`."""
     slope: Vector
     """`Σ b_i Ḟ_i`."""
     error: Vector | None
     """The tangent of the error estimate, if asked for."""
+
+    def without_spare_stages(self, count: int) -> "StepTangents":
+        return self._replace(values=self.values[:count], slopes=self.slopes[:count])
 
 
 class StepCotangents(NamedTuple):
@@ -74,7 +77,7 @@ def push_stages(
     h_dot: Scalar,
     p_dot: Varied,
     sources: list[Vector] | None = None,
-    with_error: bool = True,
+    every_stage: bool = False,
 ) -> StepTangents:
     """Push the tangents of `y`, `t`, `h` and the parameters through the stages."""
     schedule = stages.schedule
@@ -103,7 +106,7 @@ def push_stages(
         moves = (scaled(stages.h, x) for x in mixed(block.a or (), changes))
         return list(map(add, start, moves)), list(map(add, changes, guess))
 
-    for block in schedule.blocks if with_error else schedule.step_blocks:
+    for block in schedule.blocks if every_stage else schedule.step_blocks:
         offsets = [stage_sum(schedule, i, parts) for i in block.stages]
         if block.a is None:
             deltas.append(stage_dot(block.stages.start, offsets[0]))
@@ -114,11 +117,11 @@ def push_stages(
         for part in range(1, len(parts)):
             parts[part] += [slope_dot(part, i, deltas[i]) for i in block.stages]
     slopes = [add(*terms) for terms in zip(*parts, strict=True)]
-    error, used = None, slice(schedule.step_stages)
-    if with_error and (weights := schedule.error_weights):
+    error = None
+    if every_stage and (weights := schedule.error_weights):
         error = stages.h * weighted_sum(weights, parts) + h_dot * stages.weighted(weights)
     slope = weighted_sum(schedule.b, parts)
-    return StepTangents(delta, h_dot, p_dot, deltas[used], slopes[used], slope, error)
+    return StepTangents(delta, h_dot, p_dot, deltas, slopes, slope, error)
 
 
 class Seeds(NamedTuple):
@@ -128,10 +131,12 @@ class Seeds(NamedTuple):
     slopes: list[Vector | None]
 
     @classmethod
-    def of(cls, stages: Stages, bar: StepCotangents, sources: list[Vector] | None) -> "Seeds":
-        each = range(len(stages.values))
-        values = [combine([1.0, 1.0], [_entry(bar.values, i), _entry(sources, i)]) for i in each]
-        return cls(values, [_entry(bar.slopes, i) for i in each])
+    def of(cls, stages: Stages, bar: StepCotangents, more: "Seeds | None") -> "Seeds":
+        def summed(*lists: Sequence[Vector | None] | None) -> list[Vector | None]:
+            each = range(len(stages.values))
+            return [combine([1.0, 1.0], [_entry(x, i) for x in lists]) for i in each]
+
+        return cls(*map(summed, (bar.values, bar.slopes), more or (None, None)))
 
 
 class Pulled(NamedTuple):

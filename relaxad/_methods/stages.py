@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ class Stages:
     parts: list[list[Vector]]
     """`F_i`, for each part of the right-hand side."""
     converged: Flag
+    factors: Any = None
+    """Those of the last implicit block, if its solver is direct."""
 
     def slope(self, i: int) -> Vector:
         """`F_i`."""
@@ -105,6 +107,7 @@ def evaluate_stages(
     window: Window,
     active: Flag,
     differentiable: bool,
+    first_slope: Vector | None = None,
 ) -> Stages:
     """Evaluate `blocks`. Implicit stages are solved only for the `active` members."""
     placed = (node_and_time(schedule, i, t, h, window) for i in range(blocks[-1].stages.stop))
@@ -119,7 +122,10 @@ def evaluate_stages(
         known = [add(y, scaled(h, offset)) for offset in offsets]
         if block.a is None:
             new_values = known if offsets[0] is None else stage_computed_once(known)
-            parts[0].append(stage_computed_once(model.slope(0, block_times[0], new_values[0])))
+            given = None if values else first_slope
+            parts[0] += [
+                given or stage_computed_once(model.slope(0, block_times[0], new_values[0]))
+            ]
         else:
             assert solver is not None
             system = StageSystem(model, solver, block.a)
@@ -142,7 +148,20 @@ def evaluate_stages(
             places = zip(block_times, new_values, strict=True)
             parts[part] += [stage_computed_once(model.slope(part, *place)) for place in places]
         values += new_values
-    return Stages(schedule, y, h, nodes, times, values, parts, converged)
+    last = next(reversed(factors.values()), None)
+    return Stages(schedule, y, h, nodes, times, values, parts, converged, last)
+
+
+def damped(
+    model: Model, solver: lx.AbstractLinearSolver | None, stages: Stages, error: Vector
+) -> Vector:
+    """`(I - γhJ)⁻¹ error`: what a stiff system leaves of it. Source: Hairer and Wanner (IV.8)."""
+    blocks = {block.a: block for block in stages.schedule.blocks if block.a}
+    if solver is None or not blocks:
+        return error
+    a, block = list(blocks.items())[-1]
+    system = StageSystem(model, solver, a)
+    return system.newton_update(stages.factors, stages.point(block), [error] * len(a))[-1]
 
 
 def has_nonfinite_jacobian(model: Model, stages: Stages) -> Flag:

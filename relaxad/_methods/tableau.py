@@ -116,19 +116,28 @@ class Schedule:
     order: int
     blocks: tuple[Block, ...]
     step_blocks: tuple[Block, ...]
-    """The blocks that the new state depends on. Any others serve the error estimate."""
+    """The blocks that the new state depends on. Others serve the error estimate or the bends."""
     error_weights: Weights | None
     error_order: int
     """The error estimate of a step is `O(h^error_order)`."""
-
-    @property
-    def error_blocks(self) -> tuple[Block, ...]:
-        return self.blocks[len(self.step_blocks) :]
+    bends: Matrix = ()
+    """The weights of a continuous extension, if the solve has one. See `extension.py`."""
 
     @property
     def step_stages(self) -> int:
         """How many stages the new state depends on."""
         return self.step_blocks[-1].stages.stop
+
+    @property
+    def is_plain(self) -> bool:
+        """Is it explicit, with one part?"""
+        return len(self.matrices) == 1 and not self.implicit
+
+    @property
+    def last_stage(self) -> int | None:
+        """The stage of a plain method that lies on the new state, if one does."""
+        rows = self.matrices[0]
+        return rows.index(self.b) if self.b in rows and self.is_plain else None
 
     @property
     def implicit(self) -> bool:

@@ -84,6 +84,20 @@ class Correction(abc.ABC):
         """Does it report `Corrected.bend`?"""
         return False
 
+    @property
+    def conserves(self) -> bool:
+        """Are all its laws declared `Conserved`?"""
+        return False
+
+    @property
+    def has_several_laws(self) -> bool:
+        return False
+
+    @property
+    def may_skip(self) -> bool:
+        """May a state that cannot be corrected go through?"""
+        return False
+
     def known_at(self, model: Model, y0: Vector) -> Known | None:
         return None
 

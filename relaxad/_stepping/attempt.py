@@ -13,22 +13,23 @@ from jaxtyping import Array, Bool
 from .._core.members import anyone
 from .._core.model import Model
 from .._core.occasional import Moment
-from .._core.vector import Count, select
+from .._core.vector import Count, masked, select
 from .._methods.stages import Step, has_nonfinite_jacobian
 from .._relaxation.correction import Corrected, Known
+from .._relaxation.gamma.relaxer import Relaxer
 from .._results import Status, first_failure
 from .._xla.barriers import computed_once
-from . import shadow
 from .clock import Clock
 from .duration import duration
 from .events.derivatives import with_implicit_length
 from .events.review import review
 from .march import Counters, March
 from .plan import Firing, Inputs, Limits, Plan, Saved
-from .row import Kind, Place, Row, has
+from .row import Kind, Place, Row
+from .saves import with_saves
 from .step import take_step
 from .stops import Stop, choose_stop
-from .verdict import Candidate, Verdict, judge
+from .verdict import Candidate, Verdict, error_of, judge
 
 
 class Attempt(NamedTuple):
@@ -38,25 +39,47 @@ class Attempt(NamedTuple):
     result: Saved
     reached: Moment
     """Where the step ends, before any action."""
+    buffer: Saved | None = None
+    """The one given, with the saves that the step has interpolated."""
     stalled: Bool[Array, ""] | None = None
     """Was its pace too fast for any member? It is then void for all, to keep them in step."""
 
 
-def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt:
+def attempt(
+    plan: Plan, inputs: Inputs, limits: Limits, march: March, buffer: Saved | None = None
+) -> Attempt:
+    stop, place = begin(plan, inputs, limits, march)
+    step = take_step(plan, inputs, place, march.y, stop.active, plan.adaptive, march.slope)
+    return finish(plan, inputs, limits, march, stop, step, buffer)
+
+
+def begin(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> tuple[Stop, Place]:
     stop = choose_stop(plan, inputs, limits, march)
     if plan.has_conditions and plan.differentiable:
         stop = with_implicit_length(plan, inputs, march, stop)
-    place = Place(march.clock.t, stop.h, march.counters.jumps, stop.sides)
-    step = take_step(plan, inputs, place, march.y, stop.active, plan.adaptive)
+    return stop, stop.place(march)
+
+
+def finish(
+    plan: Plan,
+    inputs: Inputs,
+    limits: Limits,
+    march: March,
+    stop: Stop,
+    step: Step,
+    buffer: Saved | None = None,
+) -> Attempt:
     corrected = _correct(plan, inputs.model, stop, step, march.known)
-    followed = march.shadow and shadow.follow(
-        plan, inputs, limits, march.shadow, place, step, stop.active
-    )
-    tried = Candidate(stop, step, corrected, duration(plan, stop, corrected.record), followed)
+    tried = Candidate(stop, step, corrected, duration(plan, stop, corrected.record))
     end = select(stop.lands, Clock.at(stop.aim), march.clock.after(tried.duration))
+    if plan.adaptive:
+        tried = tried._replace(error=error_of(plan, limits, tried))
+    if plan.interpolates:
+        tried, buffer = with_saves(plan, inputs, limits, march, tried, end.t, buffer)
     if plan.events:
-        return _with_events(plan, inputs, limits, march, tried, end)
-    done = _commit(plan, march, tried, end, judge(plan, inputs, limits, march, tried), None)
+        return _with_events(plan, inputs, limits, march, tried, end)._replace(buffer=buffer)
+    done = _commit(plan, march, tried, end, judge(plan, inputs, march, tried), None)
+    done = done._replace(buffer=buffer)
     if corrected.unfinished is None:
         return done
     stalled = anyone(corrected.unfinished)
@@ -67,16 +90,10 @@ def attempt(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Attempt
 def _with_events(
     plan: Plan, inputs: Inputs, limits: Limits, march: March, tried: Candidate, end: Clock
 ) -> Attempt:
-    stop, _, corrected, _, followed = tried
-    reached = Moment(end.t, corrected.y)
+    reached = Moment(end.t, tried.corrected.y)
     verdict, kind, y, known, march, firing = review(plan, inputs, limits, march, tried, end)
-    if followed is not None:
-        cast = shadow.across_event(inputs, limits, followed[0], reached, kind, firing)
-        followed = cast, followed[1]
     tried = tried._replace(
-        stop=stop._replace(kind=kind),
-        corrected=corrected._replace(y=y, known=known),
-        followed=followed,
+        stop=tried.stop._replace(kind=kind), corrected=tried.corrected._replace(y=y, known=known)
     )
     return _commit(plan, march, tried, end, verdict, firing)._replace(reached=reached)
 
@@ -109,16 +126,16 @@ def _why_unsolved(plan: Plan, model: Model, stop: Stop, step: Step) -> int | Cou
 def _commit(
     plan: Plan, march: March, tried: Candidate, end: Clock, verdict: Verdict, event: Firing | None
 ) -> Attempt:
-    stop, step, corrected, _, followed = tried
+    stop, step, corrected = tried[:3]
     kind = computed_once(jnp.where(verdict.kept, stop.kind, int(Kind.VOID)))
-    told = end.t if plan.events or plan.has_save_fn else None
-    piece = march.counters.jumps
-    row = Row(march.clock.t, stop.h, kind, corrected.record, piece, told, event, stop.sides)
-    new, old = (corrected.y, end, corrected.known), (march.y, march.clock, march.known)
-    y, clock, known = select(row.moves, new, old)
+    optional = march.counters.jumps, end.t if plan.records_ends else None, event, stop.sides
+    saves = masked(verdict.kept, tried.saves)
+    row = Row(march.clock.t, stop.h, kind, corrected.record, *optional, saves)
+    slope = march.slope and step.stages.slope(plan.schedule.last_stage or 0)
+    new = corrected.y, slope, end, corrected.known
+    y, slope, clock, known = select(row.moves, new, (*march[:2], march.clock, march.known))
     counters = _count(plan, march.counters, row, corrected, verdict)
-    cast = followed and shadow.kept(row.moves, followed[0], march.shadow)
-    after = March(y, cast, march.hunt, march.spent, clock, counters, verdict.advice, known)
+    after = March(y, slope, march.hunt, march.spent, clock, counters, verdict.advice, known)
     result = Saved(corrected.y, end.t, corrected.record.gamma)
     return Attempt(after, step, row, result, Moment(end.t, corrected.y))
 
@@ -130,19 +147,22 @@ def _count(
     first = counters.steps == 0
     if plan.events:  # Events that tie, or fall on a target, leave steps of length zero.
         taken |= row.fires | (row.moves & ~first)
-    lowest = jnp.where(first, gamma, jnp.minimum(counters.gamma_min, gamma))
-    highest = jnp.where(first, gamma, jnp.maximum(counters.gamma_max, gamma))
+    extremes = counters.gamma_min, counters.gamma_max
+    if isinstance(plan.correction, Relaxer):
+        wider = jnp.minimum(extremes[0], gamma), jnp.maximum(extremes[1], gamma)
+        extremes = select(taken, select(first, (gamma, gamma), wider), extremes)
     return Counters(
         status=verdict.status,
-        saved=counters.saved + row.is_saved(plan),
+        saved=counters.saved + row.num_saves(plan),
         steps=counters.steps + taken,
         rejected=counters.rejected + verdict.rejected,
         root_iterations=counters.root_iterations + corrected.iterations,
         unrelaxed=counters.unrelaxed + (row.live & corrected.skipped),
-        gamma_min=jnp.where(taken, lowest, counters.gamma_min),
-        gamma_max=jnp.where(taken, highest, counters.gamma_max),
+        gamma_min=extremes[0],
+        gamma_max=extremes[1],
         inflections=counters.inflections and counters.inflections.after(taken, corrected.bend),
-        jumps=None if row.piece is None else row.piece + has(row.kind, Kind.CROSSES),
+        jumps=None if row.piece is None else row.piece + row.crosses,
         attempts=None if counters.attempts is None else counters.attempts + 1,
         events=counters.events,
+        nodes=None if counters.nodes is None else counters.nodes + row.moves,
     )

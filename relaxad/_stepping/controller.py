@@ -1,5 +1,6 @@
 """Adaptive step sizes. Source: Hairer, Nørsett and Wanner, Solving ODEs I (II.4) and II (IV.2)."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,24 +21,32 @@ class Controller(NamedTuple):
     h: Scalar
     """The step to try next."""
     last_error: Scalar
+    """Its logarithm."""
 
 
 def times_tolerance(tolerance: Scalar | Vector, vector: Vector) -> Vector:
     return tolerance.times(vector) if isinstance(tolerance, Vector) else tolerance * vector
 
 
-def error_norm(limits: Limits, error: Vector, size: Vector) -> Scalar:
-    """The root mean square of `error / (atol + rtol size)`."""
+def error_weights(limits: Limits, size: Vector) -> Vector:
+    """`1 / (atol + rtol size)`."""
     floor = times_tolerance(limits.atol, size.map(jnp.ones_like))
-    ratio = error.map(jnp.divide, floor + times_tolerance(limits.rtol, size))
-    return jnp.sqrt(ratio.dot(ratio) / size.size)
+    return (floor + times_tolerance(limits.rtol, size)).map(jnp.reciprocal)
+
+
+def squared_norm(error: Vector, weights: Vector) -> Scalar:
+    """The weighted mean square."""
+    ratio = error.times(weights)
+    return ratio.dot(ratio) / error.size
+
+
+def error_norm(error: Vector, weights: Vector) -> Scalar:
+    return jnp.sqrt(squared_norm(error, weights))
 
 
 def start(plan: Plan, inputs: Inputs, limits: Limits) -> Controller:
     """Start from `dt`, or from the sizes of `y`, `f` and the change of `f`."""
     inputs = jax.lax.stop_gradient(inputs)
-    if plan.brief:
-        return Controller(inputs.dt, jnp.ones_like(inputs.t0))
     y, t, model, sign = inputs.y0, inputs.t0, inputs.model, inputs.heading
     window = window_of(plan, inputs, jnp.zeros_like(limits.status) if plan.num_jumps else None)
 
@@ -45,7 +54,7 @@ def start(plan: Plan, inputs: Inputs, limits: Limits) -> Controller:
         return model.velocity(window.clip(t), y)
 
     def norm(vector: Vector) -> Scalar:
-        return error_norm(limits, vector, abs(y)).astype(t.dtype)
+        return error_norm(vector, error_weights(limits, abs(y))).astype(t.dtype)
 
     first = slope(t, y)
     size, speed = norm(y), norm(first)
@@ -56,19 +65,18 @@ def start(plan: Plan, inputs: Inputs, limits: Limits) -> Controller:
     pace = jnp.maximum(jnp.fmax(speed, turning), 1e-15)
     h = jnp.fmin(100 * trial, (0.01 / pace) ** (1 / plan.schedule.error_order))
     h = jnp.where(h > 0, h, trial)
-    return Controller(jnp.where(inputs.dt == 0, sign * h, inputs.dt), jnp.ones_like(t))
+    return Controller(jnp.where(inputs.dt == 0, sign * h, inputs.dt), jnp.zeros_like(t))
 
 
 def update(
     plan: Plan, state: Controller, h: Scalar, error: Scalar, accepted: Flag, counts: Flag
 ) -> Controller:
     """Choose the step after one of size `h`, if that `counts`. A failure's `error` is infinite."""
-    h, error = jax.lax.stop_gradient((h, jnp.maximum(error, 1e-10)))
-    now = jnp.where(accepted, GAIN_NOW, 1) * jnp.log(error)
-    before = jnp.where(accepted, GAIN_BEFORE * jnp.log(state.last_error), 0)
-    factor = SAFETY * jnp.exp((before - now) / plan.schedule.error_order)
+    h, error = jax.lax.stop_gradient((h, jnp.log(jnp.maximum(error, 1e-10))))
+    change = jnp.where(accepted, GAIN_BEFORE * state.last_error - GAIN_NOW * error, -error)
+    factor = SAFETY * jnp.exp(change / plan.schedule.error_order)
     # Remembering no less than 1e-2 keeps one lucky step from shrinking the next.
-    last_error = jnp.where(accepted, jnp.maximum(error, 1e-2), 1)
+    last_error = jnp.where(accepted, jnp.maximum(error, math.log(1e-2)), 0)
     proposed = Controller(h * jnp.clip(factor, LEAST_FACTOR, MOST_FACTOR), last_error)
     return select(counts, proposed, state)
 

@@ -16,7 +16,7 @@ def _rate(plan: Plan, record: Record, full_length: Flag) -> Scalar:
 
 
 def duration(plan: Plan, stop: Stop, record: Record) -> Scalar:
-    return _rate(plan, record, ~stop.lands) * stop.span
+    return _rate(plan, record, ~stop.lands) * stop.h if plan.stretches_time else stop.h
 
 
 def duration_partials(plan: Plan, row: Row) -> tuple[Scalar, Scalar]:

@@ -15,7 +15,6 @@ from .clock import Clock
 from .events.conditions import EventFlags
 from .events.hunt import Hunt
 from .plan import EventLog, Inputs, Limits, Plan
-from .shadow import Shadow
 
 
 class Inflections(NamedTuple):
@@ -44,15 +43,7 @@ class Counters(NamedTuple):
     attempts: Count | None
     """Counted only where the other counters do not bound them."""
     events: EventLog | None
-
-
-class Setback(NamedTuple):
-    """What became of an adaptive side step that has just failed its error test."""
-
-    gamma: Scalar
-    """If not zero, it is tried again, with a length that this `γ` stretches to the save time."""
-    error: Scalar
-    """If not zero, it is postponed, and the main step is tried."""
+    nodes: Count | None = None
 
 
 class Advice(NamedTuple):
@@ -61,16 +52,14 @@ class Advice(NamedTuple):
     must_land: Flag
     """Did the step just thrown away pass the next target?"""
     control: controller.Controller | None
-    setback: Setback | None
-
-    @property
-    def postponed(self) -> Flag:
-        return jnp.zeros_like(self.must_land) if self.setback is None else self.setback.error > 0
+    cell: Count | None
+    """The row of the grid that the clock is in."""
 
 
 class March(NamedTuple):
     y: Vector
-    shadow: Shadow | None
+    slope: Vector | None
+    """`f` there, if the last stage of each step is the first of the next."""
     hunt: Hunt | None
     spent: EventFlags | None
     """The final events that have fired, if others may tie with them."""
@@ -94,7 +83,7 @@ class Carried(NamedTuple):
     """A `March` as a loop carries it."""
 
     y: Vector
-    shadow: Shadow | None
+    slope: Vector | None
     hunt: Hunt | None
     spent: EventFlags | None
     events: EventLog | None
@@ -109,7 +98,13 @@ class Carried(NamedTuple):
     def march(self) -> March:
         clock, counters, advice, known = self.rest.unpack()
         counters = counters._replace(events=self.events)
-        return March(self.y, self.shadow, self.hunt, self.spent, clock, counters, advice, known)
+        return March(self.y, self.slope, self.hunt, self.spent, clock, counters, advice, known)
+
+
+def blank_log(plan: Plan, like: Count) -> EventLog:
+    zero = jnp.zeros_like(like)
+    unused = repeated(zero - 1, plan.max_events + 1, zero.ndim)
+    return EventLog(zero, unused, unused, unused if plan.keeps_nodes else None)
 
 
 def start(plan: Plan, inputs: Inputs, limits: Limits) -> March:
@@ -118,23 +113,19 @@ def start(plan: Plan, inputs: Inputs, limits: Limits) -> March:
     saved = zero + (plan.saves == "steps")
     inflections = Inflections(zero, zero) if plan.correction.may_inflect else None
     jumps = zero if plan.num_jumps else None
-    lands_often = plan.adaptive and (plan.num_save_times or plan.num_jumps)
-    attempts = zero if lands_often or plan.events else None
+    attempts = zero if (plan.adaptive and plan.num_jumps) or plan.events else None
     control = controller.start(plan, inputs, limits) if plan.adaptive else None
-    status, hunt, spent, log = limits.status, None, None, None
+    status, hunt, spent = limits.status, None, None
     if plan.has_conditions:
         hunt = Hunt.start(plan, inputs, jumps, inputs.dt if control is None else control.h)
         blind = (status == int(Status.running)) & ~hunt.lookout.is_finite
         status = first_failure((blind, Status.nonfinite_condition), otherwise=status)
     if any(event.ends for event in plan.events) and (len(plan.events) > 1 or plan.has_schedule):
         spent = repeated(never, len(plan.events), zero.ndim)
-    if plan.events:
-        log = EventLog(zero, *repeated((zero - 1, zero - 1), plan.max_events + 1, zero.ndim))
-    counts = saved, zero, zero, zero, zero
-    counters = Counters(status, *counts, one, one, inflections, jumps, attempts, log)
-    none = jnp.zeros_like(inputs.t0)
-    setback = Setback(none, none) if plan.adaptive and plan.num_save_times else None
-    shadow = limits.watch and Shadow.along(limits.watch.probes)
-    advice = Advice(never, control, setback)
+    counts, nodes = (saved, zero, zero, zero, zero), zero + 1 if plan.keeps_nodes else None
+    log = blank_log(plan, zero) if plan.events else None
+    counters = Counters(status, *counts, one, one, inflections, jumps, attempts, log, nodes)
+    advice = Advice(never, control, limits.grid and limits.grid.first)
+    slope = inputs.model.velocity(inputs.t0, inputs.y0) if plan.reuses_last_stage else None
     known = plan.correction.known_at(inputs.model, inputs.y0)
-    return March(inputs.y0, shadow, hunt, spent, Clock.at(inputs.t0), counters, advice, known)
+    return March(inputs.y0, slope, hunt, spent, Clock.at(inputs.t0), counters, advice, known)

@@ -15,7 +15,7 @@ from .._core.occasional import Moment
 from .._core.pace import Pace
 from .._core.vector import Count, Scalar, Vector
 from .._methods.tableau import Schedule
-from .._relaxation.correction import Correction
+from .._relaxation.correction import Correction, Plain
 from .._xla.sizes import CHUNK_LENGTH
 from .._xla.switch import is_tuned
 
@@ -68,10 +68,14 @@ class Plan:
     num_sides: int = 0
     """The number of events, if `f` may switch at the zeros of their conditions."""
     has_save_fn: bool = False
+    keeps_nodes: bool = False
+    """Does it keep the end of each step for dense output, whatever else it saves?"""
+    tests_saves: bool = False
+    """Must interpolated saves pass an error test, which may then shorten the steps?"""
     saves_events: bool = False
     """Does a step that ends at an event take the place of a save time?"""
     brief: bool = False
-    """Is it a solve within one step of another? It starts with `dt`, and mostly ends there."""
+    """Is it one fixed step, within a step of another solve?"""
     time_order: int = 0
     """Which derivative in time dense output is asked for."""
     differentiable: bool = False
@@ -85,6 +89,30 @@ class Plan:
     @property
     def num_save_times(self) -> int:
         return self.num_saves if self.saves == "times" else 0
+
+    @property
+    def interpolates(self) -> bool:
+        """With fixed steps, each save time has a side step of its own."""
+        return self.adaptive and self.num_save_times > 0
+
+    @property
+    def has_side_steps(self) -> bool:
+        return not self.adaptive and self.num_save_times > 0
+
+    @property
+    def saves_ends(self) -> bool:
+        """Is the result of some steps saved as it is?"""
+        return self.saves == "steps" or self.has_side_steps or self.saves_events
+
+    @property
+    def records_ends(self) -> bool:
+        return bool(self.events or self.has_save_fn or self.interpolates)
+
+    @property
+    def reuses_last_stage(self) -> bool:
+        """First same as last. A correction, an action or a jump would come between the two."""
+        is_plain = isinstance(self.correction, Plain) and not (self.events or self.num_jumps)
+        return self.adaptive and is_plain and self.schedule.last_stage is not None
 
     @property
     def has_conditions(self) -> bool:
@@ -111,6 +139,10 @@ class Plan:
 
     def at(self, pace: Pace) -> "Plan":
         return replace(self, correction=replace(self.correction, pace=pace))
+
+    def for_order(self, order: int) -> "Plan":
+        """For the sweeps of a derivative."""
+        return replace(self, differentiable=order > 1)
 
     def once_more_in_time(self) -> "Plan":
         return replace(self, time_order=self.time_order + 1)
@@ -164,24 +196,9 @@ class Wanted(NamedTuple):
 
     parameters: tuple[int, ...] = ()
     dt: bool = False
-    start: bool = False
-    """That of `y0` or of a time. These are computed anyway, but audited only if wanted."""
-
-
-class Probe(NamedTuple):
-    """Tangents of the inputs. Arrays lead with an axis for the probes."""
-
-    y0: Vector
-    parameters: Varied
-
-
-class Watch(NamedTuple):
-    """The derivatives that join the error test."""
-
-    probes: tuple[Probe, ...]
-    """One for each order."""
-    tolerance: Scalar
-    """Relative. It is infinite for a member that keeps its steps."""
+    y0: bool = False
+    times: bool = False
+    """That of `t0` or a target. The last two are computed anyway, but audited only if wanted."""
 
 
 class EventLog(NamedTuple):
@@ -191,6 +208,8 @@ class EventLog(NamedTuple):
     indices: Int[Array, "*members entries"]
     saves: Int[Array, "*members entries"]
     """How many saves came before each."""
+    nodes: Int[Array, "*members entries"] | None = None
+    """Likewise, if the plan keeps nodes."""
 
 
 class Firing(NamedTuple):
@@ -214,12 +233,17 @@ class Sides(NamedTuple):
         return cls(signs, widths, jnp.where(holds & (signs != 0), jnp.inf, widths))
 
 
-class Queries(NamedTuple):
-    """Times for dense output, along a last axis."""
+class Grid(NamedTuple):
+    """A longest step that depends on time: the steps of an earlier solve, each split into parts."""
 
-    t: Float[Array, "*members times"]
-    events: Int[Array, "*members times"] | None
-    """How many events came before each."""
+    cells: Float[Array, "rows 3 *members"]
+    """The end of each step, its length, and its parts."""
+    first: Count
+    stop: Count
+    """Each member has the rows from `first` up to this."""
+    share: Scalar
+    """How much of the splitting there is room for."""
+    fewest_parts: Scalar
 
 
 class Limits(NamedTuple):
@@ -229,11 +253,11 @@ class Limits(NamedTuple):
     dtmax: Scalar | None
     status: Count
     """`running`, or what is wrong with the inputs."""
-    watch: Watch | None = None
+    grid: Grid | None = None
     script: EventLog | None = None
     """The events of the solve that this one redoes. Each save keeps its side of them."""
-    queries: Queries | None = None
-    """With these, a derivative is that of the states interpolated there, in place of the saves."""
+    order: Int[Array, "*members saves"] | None = None
+    """The entry of the buffer that each save goes to, if not its own. The spare one comes last."""
     schedule: Firing | None = None
     """What fires at each jump, along a last axis."""
     sides: Sides | None = None
@@ -256,3 +280,4 @@ class Outputs(NamedTuple):
     saved: Saved | None
     events: Moment | None
     """Each before its action."""
+    nodes: Saved | None = None

@@ -60,10 +60,12 @@ class Row(NamedTuple):
     piece: Count | None
     """How many jumps lie behind it, if the solve has any."""
     end: Scalar | None
-    """The time that an action or `save_fn` was given, to the last bit, if the solve has either."""
+    """The time of its end to the last bit, if an action, `save_fn` or interpolation needs that."""
     event: Firing | None
     """What fires, if anything does."""
     sides: Sides | None
+    saves: Count | None
+    """How many save times it passes, if those are interpolated."""
 
     @property
     def place(self) -> Place:
@@ -86,6 +88,10 @@ class Row(NamedTuple):
         return has(self.kind, Kind.FIRES)
 
     @property
+    def crosses(self) -> Flag:
+        return has(self.kind, Kind.CROSSES)
+
+    @property
     def slides(self) -> Flag:
         """Does an event fire at a time that its condition decides?"""
         return self.fires & has(self.kind, Kind.AT_ROOT)
@@ -97,3 +103,7 @@ class Row(NamedTuple):
 
     def is_saved(self, plan: Plan) -> Flag:
         return self.live if plan.saves == "steps" else has(self.kind, Kind.SAVES)
+
+    def num_saves(self, plan: Plan) -> Count:
+        """Those that it interpolates come before its own end."""
+        return self.is_saved(plan) + (0 if self.saves is None else self.saves)

@@ -4,20 +4,31 @@ import functools
 
 from .._core.vector import Flag, Vector
 from .._methods.stages import Step, evaluate_stages
+from .._methods.times import Window
 from .events.sides import guard
 from .pieces import window_of
 from .plan import Inputs, Plan
 from .row import Place
 
 
+def window_at(plan: Plan, inputs: Inputs, place: Place) -> Window:
+    window = window_of(plan, inputs, place.piece)
+    return window._replace(guard=functools.partial(guard, place.sides, window))
+
+
 def take_step(
-    plan: Plan, inputs: Inputs, place: Place, y: Vector, active: Flag, with_error: bool
+    plan: Plan,
+    inputs: Inputs,
+    place: Place,
+    y: Vector,
+    active: Flag,
+    every_stage: bool,
+    first_slope: Vector | None = None,
 ) -> Step:
-    schedule, solver, (t, h, piece, sides) = plan.schedule, plan.linear_solver, place
-    blocks = schedule.blocks if with_error else schedule.step_blocks
-    window = window_of(plan, inputs, piece)
-    window = window._replace(guard=functools.partial(guard, sides, window))
-    stages = evaluate_stages(
-        schedule, blocks, inputs.model, solver, t, y, h, window, active, plan.differentiable
+    """Without `every_stage`, only those that the new state depends on."""
+    schedule, window = plan.schedule, window_at(plan, inputs, place)
+    method = schedule, schedule.blocks if every_stage else schedule.step_blocks
+    rest = window, active, plan.differentiable, first_slope
+    return Step.of(
+        evaluate_stages(*method, inputs.model, plan.linear_solver, place.t, y, place.h, *rest)
     )
-    return Step.of(stages)

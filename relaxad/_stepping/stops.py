@@ -6,7 +6,6 @@ A new kind of target needs an entry in `Inputs.targets`, a `Kind`, and its place
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from .._core.members import put, take
@@ -14,17 +13,16 @@ from .._core.vector import Count, Flag, Scalar, select, with_tangent_of
 from .events.bracket import MOST_TRIALS, TRIALS_PER_EVENT
 from .events.conditions import flags_of
 from .events.schedule import comes_first, has_break_near
+from .grid import Bound, bound_at
 from .march import Counters, March
 from .pieces import end_of
 from .plan import Direction, Inputs, Limits, Plan, Sides, Targets
-from .row import Kind, Row, has
+from .row import Kind, Place, Row, has
 
 
 class Stop(NamedTuple):
     h: Scalar
     """Zero for a member that takes no step."""
-    span: Scalar
-    """The time that it covers, if `γ` does not stretch that. Only a side step's `h` may differ."""
     kind: Count
     """What the step will be, if it is kept."""
     aim: Scalar
@@ -33,6 +31,8 @@ class Stop(NamedTuple):
     """The nearest time that no step may pass."""
     active: Flag
     sides: Sides | None
+    bound: Bound | None
+    """What the grid allows."""
 
     @property
     def lands(self) -> Flag:
@@ -42,14 +42,19 @@ class Stop(NamedTuple):
     def moves(self) -> Flag:
         return has(self.kind, Kind.MOVES)
 
+    def place(self, march: March) -> Place:
+        return Place(march.clock.t, self.h, march.counters.jumps, self.sides)
+
 
 def choose_stop(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Stop:
     advice, hunt, sign = march.advice, march.hunt, inputs.heading
     full = inputs.dt if advice.control is None else advice.control.h
-    for longest in (limits.dtmax, hunt and hunt.lookout.pace and hunt.lookout.pace.longest):
+    bound = limits.grid and bound_at(limits.grid, advice.cell, march.clock, sign)
+    for_events = hunt and hunt.lookout.pace and hunt.lookout.pace.longest
+    for longest in (limits.dtmax, for_events, bound and bound.longest):
         full = full if longest is None else jnp.clip(full, -longest, longest)
-    next_target, aim, landing = _aim(plan, inputs, limits, march)
-    distance = march.clock.until(aim)
+    next_target, landing = _aim(plan, inputs, march)
+    aim, distance = next_target, march.clock.until(next_target)
     lands = advice.must_land | (sign * full >= sign * distance)
     if plan.events:
         own, chosen = _for_events(plan, inputs, limits, march, next_target, landing)
@@ -57,31 +62,24 @@ def choose_stop(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Sto
         lands |= chosen if hunt is None else chosen | hunt.bracket.is_open
     kind = jnp.where(lands, landing, int(Kind.REGULAR)).astype(jnp.int32)
     active = march.running & ~_is_exhausted(plan, limits, march.counters, kind)
-    span = h = jnp.where(active, jnp.where(lands, distance, full), 0)
-    if advice.setback is not None and plan.stretches_time:
-        gamma = advice.setback.gamma
-        h += jax.lax.stop_gradient(h / jnp.where(gamma > 0, gamma, 1) - h)
+    h = jnp.where(active, jnp.where(lands, distance, full), 0)
     sides = limits.sides if hunt is None else hunt.sides(plan, march.y)
-    return Stop(h, span, kind, aim, next_target, active, sides)
+    return Stop(h, kind, aim, next_target, active, sides, bound)
 
 
-def _aim(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> tuple[Scalar, Scalar, Count]:
-    """The next target, the time to land on, and the kind of the step that does."""
+def _aim(plan: Plan, inputs: Inputs, march: March) -> tuple[Scalar, Count]:
+    """The next target, and the kind of the step that lands on it."""
     targets, counters = inputs.targets, march.counters
     end, kind = end_of(plan, targets, counters.jumps), jnp.int32(Kind.LAST)
     if plan.num_jumps:
         kind = jnp.where(end == targets[..., -1], kind, int(Kind.TO_JUMP))
-    if not plan.num_save_times:
-        return end, end, kind
+    if not plan.has_side_steps:
+        return end, kind
     save = take(targets, counters.saved)
     is_due = (counters.saved < plan.num_saves) & (inputs.heading * (end - save) >= 0)
-    if limits.script is not None and counters.events is not None:
-        is_due &= counters.saved != take(limits.script.saves, counters.events.number)
-    elif plan.events and plan.num_jumps:  # A save comes after whatever fires at its time.
+    if plan.events and plan.num_jumps:  # A save comes after whatever fires at its time.
         is_due &= (save != end) | (kind == int(Kind.LAST))
-    to_save = is_due & ~march.advice.postponed
-    aim, kind = select(to_save, (save, jnp.int32(Kind.SIDE)), (end, kind))
-    return jnp.where(is_due, save, end), aim, kind
+    return select(is_due, (save, jnp.int32(Kind.SIDE)), (end, kind))
 
 
 def _for_events(
@@ -105,9 +103,6 @@ def _for_events(
     at_root = bracket.has_arrival & ~(flags_of(plan, bracket.first) & bracket.prompted).any(-1)
     kind = jnp.where(at_root, int(Kind.SEARCHING | Kind.AT_ROOT), jnp.int32(Kind.SEARCHING))
     yields = has(landing, Kind.CROSSES) & comes_first(plan, inputs, limits, march, bracket)
-    if limits.script is not None:
-        # A scripted save comes before its event, even if this solve finds the event earlier.
-        yields |= has(landing, Kind.SAVES) & bracket.suspects.any(axis=-1)
     trial = with_tangent_of(clock.t, end), h, kind
     return select(bracket.is_open, trial, step), jnp.where(bracket.is_open, ~yields, chosen)
 
@@ -115,7 +110,8 @@ def _for_events(
 def spare_attempts(plan: Plan) -> int:
     """The attempts that `max_steps` does not count: side steps, overshoots and searches."""
     searches = plan.max_events * TRIALS_PER_EVENT + MOST_TRIALS if plan.has_conditions else 0
-    return (3 if plan.adaptive else 2) * (plan.num_save_times + plan.num_jumps + 1) + searches
+    landings = plan.has_side_steps * plan.num_save_times + plan.num_jumps + 1
+    return (3 if plan.adaptive else 2) * landings + searches
 
 
 def _is_exhausted(plan: Plan, limits: Limits, counters: Counters, kind: Count) -> Flag:
@@ -125,19 +121,21 @@ def _is_exhausted(plan: Plan, limits: Limits, counters: Counters, kind: Count) -
     return exhausted | (counters.attempts >= limits.max_steps + spare_attempts(plan))
 
 
-def _target_index(plan: Plan, row: Row, saved: Count) -> Count:
+def _target_index(plan: Plan, kind: Count, piece: Count | None, saved: Count) -> Count:
     """Where in the targets a step that lands has its own."""
-    end = plan.num_save_times + (0 if row.piece is None else row.piece)
-    return jnp.where(row.moves, end, saved)
+    end = plan.num_save_times + (0 if piece is None else piece)
+    return jnp.where(has(kind, Kind.MOVES), end, saved)
 
 
-def push_length(plan: Plan, row: Row, saved: Count, direction: Direction, t_dot: Scalar) -> Scalar:
+def push_length(
+    plan: Plan, stop: Stop, counters: Counters, direction: Direction, t_dot: Scalar
+) -> Scalar:
     """`ḣ`. A step that lands has `h = target - t`, and the controller's choices are constants."""
     dt_dot, targets = direction.dt, direction.targets
-    only_t1 = targets.shape[-1] == 1
-    target = targets[..., 0] if only_t1 else take(targets, _target_index(plan, row, saved))
-    h_dot = jnp.where(row.lands, target - t_dot, 0 if plan.adaptive else dt_dot)
-    return jnp.where(has(row.kind, Kind.FREE), 0, h_dot) if plan.events else h_dot
+    index = _target_index(plan, stop.kind, counters.jumps, counters.saved)
+    target = targets[..., 0] if targets.shape[-1] == 1 else take(targets, index)
+    h_dot = jnp.where(stop.lands, target - t_dot, 0 if plan.adaptive else dt_dot)
+    return jnp.where(has(stop.kind, Kind.FREE), 0, h_dot) if plan.events else h_dot
 
 
 class TimeCotangents(NamedTuple):
@@ -157,7 +155,7 @@ def pull_length(
     if targets_bar.shape[-1] == 1:
         targets_bar += target_bar[..., None]
     else:
-        index = _target_index(plan, row, saved)
+        index = _target_index(plan, row.kind, row.piece, saved)
         targets_bar = put(targets_bar, index, take(targets_bar, index) + target_bar)
     if in_dt and not plan.adaptive:
         dt_bar += jnp.where(row.full_length, h_bar, 0)

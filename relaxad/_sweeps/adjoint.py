@@ -13,19 +13,22 @@ from .._core.model import Varied
 from .._core.occasional import Moment
 from .._core.pace import Pace
 from .._core.vector import Count, Flag, Vector, masked, select, sum_of, zeros_like
+from .._methods.stage_derivatives import Seeds
 from .._methods.stages import Step
-from .._stepping.audit import Audit
 from .._stepping.derivatives import Adjoint, adjoint_step
 from .._stepping.events.derivatives import pull_event
-from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Saved, Wanted
+from .._stepping.interpolant import Knots
+from .._stepping.plan import Direction, Inputs, Outputs, Plan, Saved, Wanted
 from .._stepping.replay import state_after
 from .._stepping.row import Row
+from .._stepping.saves import entry_of
 from .._stepping.step import take_step
 from .._stepping.stops import TimeCotangents, pull_length
 from .._xla.barriers import computed_once
 from . import checkpoints
 from . import tape as taping
-from .audits import AdjointAudit
+from .audits import Auditor, Books, Findings
+from .interpolating import Saves
 from .loop import Stalled, time_loop
 from .saving import pull_kept
 from .sources import Internals, Sources, blank_internals
@@ -39,24 +42,34 @@ class _State(NamedTuple):
     p_bar: Varied
     saved: Count
     fired: Count | None
+    nodes: Count | None
     stack: checkpoints.Stack | None
     internals: Internals | None
-    audit: AdjointAudit | None
+    books: Books | None
 
 
-def _last_nonzero(buffer: Saved | Moment | None, like: Count) -> Count:
-    """The last entry with a cotangent, or -1."""
+def _last_nonzero(buffer: Saved | Moment | None, count: Count, order: Count | None = None) -> Count:
+    """The last of the first `count` entries that has a cotangent, or -1."""
+
+    def is_unused(index: Count) -> Flag:
+        entry = take(buffer, entry_of(order, index)) or ()
+        sizes = (x.max_norm() if isinstance(x, Vector) else x for x in entry)
+        return functools.reduce(operator.and_, (size == 0 for size in sizes), index >= 0)
+
     if buffer is None:
-        return jnp.full_like(like, -1)
-    sizes = (x.max_norm() if isinstance(x, Vector) else x for x in buffer)
-    used = functools.reduce(operator.or_, (size != 0 for size in sizes))
-    return jnp.where(used, jnp.arange(used.shape[-1], dtype=like.dtype), -1).max(axis=-1)
+        return jnp.full_like(count, -1)
+    return jax.lax.while_loop(lambda i: anyone(is_unused(i)), lambda i: i - is_unused(i), count - 1)
 
 
-def _last_used(cotangent: Outputs, saved: Count) -> Count:
-    """The last save with a cotangent, or one past the saves if the end has one, or -1."""
+def _last_used(tape: taping.Tape, cotangent: Outputs, order: Count | None) -> list[Count]:
+    """The last save, event and node with a cotangent. If the end has one, it is past the saves."""
+    counts = tape.saved, tape.events and tape.events.number, tape.nodes
+    save, *others = (
+        _last_nonzero(buffer, tape.saved if count is None else count, own)
+        for buffer, count, own in zip(cotangent[2:], counts, (order, None, None), strict=True)
+    )
     at_end = (cotangent.y.max_norm() != 0) | (cotangent.t != 0)
-    return jnp.where(at_end, saved + 1, _last_nonzero(cotangent.saved, saved))
+    return [jnp.where(at_end, tape.saved + 1, save), *others]
 
 
 def adjoint_sweep(
@@ -66,21 +79,22 @@ def adjoint_sweep(
     cotangent: Outputs,
     wanted: Wanted,
     sources: Sources | None = None,
-    limits: Limits | None = None,
-) -> tuple[Direction, Internals | None, Audit | None]:
-    """The cotangents of the inputs, and their audit if given the `limits`.
+    order: Count | None = None,
+    auditor: Auditor | None = None,
+) -> tuple[Direction, Internals | None, Findings | None]:
+    """The cotangents of the inputs. The `order` is that of the `Limits`.
 
     With `sources`, solves `E'ᵀλ = w` and reports `Λ` and `xi`.
     """
     # Steps that nothing depends on are skipped: after a blow-up, zero times theirs is NaN.
-    last_used = _last_used(cotangent, tape.saved) if sources is None else tape.saved
-    last_event = _last_nonzero(cotangent.events, tape.saved)
+    last_used, last_event, last_node = _last_used(tape, cotangent, order)
+    last_used = last_used if sources is None else tape.saved
     spans, length = inputs.model.spans, longest(tape.length)
     if any(not all(spans[i]) for i in wanted.parameters):
-        inputs = with_healthy_stand_ins(
-            inputs, (jnp.maximum(last_used, last_event) >= 0) & tape.stepped
-        )
+        is_used = (last_used >= 0) | (last_event >= 0) | (last_node >= 0)
+        inputs = with_healthy_stand_ins(inputs, is_used & tape.stepped)
     model, varied = inputs.model, inputs.model.varied(wanted.parameters)
+    in_time = wanted.times or plan.stretches_time or plan.has_conditions
 
     def at_pace(plan: Plan, state: _State) -> tuple[_State, Stalled]:
         row = taping.row_at(plan, tape, state.next_row)
@@ -91,43 +105,65 @@ def adjoint_sweep(
         return state._replace(next_row=state.next_row + stalled), stalled
 
     def retreat(plan: Plan, state: _State, row: Row) -> _State:
-        index, lam, times, p_bar, saved, fired, stack, internals, audit = state
+        index, lam, times, p_bar, saved, fired, nodes, stack, internals, books = state
         if stack is None:
-            y = taping.read(tape.states, jnp.maximum(index, 0))
+            y = take(tape.states, jnp.maximum(index, 0))
         else:
             y, stack = checkpoints.state_at(plan, inputs, tape, stack, jnp.maximum(index, 0))
-        saved -= row.is_saved(plan)
+        saved -= row.num_saves(plan)
         needed = saved <= last_used
         if fired is not None:
             fired -= row.fires
             needed |= fired <= last_event
-        row = computed_once(_void_unless(row.live & needed, plan, row, inputs))
+        if nodes is not None:
+            nodes -= row.moves
+            needed |= nodes <= last_node
+        taped, row = row, computed_once(_void_unless(row.live & needed, plan, row, inputs))
         y = select(row.live, y, inputs.y0)
 
         incoming = masked(row.moves, Saved(lam, times.t, jnp.zeros_like(row.record.gamma)))
-        step = take_step(plan, inputs, row.place, y, row.live, plan.audits)
-        if cotangent.saved is not None:
-            bar = masked(row.is_saved(plan), take(cotangent.saved, saved))
+        step = take_step(plan, inputs, row.place, y, row.live, bool(auditor or plan.interpolates))
+        if nodes is not None:
+            incoming = sum_of(incoming, masked(row.moves, take(cotangent.nodes, nodes)))
+        if plan.saves_ends and cotangent.saved is not None:
+            own = saved + (0 if row.saves is None else row.saves)
+            bar = masked(row.is_saved(plan), take(cotangent.saved, own))
             bar, direct = _through_save_fn(plan, inputs, step, row, bar, varied)
             incoming, p_bar = sum_of(incoming, bar), sum_of(p_bar, direct)
+        if auditor and books and (plan.events or (plan.num_jumps and wanted.times)):
+            books = auditor.with_result(books, row.fires | row.crosses)
         if cotangent.events is not None and fired is not None:
             bar = masked(row.fires, take(cotangent.events, fired))
             incoming, direct = pull_event(plan, inputs, step, row, incoming, bar, varied)
             p_bar = sum_of(p_bar, direct)
-        stage_sources = sources and take(sources.stages, saved)
-        earlier_error = audit and audit.entering(row)
-        back = adjoint_step(plan, model, step, row, incoming, wanted, stage_sources, earlier_error)
+        more, at_start = sources and Seeds(list(take(sources.stages, saved)), []), None
+        pulled = incoming.y
+        if plan.interpolates and cotangent.saved is not None and row.end is not None:
+            reached = Moment(row.end, plan.correction.replay(model, step, row.record))
+            saves = Saves(plan, inputs, order, row, saved, Knots.of(step.stages, row.t, reached))
+            bar = saves.pull(cotangent.saved, times.targets, p_bar, in_time)
+            (at_start, at_end, *of_stages), p_bar = bar.knots, bar.parameters
+            pulled += bar.weighted
+            incoming = sum_of(incoming, Saved(at_end.y, at_end.t, bar.gamma))
+            times, more = times._replace(targets=bar.targets), Seeds(*of_stages)
+        audited = auditor and books and (pulled, auditor.entering(books, row))
+        back = adjoint_step(plan, model, step, row, incoming, wanted, more, audited)
+        if at_start is not None:
+            back = back._replace(lam=back.lam + at_start.y, tau=back.tau + at_start.t)
 
         lam, times = _at_start(plan, row, back, lam, times)
         times = pull_length(plan, row, saved, back.h_bar, times, wanted.dt)
         p_bar = sum_of(p_bar, only_from(row.live, back.p_bar, spans))
-        audit = audit and audit.after(plan, inputs, step, row, back, (incoming.y, lam), p_bar)
+        if auditor and books and back.error:
+            lams, as_taped = (pulled, lam), taped._replace(kind=row.kind)
+            books = auditor.after_adjoint(books, inputs, step, as_taped, back.error, lams, p_bar)
         if internals is not None:
             xi_star = (-inputs.dt * times.t * plan.time_follows_gamma).astype(lam.dtype)
             found = Internals(incoming.y, back.stages, step.d.dot(incoming.y), xi_star)
             internals = put(internals, jnp.where(row.live, saved, 0), found)
-        return _State(index - 1, lam, times, p_bar, saved, fired, stack, internals, audit)
+        return _State(index - 1, lam, times, p_bar, saved, fired, nodes, stack, internals, books)
 
+    books = auditor and auditor.start(inputs, varied, tape.length)
     end = time_loop(
         plan,
         "adjoint",
@@ -140,9 +176,10 @@ def adjoint_sweep(
             p_bar=zeros_like(varied),
             saved=tape.saved,
             fired=tape.events and tape.events.number,
+            nodes=None if cotangent.nodes is None else tape.nodes,
             stack=checkpoints.initial_stack(plan, tape) if taping.is_thinned(plan) else None,
             internals=sources and blank_internals(sources, inputs),
-            audit=AdjointAudit.start(plan, inputs, limits, wanted) if limits else None,
+            books=books,
         ),
         unfinished=lambda state: state.next_row >= 0,
         fraction_done=lambda state: 1 - (state.next_row + 1) / length,
@@ -154,8 +191,15 @@ def adjoint_sweep(
         due = first.y.max_norm() != 0
         first, direct = pull_kept(model, due, Moment(inputs.t0, inputs.y0), first, varied)
         lam, tau, p_bar = lam + first.y, tau + first.t, sum_of(p_bar, direct)
-    direction = Direction(lam, tau, dt_bar, targets_bar, p_bar)
-    return direction, end.internals, end.audit and end.audit.audit
+    if cotangent.nodes is not None:
+        first = take(cotangent.nodes, jnp.zeros_like(tape.saved))
+        lam, tau = lam + first.y, tau + first.t
+    findings = None
+    if auditor and books and end.books:
+        is_read = jnp.full_like(tape.solved, wanted.y0 or wanted.times)
+        closed = auditor.with_result(end.books, is_read)
+        findings = auditor.findings(closed, inputs, closed.row + 1, books.row + 1)
+    return Direction(lam, tau, dt_bar, targets_bar, p_bar), end.internals, findings
 
 
 def _paces(plan: Plan) -> tuple[Pace, ...]:
@@ -186,7 +230,7 @@ def _at_start(
 ) -> tuple[Vector, TimeCotangents]:
     """The cotangents where a step starts. One that does not move shares its start with the next."""
     later, own = (lam, times.t), (back.lam, back.tau)
-    if plan.saves == "times":
+    if plan.has_side_steps:
         later = select(row.live, sum_of(later, own), later)
     lam, tau = select(row.moves, own, later)
     return lam, times._replace(t=tau)

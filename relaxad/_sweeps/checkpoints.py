@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.members import longest
+from .._core.members import longest, put, take
 from .._core.vector import Vector, select
 from .._stepping.plan import Inputs, Plan
 from .._stepping.replay import state_after
@@ -60,15 +60,15 @@ def state_at(
 
     def replay(i: Int[Array, ""], y: Vector) -> Vector:
         row = taping.row_at(plan, tape, i)
-        step = take_step(plan, inputs, row.place, y, row.moves, with_error=False)
+        step = take_step(plan, inputs, row.place, y, row.moves, every_stage=False)
         return select(row.moves, state_after(plan, inputs.model, step, row), y)
 
     def push(stack: Stack) -> Stack:
         here, top = stack.rows[stack.top], stack.top + 1
         there = here + _distance_to_next(index - here, len(stack.rows) - top)
-        y = jax.lax.fori_loop(here, there, replay, taping.read(stack.states, stack.top))
-        return Stack(taping.write(stack.states, top, y), stack.rows.at[top].set(there), top)
+        y = jax.lax.fori_loop(here, there, replay, take(stack.states, stack.top))
+        return Stack(put(stack.states, top, y), stack.rows.at[top].set(there), top)
 
     stack = stack._replace(top=stack.top - (stack.rows[stack.top] > index))
     stack = jax.lax.while_loop(lambda stack: stack.rows[stack.top] < index, push, stack)
-    return taping.read(stack.states, stack.top), stack
+    return take(stack.states, stack.top), stack

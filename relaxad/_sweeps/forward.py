@@ -1,15 +1,17 @@
 """The forward sweep: attempts until every member has finished, saving and recording each."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 from .._core.members import anyone
-from .._core.occasional import Moment
 from .._core.vector import zeros_like
 from .._stepping.attempt import attempt
+from .._stepping.interpolant import Knots
 from .._stepping.march import Carried, Counters, start
 from .._stepping.plan import Inputs, Limits, Outputs, Plan
 from . import tape
+from .interpolating import Saves
 from .loop import Stalled, time_loop
 from .saving import Buffers, first_entry, kept, saves_start
 
@@ -20,10 +22,13 @@ class _State(NamedTuple):
     recorder: tape.Recorder | None
 
 
-def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
+def initial_buffers(plan: Plan, inputs: Inputs) -> Buffers:
     first = first_entry(inputs)
-    saved = kept(inputs.model, saves_start(plan, inputs), first)
-    return Outputs(inputs.y0, inputs.t0, *Buffers.filled(plan, saved, Moment(first.t, first.y)))
+    return Buffers.filled(plan, kept(inputs.model, saves_start(plan, inputs), first), first)
+
+
+def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
+    return Outputs(inputs.y0, inputs.t0, *initial_buffers(plan, inputs))
 
 
 def blank_results(
@@ -42,20 +47,25 @@ def forward_sweep(
 
     def advance(plan: Plan, state: tuple[Carried, Buffers, tape.Chunk | None]) -> tuple:
         march, buffers, chunk = state[0].march, *state[1:]
-        after, _, row, result, reached, stalled = attempt(plan, inputs, limits, march)
-        saved = kept(inputs.model, row.is_saved(plan), result)
-        return (
-            Carried.of(after),
-            buffers.written(march.counters, saved, reached),
-            chunk and tape.record(chunk, march.y, row),
-        ), stalled
+        # States are written while they are tested. `save_fn` sees only those of a kept step.
+        given = buffers.saved if plan.interpolates and not plan.has_save_fn else None
+        after, step, row, result, reached, saved, stalled = attempt(
+            plan, inputs, limits, march, given
+        )
+        if plan.interpolates and plan.has_save_fn:
+            knots = Knots.of(step.stages, row.t, reached)
+            saves = Saves(plan, inputs, limits.order, row, march.counters.saved, knots)
+            saved = saves.write(buffers.saved)
+        keep = functools.partial(kept, inputs.model, row.is_saved(plan), result)
+        buffers = buffers._replace(saved=saved or buffers.saved)
+        buffers = buffers.written(plan, march.counters, row, keep, result, reached)
+        return (Carried.of(after), buffers, chunk and tape.record(chunk, march.y, row)), stalled
 
     def around_chunk(scan: Callable, state: _State) -> tuple[_State, Stalled]:
         carried, buffers, recorder = state
         (carried, buffers, chunk), stalled = scan((carried, buffers, recorder and recorder.chunk))
         return _State(carried, buffers, recorder and tape.append(plan, recorder, chunk)), stalled
 
-    outputs = initial_outputs(plan, inputs)
     carried, buffers, recorder = time_loop(
         plan,
         "solve",
@@ -63,7 +73,7 @@ def forward_sweep(
         advance,
         _State(
             Carried.of(start(plan, inputs, limits)),
-            Buffers(outputs.saved, outputs.events),
+            initial_buffers(plan, inputs),
             tape.start(plan, inputs, limits) if record else None,
         ),
         unfinished=lambda state: anyone(state.carried.march.running),

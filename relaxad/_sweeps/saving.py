@@ -1,5 +1,6 @@
 """What a sweep keeps for the solution: events, and saved states or `save_fn` of them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from .._core.occasional import Moment, Occasional
 from .._core.vector import Flag, Vector, zeros_like
 from .._stepping.march import Counters
 from .._stepping.plan import Inputs, Plan, Saved
+from .._stepping.row import Row
 
 
 class Buffers(NamedTuple):
@@ -18,19 +20,34 @@ class Buffers(NamedTuple):
 
     saved: Saved | None
     events: Moment | None
+    nodes: Saved | None
 
     @classmethod
-    def filled(cls, plan: Plan, saved: Saved, moment: Moment) -> "Buffers":
-        axis = moment.t.ndim
+    def filled(cls, plan: Plan, saved: Saved, start: Saved) -> "Buffers":
+        axis, moment = start.t.ndim, Moment(start.t, start.y)
         return cls(
             None if plan.saves == "nothing" else repeated(saved, plan.num_saves + 1, axis),
             repeated(moment, plan.max_events + 1, axis) if plan.events else None,
+            repeated(start, plan.capacity + 2, axis) if plan.keeps_nodes else None,
         )
 
-    def written(self, counters: Counters, saved: Saved, reached: Moment) -> "Buffers":
+    def written(
+        self,
+        plan: Plan,
+        counters: Counters,
+        row: Row,
+        keep: Callable[[], Saved],
+        result: Saved,
+        reached: Moment,
+    ) -> "Buffers":
+        """With the end of a step, whose `counters` are those from before it."""
+        saved = self.saved
+        if plan.saves_ends:
+            saved = put(saved, counters.saved + (0 if row.saves is None else row.saves), keep())
         return Buffers(
-            self.saved and put(self.saved, counters.saved, saved),
+            saved,
             counters.events and put(self.events, counters.events.number, reached),
+            None if counters.nodes is None else put(self.nodes, counters.nodes, result),
         )
 
 

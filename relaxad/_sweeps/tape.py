@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.members import anyone, repeated
-from .._core.vector import Count, Flag, Tree, Vector, zeros_like
+from .._core.members import anyone, put, repeated, take
+from .._core.vector import Count, Flag, Vector, zeros_like
 from .._relaxation.correction import Record
 from .._stepping.march import Counters
-from .._stepping.plan import EventLog, Firing, Inputs, Limits, Outputs, Plan, Sides
+from .._stepping.plan import EventLog, Firing, Inputs, Limits, Plan, Sides
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
 from .._xla.allocation import uninitialized
@@ -34,8 +34,7 @@ class Tape(NamedTuple):
     """Did the member take any step? Its `f` is then finite at the start."""
     solved: Flag
     events: EventLog | None
-    outputs: Outputs | None = None
-    """Kept for the derivative of dense output."""
+    nodes: Count | None
 
 
 class Chunk(NamedTuple):
@@ -82,10 +81,9 @@ def _optional(plan: Plan) -> tuple[Any, ...]:
     """A row's fields from `piece` on, with the dtype's kind in the place of each scalar."""
     sides = Sides(*[["f"] * plan.num_sides] * 3)  # pyright: ignore[reportArgumentType]
     firing = Firing("i", "i" if plan.has_schedule else None)  # pyright: ignore[reportArgumentType]
-    used = plan.num_jumps, plan.events or plan.has_save_fn, plan.events, plan.num_sides
-    return tuple(
-        x if kept else None for x, kept in zip(("i", "f", firing, sides), used, strict=True)
-    )
+    used = plan.num_jumps, plan.records_ends, plan.events, plan.num_sides, plan.interpolates
+    kinds = "i", "f", firing, sides, "i"
+    return tuple(x if kept else None for x, kept in zip(kinds, used, strict=True))
 
 
 def _width(plan: Plan) -> int:
@@ -114,28 +112,12 @@ def check_fits(plan: Plan, inputs: Inputs) -> None:
         )
 
 
-def read(buffers: Tree, index: Int[Array, ""]) -> Tree:
-    return jax.tree.map(
-        lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
-        buffers,
-    )
-
-
-def write(buffers: Tree, index: Int[Array, ""], values: Tree) -> Tree:
-    def update(buffer: Array, value: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(
-            buffer, value, index, 0, allow_negative_indices=False
-        )
-
-    return jax.tree.map(update, buffers, values)
-
-
 def start(plan: Plan, inputs: Inputs, limits: Limits) -> Recorder:
     allocate = functools.partial(
         uninitialized,
         must_zero=plan.debug_nans or plan.differentiable,
         one_cpu=plan.one_cpu,
-        key=limits.watch and limits.watch.tolerance,
+        key=limits.grid and limits.grid.share,
     )
     row = repeated(inputs.t0, _width(plan), axis=0)
     scalars = allocate(num_rows(plan) + plan.longest_chunk, row)
@@ -149,11 +131,12 @@ def record(chunk: Chunk, y: Vector, row: Row) -> Chunk:
     gamma, relaxed, delicate, extra = row.record
     code = 4 * row.kind + 2 * relaxed + delicate
     sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
-    own = jax.tree.leaves((row.t, row.h, gamma, code, row.piece, row.end, row.event, sides))
+    optional = row.piece, row.end, row.event, sides, row.saves
+    own = jax.tree.leaves((row.t, row.h, gamma, code, optional))
     scalars = jnp.stack([x.astype(row.t.dtype) for x in own])
     if extra is not None:
         scalars = jnp.concatenate([scalars, jnp.moveaxis(extra, -1, 0).astype(scalars.dtype)])
-    return Chunk(*write(chunk[:2], chunk.length, (scalars, y)), chunk.length + anyone(row.live))
+    return Chunk(*put(chunk[:2], chunk.length, (scalars, y)), chunk.length + anyone(row.live))
 
 
 def append(plan: Plan, recorder: Recorder, chunk: Chunk) -> Recorder:
@@ -166,8 +149,8 @@ def append(plan: Plan, recorder: Recorder, chunk: Chunk) -> Recorder:
 
     if is_thinned(plan):
         slot = -(-recorder.length // stride(plan))
-        states = write(
-            recorder.states, slot, read(chunk.states, slot * stride(plan) - recorder.length)
+        states = put(
+            recorder.states, slot, take(chunk.states, slot * stride(plan) - recorder.length)
         )
     else:
         states = recorder.states.map(block, chunk.states)
@@ -179,20 +162,20 @@ def finish(plan: Plan, recorder: Recorder, counters: Counters) -> Tape:
     length = jnp.zeros_like(counters.saved) + recorder.length
     saved_any = counters.saved > int(plan.saves == "steps")
     stepped = (counters.steps > 0) | (counters.status == 0) | saved_any
-    ending = counters.saved, stepped, counters.status == 0, counters.events
+    ending = counters.saved, stepped, counters.status == 0, counters.events, counters.nodes
     return Tape(recorder.scalars, recorder.states, length, *ending)
 
 
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
     """Rows outside the tape are void."""
-    scalars, dtype = read(tape.scalars, jnp.maximum(index, 0)), tape.states.dtype
+    scalars, dtype = take(tape.scalars, jnp.maximum(index, 0)), tape.states.dtype
     own = _width(plan) - plan.correction.extra_width
     (t, h, gamma, code), optional, extra = scalars[:4], iter(scalars[4:own]), scalars[own:]
-    piece, end, event, sides = jax.tree.map(
+    piece, end, event, sides, saves = jax.tree.map(
         lambda kind: next(optional).astype(jnp.int32 if kind == "i" else t.dtype), _optional(plan)
     )
     sides = sides and Sides(*(jnp.stack(x, axis=-1) for x in sides))
     code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
     extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
     record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra)
-    return Row(t, h, code >> 2, record, piece, end, event, sides)
+    return Row(t, h, code >> 2, record, piece, end, event, sides, saves)

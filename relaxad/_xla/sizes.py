@@ -29,7 +29,7 @@ def is_large(entries: int) -> bool:
 
 @_if_known
 def skips_zeroing(num_bytes: int) -> bool:
-    return num_bytes >= 2**18 or not is_tuned()
+    return num_bytes >= 2**14 or not is_tuned()
 
 
 def unrolls_reduction(entries: int) -> bool:
@@ -63,8 +63,8 @@ def batches_calls(entries: int, equations: int) -> bool:
 
 @_if_known
 def pairs_pulls(entries: int) -> bool:
-    """Two cotangents share their kernels. A tiny state loses: its loop is one kernel as it is."""
-    return is_tuned() and entries >= 32
+    """Two cotangents share their kernels. On XLA, a tiny state loses: its loop is one kernel."""
+    return entries >= 32 or not is_tuned()
 
 
 def splits_entries(entries: int) -> bool:

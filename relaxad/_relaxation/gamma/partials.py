@@ -109,7 +109,7 @@ def partials(
         return jnp.where(delicate, change_by_quadrature(model.at(varied).gradient, y, move), 0)
 
     def plus_delicate(term: Tree, varied: Varied, more: Callable[[], Tree]) -> Tree:
-        if quadratic or not model.laws_read(varied):
+        if quadratic or not model.read_by_laws(varied):
             return term
         return pace.if_delicate(delicate, lambda: sum_of(term, more()), term)
 

@@ -36,6 +36,14 @@ class Relaxer(Correction):
             return (Pace.CAREFUL,)
         return super().paces if self.search.has_closed_form else tuple(Pace)
 
+    @property
+    def conserves(self) -> bool:
+        return self.search.conserved
+
+    @property
+    def may_skip(self) -> bool:
+        return self.search.skip_without_root
+
     def known_at(self, model: Model, y0: Vector) -> Known | None:
         if self.search.has_closed_form:
             return None

@@ -18,7 +18,6 @@ from .laws import (
     LawFlags,
     PerLaw,
     gradients_at,
-    production_rates,
     values_and_gradients,
     values_at,
 )
@@ -58,11 +57,16 @@ class Gauge(NamedTuple):
 
     @classmethod
     def of(
-        cls, laws: Sequence[Law], model: Model, step: Step, end: PerLaw, end_gradients: Vector
+        cls,
+        laws: Sequence[Law],
+        model: Model,
+        step: Step,
+        production: PerLaw,
+        end: PerLaw,
+        end_gradients: Vector,
     ) -> "Gauge":
-        stages, y, d = step.stages, step.stages.y, step.d
+        y, d = step.stages.y, step.d
         start, gradients = computed_once(values_and_gradients(model, y))
-        rates = production_rates(laws, model, stages.schedule.b, *step.places, stages.h)
         steepness = abs(gradients).map(jnp.maximum, abs(end_gradients))
         motion, size = steepness.dot(abs(d)), steepness.dot(abs(y))
         # An entry whose move is lost in rounding hides its curvature. Assume the worst of it.
@@ -79,7 +83,7 @@ class Gauge(NamedTuple):
             at_end = values_at(model, step.end - nudge) - end + end_gradients.dot(nudge)
             magnitude += jnp.maximum(jnp.abs(at_start), jnp.abs(at_end)) / roundoff.EPS(y)
         motion, scale, magnitude = computed_once((motion, scale, magnitude))
-        return cls(model, y, start, gradients, stages.h * rates, motion, scale, magnitude)
+        return cls(model, y, start, gradients, production, motion, scale, magnitude)
 
     @property
     def values_suffice(self) -> LawFlags:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.model import Model
 from ..._core.vector import Scalar, Vector, total
+from ..._methods.stages import Step
 
 PerLaw: TypeAlias = Float[Array, "laws *members"]
 LawFlags: TypeAlias = Bool[Array, "laws *members"]
@@ -95,3 +96,9 @@ def production_rates(
         return total([weights[i] * gradient.times(slopes[i]) for i, gradient in pairs])
 
     return jnp.concatenate([rate(item, law) for item, law in enumerate(laws)])
+
+
+def production(laws: Sequence[Law], model: Model, step: Step, given: PerLaw | None) -> PerLaw:
+    """`e`, unless it is `given`."""
+    h, b = step.stages.h, step.stages.schedule.b
+    return h * production_rates(laws, model, b, *step.places, h) if given is None else given

@@ -22,7 +22,7 @@ from .laws import (
     combination,
     gradients_at,
     identity,
-    production_rates,
+    production,
     values_at,
 )
 from .search import Multipliers
@@ -76,13 +76,17 @@ def _gauss_jordan(matrix: Float[Array, "laws laws *members"], rhs: PerLaw) -> Pe
     With `jnp.linalg.solve`, a small system's gradient takes two to three times as long.
     """
 
-    def eliminate(k: Array, system: Array) -> Array:
-        row = system[k] / system[k, k]
-        is_own = along_laws(range(len(system)), system) == k
-        return jnp.where(is_own, row, system - system[:, k, None] * row)
+    def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        column = system[0][:, k, None]
 
-    system = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    return jax.lax.fori_loop(0, len(system), eliminate, system)[:, -1]
+        def reduced(side: Array) -> Array:
+            row = side[k] / column[k]
+            return jnp.where(along_laws(range(len(side)), side) == k, row, side - column * row)
+
+        # Kept apart, the right-hand side is plainly linear, and JAX can transpose it.
+        return reduced(system[0]), reduced(system[1])
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, (matrix, rhs[:, None]))[1][:, 0]
 
 
 def _integrated(model: Model, y: Vector, move: Vector) -> PerLaw:
@@ -96,7 +100,7 @@ class ParameterChange(NamedTuple):
 
 def parameter_change(model: Model, at: Linearized, varied: Varied, pace: Pace) -> ParameterChange:
     """The derivative of `η(y⁺) - η(y)` in the parameters, at fixed states."""
-    if not model.laws_read(varied):
+    if not model.read_by_laws(varied):
         return ParameterChange(lambda _: 0.0, lambda _: None)
     y, move, delicate = at.step.stages.y, at.move, at.multipliers.by_quadrature
     new = stage_computed_once(y + move)
@@ -119,32 +123,36 @@ def parameter_change(model: Model, at: Linearized, varied: Varied, pace: Pace) -
 
 
 def implied_move(
-    laws: Sequence[Law], model: Model, step: Step, move: Vector, multipliers: Multipliers
+    laws: Sequence[Law],
+    model: Model,
+    step: Step,
+    move: Vector,
+    multipliers: Multipliers,
+    gain: PerLaw | None = None,
 ) -> tuple[Vector, Multipliers]:
     """Give the multipliers and the move the derivatives that the equations imply."""
 
     def linearized(values: PerLaw, given: tuple) -> Linearized:
-        model, step, multipliers = given
+        model, step, multipliers, _ = given
         gradients = gradients_at(model, step.end)
         return Linearized.of(model, step, multipliers._replace(values=values), gradients)
 
     def residual(values: PerLaw, given: tuple) -> PerLaw:
         at = linearized(values, given)
-        model, stages, move = given[0], at.step.stages, at.move
-        delicate, y, h = at.multipliers.by_quadrature, stages.y, stages.h
+        model, y, move = given[0], at.step.stages.y, at.move
+        delicate = at.multipliers.by_quadrature
         change = values_at(model, y + move) - values_at(model, y)
         change = jax.lax.cond(
             anyone(delicate),
             lambda: jnp.where(delicate, _integrated(model, y, move), change),
             lambda: change,
         )
-        rates = production_rates(laws, model, stages.schedule.b, *at.step.places, h)
-        return at.weighted(change - h * rates)
+        return at.weighted(change - production(laws, model, at.step, given[3]))
 
     def solve(values: PerLaw, given: tuple, rhs: PerLaw) -> PerLaw:
         return linearized(values, given).solve(rhs)
 
-    given = (model, step, multipliers)
+    given = (model, step, multipliers, gain)
     at = linearized(implicit_function(residual, solve, multipliers.values, given), given)
     smooth = select((multipliers.weights > 0).any(axis=0), at.move, step.d)
     return move + (smooth - jax.lax.stop_gradient(smooth)), at.multipliers

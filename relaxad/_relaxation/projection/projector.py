@@ -33,6 +33,18 @@ class Projector(Correction):
     def paces(self) -> tuple[Pace, ...]:
         return Pace.QUICK, Pace.CAREFUL
 
+    @property
+    def conserves(self) -> bool:
+        return all(law.conserved for law in self.laws)
+
+    @property
+    def has_several_laws(self) -> bool:
+        return [law.is_scalar for law in self.laws] != [True]
+
+    @property
+    def may_skip(self) -> bool:
+        return self.skip_if_not_met
+
     def apply(
         self,
         model: Model,
@@ -79,10 +91,6 @@ class Projector(Correction):
         stages = step.stages
         return production_rates(self.laws, model, stages.schedule.b, values, slopes, stages.h)
 
-    @property
-    def _conserved(self) -> bool:
-        return all(law.conserved for law in self.laws)
-
     def push(self, model: Model, step: Step, record: Record, dot: StepTangents) -> Pushed:
         stages, h, varied = step.stages, step.stages.h, model.varied(dot.parameters)
         multipliers = _unpacked(record)
@@ -103,7 +111,7 @@ class Projector(Correction):
         # ṙ = ∇η(y⁺)·u - ∇η(y)·δ + (∂r/∂p) ṗ - ė
         r_dot = at.new_gradients.dot(u) - gradients_at(model, stages.y).dot(dot.y)
         r_dot += parameter_change(model, at, varied, self.pace).push(dot.parameters)
-        if not self._conserved:
+        if not self.conserves:
             rates, rates_dot = jax.jvp(
                 lambda values, slopes, p: self._rates(model.at(p), step, values, slopes),
                 (*step.places, varied),
@@ -141,7 +149,7 @@ class Projector(Correction):
         shared = stage_computed_once(h * z_bar - add(*own))
         slopes = [add(x, combine([weight], [shared])) for x, weight in zip(own, b, strict=False)]
         values, produced = None, jnp.zeros_like(h)
-        if not self._conserved:
+        if not self.conserves:
             rates, pull_rates = jax.vjp(
                 lambda values, slopes, p: self._rates(model.at(p), step, values, slopes),
                 *step.places,

@@ -18,7 +18,7 @@ from . import newton
 from .basis import orthogonalize, reciprocal
 from .descent import descend
 from .gauge import Gauge
-from .laws import Law, LawFlags, PerLaw, along_laws, gradients_at, values_and_gradients
+from .laws import Law, LawFlags, PerLaw, along_laws, gradients_at, production, values_and_gradients
 from .spread import Spread
 
 FAINT = 3e-4
@@ -46,18 +46,24 @@ class Found(NamedTuple):
 
 
 def find_projection(
-    laws: Sequence[Law], model: Model, step: Step, active: Flag, pace: Pace
+    laws: Sequence[Law],
+    model: Model,
+    step: Step,
+    active: Flag,
+    pace: Pace,
+    gain: PerLaw | None = None,
 ) -> tuple[Found, Flag, Flag]:
     """Also returns whether the laws are finite, and whether `f` changes a conserved one.
 
-    At a quick pace, `careful` only says who needs the careful path.
+    At a quick pace, `careful` only says who needs the careful path. The laws change by `gain`, or
+    else by what the step produces.
     """
-    model, step = jax.lax.stop_gradient((model, step))
+    model, step, gain = jax.lax.stop_gradient((model, step, gain))
     spread, h = Spread.of(step), step.stages.h
     values, gradients = computed_once(values_and_gradients(model, step.end))
-    gauge = Gauge.of(laws, model, step, values, gradients)
+    gauge = Gauge.of(laws, model, step, production(laws, model, step, gain), values, gradients)
     finite = jnp.isfinite(values + gauge.magnitude + gauge.production).all(axis=0)
-    leaks = _leaks(laws, gauge, step)
+    leaks = _leaks(laws, gauge, step) if gain is None else jnp.zeros_like(active)
     active &= finite & ~leaks
 
     weights = jnp.abs(h) * reciprocal(gauge.motion)

@@ -15,6 +15,7 @@ from ..._core.members import anyone
 from ..._core.model import Varied
 from ..._core.occasional import Moment
 from ..._core.vector import Count, Flag, Scalar, masked, select, sum_of, with_tangent_of, zeros_like
+from ..._methods.stage_derivatives import push_stages
 from ..._methods.stages import Step
 from ..derivatives import tangent_step
 from ..march import March
@@ -35,8 +36,9 @@ class _Slide(NamedTuple):
     def of(cls, plan: Plan, inputs: Inputs, step: Step, row: Row, at: Moment) -> "_Slide":
         assert row.event is not None
         model, still, one = inputs.model, zeros_like(at), jnp.ones_like(at.t)
-        unit = still.y, still.t, one, {}, None
-        along = tangent_step(plan, model.for_forward_mode(), step, row, *unit).new
+        pushed, unit = model.for_forward_mode(), (still.y, still.t, one, {})
+        dot = push_stages(pushed, plan.linear_solver, step.stages, *unit)
+        along = tangent_step(plan, pushed, step, row, dot, still.t).new
         found = still.t, still
         for call in each_condition(model, row.slides, row.event.which, with_gradient):
             found = call.value(at, found)
@@ -116,7 +118,7 @@ def with_implicit_length(plan: Plan, inputs: Inputs, march: March, stop: Stop) -
     def residual(h: Scalar, given: _Given) -> Scalar:
         inputs, march, aim, arrives, which, sides = given
         model, place = inputs.model, Place(march.clock.t, h, march.counters.jumps, sides)
-        step = take_step(plan, inputs, place, march.y, arrives, with_error=False)
+        step = take_step(plan, inputs, place, march.y, arrives, every_stage=False)
         y = plan.correction.apply(model, step, march.known, arrives, arrives, True).y
         return fired_value(model, arrives, which, Moment(with_tangent_of(place.t + h, aim), y))
 
@@ -129,5 +131,5 @@ def with_implicit_length(plan: Plan, inputs: Inputs, march: March, stop: Stop) -
     h = jax.lax.cond(
         anyone(arrives), lambda: implicit_function(residual, solve, stop.h, given), lambda: stop.h
     )
-    implied = stop._replace(h=h, span=h, aim=with_tangent_of(march.clock.t + h, stop.aim))
+    implied = stop._replace(h=h, aim=with_tangent_of(march.clock.t + h, stop.aim))
     return select(arrives, implied, stop)

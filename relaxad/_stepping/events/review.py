@@ -41,7 +41,7 @@ def review(
     assert log is not None
     firing = firing_at(limits, march.counters.jumps, has(kind, Kind.CROSSES))
     if march.hunt is None:
-        verdict, hunt, too_soon = judge(plan, inputs, limits, march, tried), None, False
+        verdict, hunt, too_soon = judge(plan, inputs, march, tried), None, False
     else:
         verdict, hunt, which, too_soon = search(plan, inputs, limits, march, tried, end)
         firing = firing._replace(which=jnp.maximum(which, firing.which))
@@ -74,14 +74,16 @@ def review(
     fires &= ~fails
     status = first_failure((fails, failure), (ends, Status.successful), otherwise=verdict.status)
     marks = Kind.FIRES | Kind.SAVES if plan.saves_events else Kind.FIRES
-    entry = select(fires, (firing.which, march.counters.saved), (jnp.full_like(kind, -1),) * 2)
-    log = EventLog(log.number + fires, *put((log.indices, log.saves), log.number, entry))
+    counters = march.counters
+    saved = counters.saved + (0 if tried.saves is None else tried.saves)
+    entry = jax.tree.map(lambda x: jnp.where(fires, x, -1), (firing.which, saved, counters.nodes))
+    log = EventLog(log.number + fires, *put(log[1:], log.number, entry))
     return Reviewed(
         verdict._replace(kept=verdict.kept & ~fails, status=status),
         jnp.where(fires, kind | int(marks), kind),
         y,
         known,
-        march._replace(hunt=hunt, spent=spent, counters=march.counters._replace(events=log)),
+        march._replace(hunt=hunt, spent=spent, counters=counters._replace(events=log)),
         firing,
     )
 

@@ -18,7 +18,7 @@ from ..._core.members import anyone
 from ..._core.occasional import Moment
 from ..._core.vector import Count, Flag, masked, select, zeros_like
 from ..._results import Status, first_failure
-from ..march import Advice, March
+from ..march import March
 from ..plan import Inputs, Limits, Plan
 from ..row import Kind, has
 from ..verdict import Candidate, Verdict, judge
@@ -51,7 +51,7 @@ def search(
     blind = (cause == int(Status.successful)) & ~jnp.isfinite(seen.values).all(axis=-1)
     cause = first_failure((blind, Status.nonfinite_condition), otherwise=cause)
     tried = tried._replace(corrected=tried.corrected._replace(status=cause))
-    verdict = judge(plan, inputs, limits, march, tried)
+    verdict = judge(plan, inputs, march, tried)
     trial, thrown, failure = _next_trial(plan, hunt, tried, verdict.kept, seen)
 
     lookout = hunt.lookout.after_step(seen.values, seen.rates, seen.h, seen.watched, ~stop.lands)
@@ -73,7 +73,7 @@ def search(
         trial, thrown = select(is_early, again, trial), thrown | is_early
 
     kept = verdict.kept & ~thrown
-    unchanged = Advice(jnp.zeros_like(kept), march.advice.control, zeros_like(march.advice.setback))
+    unchanged = march.advice._replace(must_land=jnp.zeros_like(kept))
     status = first_failure((thrown, failure), otherwise=verdict.status)
     advice = select(thrown, unchanged, verdict.advice)
     bracket = select(thrown, trial, select(kept & ~stop.moves, hunt.bracket, now))

@@ -55,7 +55,7 @@ def sight(
     is_trial, at_jump = stop.moves & bracket.is_open, has(stop.kind, Kind.CROSSES)
     suspects, expected = masked(is_trial, bracket.suspects), jnp.ones_like(is_trial)
     if limits.script is not None:
-        expected = (march.counters.events.number < limits.script.number) & stop.moves
+        expected = march.counters.events.number < limits.script.number
     watched = masked(expected, lookout.watched(plan, values, h)) | suspects
     # A search that gives way to a listed time has its suspects due there.
     due = select(at_jump, suspects, suspects & bracket.due)

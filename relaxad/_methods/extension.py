@@ -1,0 +1,159 @@
+"""The continuous extension of a method, solved from the order conditions of its tableau.
+
+Within a step, `y(θ) = y + θh (Σ b_i F_i + (1 - θ) Σ_k (2θ - 1)^k Σ_i bends[k][i] F_i)`.
+Source: Hairer, Nørsett and Wanner, Solving ODEs I (II.6).
+"""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from .order import TOLERANCE, order_conditions
+from .tableau import Block, Schedule
+
+MOST_EXCESS = 3
+"""How many times the step's own error estimate the extension's error may be."""
+EXTRA_NODES = (0.3, 0.15, 0.8, 0.55, 0.4, 0.9, 0.7)
+"""Where stages are added until that holds, after one at the end of the step."""
+_THETA = Polynomial([0.5, 0.5])
+_SAMPLES = np.linspace(0, 1, 33)
+
+
+class _Conditions(NamedTuple):
+    """`rows @ bends.T = values`."""
+
+    rows: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, schedule: Schedule, orders: range, terms: int) -> "_Conditions":
+        rows, values = [], []
+        for order in orders:
+            own, exact = order_conditions(list(map(np.array, schedule.matrices)), order)
+            if schedule.implicit:
+                own, exact = np.vstack([own, _when_stiff(schedule, order)]), np.append(exact, 1)
+            # θⁿ - θ = -θ (1 - θ) (1 + θ + ... + θⁿ⁻²)
+            shape = sum((_THETA**k for k in range(order - 1)), Polynomial([0])).coef
+            rows.append(own)
+            values.append(-np.outer(exact, np.pad(shape, (0, terms))[:terms]))
+        return cls(np.vstack(rows), np.vstack(values))
+
+    def misses(self, bends: np.ndarray) -> float:
+        """The worst along the step."""
+        powers = np.vander(2 * _SAMPLES - 1, len(bends), increasing=True).T
+        along = (self.rows @ bends.T - self.values) @ powers * _SAMPLES * (1 - _SAMPLES)
+        return float(np.linalg.norm(along, axis=0).max())
+
+
+def _when_stiff(schedule: Schedule, power: int) -> np.ndarray:
+    """The slopes for the solution `t^power` of a stiff equation, whose stages lie right on it."""
+    return np.linalg.pinv(np.array(schedule.matrices[0])) @ np.array(schedule.c) ** power
+
+
+def _usable(schedule: Schedule) -> np.ndarray:
+    """Columns of weights. A stiff slope is large, so it enters only as it does in the stages."""
+    a = np.array(schedule.matrices[0])
+    if not schedule.implicit:
+        return np.eye(len(a))
+    return np.linalg.svd(a)[2][: np.linalg.matrix_rank(a, TOLERANCE)].T
+
+
+def _blur(schedule: Schedule) -> float:
+    """Below this, a number is zero but for the digits that the coefficients lack."""
+    a, b = np.array(schedule.matrices[0]), np.array(schedule.b)
+    conditions = (order_conditions([a], order + 1) for order in range(schedule.order))
+    return 1e3 * max(1e-14, *(abs(rows @ b - values).max() for rows, values in conditions))
+
+
+def _solved(matrix: np.ndarray, values: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:
+    """The least-squares solution, and a basis of the null space."""
+    left, sizes, right = np.linalg.svd(matrix)
+    rank = np.count_nonzero(sizes > blur)
+    return right[:rank].T / sizes[:rank] @ left[:, :rank].T @ values, right[rank:].T
+
+
+class _Fit(NamedTuple):
+    bends: np.ndarray
+    order: int
+    next_conditions: _Conditions
+
+
+def _fit(schedule: Schedule) -> _Fit:
+    """The extension of the highest order, and among those the best at the next."""
+    usable, blur = _usable(schedule), _blur(schedule)
+
+    def of_order(order: int) -> tuple[_Fit, bool]:
+        terms = max(min(order, schedule.order - 1), 1)
+        needed = _Conditions.of(schedule, range(1, order + 1), terms)
+        wanted = _Conditions.of(schedule, range(order + 1, order + 2), terms)
+        bends, spare = (usable @ x for x in _solved(needed.rows @ usable, needed.values, blur))
+        is_met = needed.misses(bends.T) <= blur
+        bends += spare @ _solved(wanted.rows @ spare, wanted.values - wanted.rows @ bends, 1e-6)[0]
+        return _Fit(np.where(abs(bends) > 1e-12, bends, 0).T, order, wanted), is_met
+
+    fits = map(of_order, range(schedule.order, 0, -1))
+    return next(fit for fit, is_met in fits if is_met or fit.order == 1)
+
+
+def _suffices(schedule: Schedule, fit: _Fit) -> bool:
+    if fit.order + 1 != schedule.error_order:
+        return fit.order >= schedule.error_order
+    estimate = fit.next_conditions.rows @ np.array(schedule.error_weights)
+    return bool(fit.next_conditions.misses(fit.bends) <= MOST_EXCESS * np.linalg.norm(estimate))
+
+
+def _with_stage(schedule: Schedule, bends: np.ndarray, node: float) -> Schedule:
+    """One more explicit stage, on the extension so far."""
+    assert schedule.error_weights is not None
+    bend = (2 * node - 1) ** np.arange(len(bends)) @ bends
+    row, count = node * (np.array(schedule.b) + (1 - node) * bend), len(schedule.b)
+    return replace(
+        schedule,
+        matrices=(tuple((*x, 0.0) for x in (*schedule.matrices[0], row.tolist())),),
+        b=(*schedule.b, 0.0),
+        c=(*schedule.c, node),
+        blocks=(*schedule.blocks, Block(range(count, count + 1), None)),
+        error_weights=(*schedule.error_weights, 0.0),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def extended(schedule: Schedule) -> Schedule:
+    """With an extension. That of an explicit method is about as accurate as an adaptive step."""
+    if schedule.bends:
+        return schedule
+    schedule = accurate_throughout(schedule)
+    fit = _fit(schedule)
+    for node in (1.0, *EXTRA_NODES) if schedule.last_stage is None else EXTRA_NODES:
+        if not schedule.is_plain or _suffices(schedule, fit):
+            break
+        schedule = _with_stage(schedule, fit.bends, node)
+        fit = _fit(schedule)
+    return replace(schedule, bends=tuple(map(tuple, fit.bends.tolist())))
+
+
+@functools.lru_cache(maxsize=64)
+def accurate_throughout(schedule: Schedule) -> Schedule:
+    """With an error estimate that covers the extension too.
+
+    An implicit step can end right on a stiff solution that it does not resolve. If the embedded
+    method does so too, a difference of the stages has to show that.
+    """
+    weights, blur = np.array(schedule.error_weights), _blur(schedule)
+    powers = range(1, schedule.error_order + 1)
+    if not schedule.implicit or any(abs(weights @ _when_stiff(schedule, k)) > blur for k in powers):
+        return schedule
+    fit, usable = _fit(schedule), _usable(schedule)
+    error = _Conditions(*(x[-1:] for x in fit.next_conditions)).misses(fit.bends) / MOST_EXCESS
+    for order in range(fit.order, 0, -1):
+        lower = _Conditions.of(schedule, range(1, order + 1), 1).rows
+        rows = np.vstack([lower, _when_stiff(schedule, order + 1)]) @ usable
+        difference = _solved(rows, np.eye(len(rows))[-1], blur)[0]
+        if np.allclose(rows @ difference, np.eye(len(rows))[-1], atol=TOLERANCE):
+            return replace(
+                schedule, error_weights=tuple((weights + error * usable @ difference).tolist())
+            )
+    return schedule

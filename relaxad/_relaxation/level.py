@@ -1,0 +1,214 @@
+"""Moving an interpolated state onto the level that its law should have there.
+
+That level is interpolated as the state is, so it is constant if `f` conserves the law. The more `f`
+changes it, the less is corrected, because a direction across the level sets may then be lacking.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from .._core import roundoff
+from .._core.implicit_function import implicit_function
+from .._core.members import anyone
+from .._core.vector import Flag, Scalar, Vector, add, masked, select, with_tangent_of
+from .._xla.barriers import computed_once
+from .gamma.line import granularity
+from .gamma.partials import divide
+from .projection.basis import reciprocal
+from .projection.gauge import SECANT_OUTLIER
+from .quadrature import change_by_quadrature, rates_along
+
+
+class System(Protocol):
+    """What has one scalar law, as a `Model` may."""
+
+    def entropy(self, y: Vector) -> Scalar: ...
+
+    def gradient(self, y: Vector) -> Vector: ...
+
+    def entropy_and_gradient(self, y: Vector) -> tuple[Scalar, Vector]: ...
+
+
+class Level(NamedTuple):
+    """What the correction needs to know of a step."""
+
+    origin: Vector
+    """The state at its start."""
+    start: Scalar
+    """The law there."""
+    span: Scalar
+    bends: list[Vector]
+    """Those at its ends."""
+    rates: list[Scalar]
+    """`∇η·f` there. A `Conserved` law has none."""
+    noisy: Flag
+    """Does a cancellation inside the law spoil differences of its values?"""
+
+
+def level_of(
+    system: System, ends: tuple[Vector, Vector], span: Scalar, bends: list[Vector], rates: list
+) -> tuple[Level, Scalar]:
+    """Also returns the change of the law over the step."""
+    first, last = map(system.entropy, ends)
+    change = last - first
+    frozen, y, end, start, secant = jax.lax.stop_gradient((system, *ends, first, change))
+    gradient, d = frozen.gradient(y), end - y
+    lobatto, simpson, _, _ = rates_along(lambda c: frozen.gradient(y + c * d), gradient, d)
+    expected = roundoff.HARMLESS(y) * (abs(start) + abs(gradient).dot(abs(y) + abs(d)))
+    noisy = abs(lobatto - secant) > SECANT_OUTLIER * abs(lobatto - simpson) + expected
+    change = with_tangent_of(change, jnp.where(noisy, lobatto, secant))
+    return Level(y, first, abs(span), bends, rates, noisy), change
+
+
+class _Equation(NamedTuple):
+    """`η(y + β direction) + β give = start + gain`."""
+
+    system: System
+    y: Vector
+    direction: Vector
+    give: Scalar
+    start: Scalar
+    gain: Scalar
+    active: Flag
+
+
+def _residual(beta: Scalar, given: _Equation) -> Scalar:
+    system, y, direction, give, start, gain, _ = given
+    return system.entropy(y + beta * direction) - start - gain + beta * give
+
+
+def _solve(beta: Scalar, given: _Equation, rhs: Scalar) -> Scalar:
+    system, y, direction, give, _, _, active = given
+    return divide(rhs, system.gradient(y + beta * direction).dot(direction) + give, active)
+
+
+def _across(
+    gradient: Vector, level: Level, per_unit: Scalar, by_entry: bool
+) -> tuple[Vector, Scalar]:
+    """The direction and the give of the equation."""
+    if by_entry:
+        parts = (x.times(x.times(per_unit * gradient)) for x in level.bends)
+    else:
+        parts = ((per_unit * x.dot(gradient)) * x for x in level.bends)
+    return add(*parts), sum((per_unit * x * x for x in level.rates), jnp.zeros_like(per_unit))
+
+
+def onto_level(
+    system: System, y: Vector, level: Level, gain: Scalar, by_entry: bool
+) -> tuple[Vector, Flag]:
+    """The corrected state, and whether it keeps the law.
+
+    It moves along the step's bends, which keeps every linear invariant as RRK does, or `by_entry`
+    as projection does.
+    """
+    frozen, fixed, here, wanted = jax.lax.stop_gradient((system, level, y, gain))
+    value, gradient = frozen.entropy_and_gradient(here)
+    grain = jnp.minimum(granularity(value), granularity(fixed.start))
+    noise = roundoff.EPS(y) * (abs(value) + abs(gradient).dot(abs(here)))
+    noise += jnp.where(jnp.isfinite(grain) & ~fixed.noisy, grain, 0)
+    noise = roundoff.RESIDUAL_NOISE.factor * noise + roundoff.underflow(y)
+    # In this unit nothing is squared out of the range of float32.
+    changing = sum(map(abs, fixed.rates))
+    unit = abs(gradient).dot(add(*map(abs, fixed.bends))) + changing
+    per_unit = reciprocal(unit)
+    direction, give = _across(gradient, fixed, per_unit, by_entry)
+
+    def measure(beta: Scalar, moved: Vector, value: Scalar) -> Scalar:
+        change, noisy, origin = value - fixed.start, fixed.noisy, fixed.origin
+
+        def carefully() -> Scalar:
+            integral = change_by_quadrature(frozen.gradient, origin, moved - origin)
+            return jnp.where(noisy, integral, change)
+
+        return jax.lax.cond(anyone(noisy), carefully, lambda: change) - wanted + beta * give
+
+    slope = gradient.dot(direction) + give
+    searched = _Equation(frozen, here, direction, give, fixed.start, wanted, slope > 0)
+    left = measure(jnp.zeros_like(value), here, value)
+    # No correction may exceed what the bends themselves do to the state.
+    active = (abs(left) > noise) & (
+        abs(left) <= fixed.span * jnp.sqrt(y.size * unit) * jnp.sqrt(slope)
+    )
+    beta, left = _newton(measure, searched, noise, _Iterate(0 * left, left, slope, active))
+    kept = (
+        abs(left)
+        <= roundoff.HARMLESS.factor * noise + roundoff.LAST_RESIDUAL(y) * fixed.span * unit
+    )
+    active &= kept
+    found = _Found(here + masked(active, beta * direction), masked(active, beta), per_unit, active)
+    # If `f` does not conserve the law, there is none to keep.
+    kept |= changing > roundoff.LAST_RESIDUAL(y) * unit
+    return _moved(by_entry, found, system, y, level, gain), kept
+
+
+class _Found(NamedTuple):
+    y: Vector
+    beta: Scalar
+    per_unit: Scalar
+    active: Flag
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _moved(by_entry: bool, found: _Found, *given: Any) -> Vector:
+    """The state that was found, with the derivative that its equation implies."""
+    return found.y
+
+
+def _moved_jvp(by_entry: bool, values: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    (_, beta, per_unit, active), *given = values
+
+    def smoothly(system: System, y: Vector, level: Level, gain: Scalar) -> Vector:
+        # What is not corrected must not reach a derivative, where the law may have none.
+        safe = computed_once(select(active, y, level.origin))
+        gradient = computed_once(system.gradient(safe))
+        direction, give = computed_once(_across(gradient, level, per_unit, by_entry))
+        direction = masked(active, direction)
+        equation = _Equation(system, safe, direction, give, level.start, gain, active)
+        root = computed_once(implicit_function(_residual, _solve, beta, equation))
+        return y + masked(active, root * direction)
+
+    changes = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, tangents[1:])
+    change = eqx.filter_jvp(smoothly, tuple(given), tuple(changes))[1]
+    return _moved(by_entry, *values), change
+
+
+_moved.defjvp(_moved_jvp, symbolic_zeros=True)
+
+
+class _Iterate(NamedTuple):
+    beta: Scalar
+    residual: Scalar
+    slope: Scalar
+    pending: Flag
+
+
+def _newton(
+    measure: Callable[[Scalar, Vector, Scalar], Scalar],
+    equation: _Equation,
+    noise: Scalar,
+    start: _Iterate,
+) -> tuple[Scalar, Scalar]:
+    """The root and the residual there. Mostly one update suffices."""
+    system, y, direction, give, *_ = equation
+
+    def improve(state: _Iterate) -> _Iterate:
+        beta = state.beta - divide(state.residual, state.slope, state.pending)
+        moved = y + beta * direction
+        residual = measure(beta, moved, system.entropy(moved))
+        # A residual that has stopped halving is noise, or has no root nearby.
+        pending = state.pending & (abs(residual) > noise)
+        pending &= abs(residual) <= abs(state.residual) / 2
+        slope = jax.lax.cond(
+            anyone(pending),
+            lambda: system.gradient(moved).dot(direction) + give,
+            lambda: state.slope,
+        )
+        return _Iterate(beta, residual, slope, pending)
+
+    return jax.lax.while_loop(lambda state: anyone(state.pending), improve, start)[:2]
