@@ -18,6 +18,7 @@ from . import (
     doses,
     ensembles,
     figures,
+    operations,
     orbits,
     output_times,
     scaling,
@@ -35,6 +36,7 @@ PARTS = (
     "orbits",
     "derivative-control",
     "output-times",
+    "operations",
     "scaling",
     "work-precision",
 )
@@ -105,6 +107,8 @@ def main():
         add(derivative_control.report(options.quick, rounds))
     if "output-times" in parts:
         add(output_times.report(options.quick, rounds))
+    if "operations" in parts:
+        add(operations.report())
     if "scaling" in parts:
         add(scaling.report(options.quick, rounds))
     if "work-precision" in parts:

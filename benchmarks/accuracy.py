@@ -14,7 +14,7 @@ import numpy as np
 
 import relaxad
 
-from .measure import Program, difference, interleave, table
+from .measure import Program, compiled, difference, interleave, table
 
 GOAL = 1e-6
 MAX_STEPS = 2**15
@@ -74,8 +74,8 @@ class Race:
             y1, ending = solve(y0, setting)
             return jnp.sum(self.weights * y1), ending
 
-        compiled, y0 = jax.jit(jax.grad(loss, has_aux=True)), self.system["y0"]
-        return lambda x: Program(lambda: jax.block_until_ready(compiled(y0, float(x))), 0, 0)
+        program, y0 = jax.jit(jax.grad(loss, has_aux=True)), self.system["y0"]
+        return lambda x: Program(lambda: jax.block_until_ready(program(y0, float(x))), 0, 0)
 
     def loosest(self, way, gradient):
         """The first of three settings in a row that meet the goal, so that luck does not."""
@@ -128,14 +128,24 @@ def measure(system, rounds):
     return {name: _fastest(own, 0) for name, own in runs.items()}
 
 
+def compile_times(system):
+    """Of the adaptive gradient with projection, and of diffrax's with Dopri8."""
+    solvers = _ours(system, PROJECTED, True), _theirs(system, diffrax.Dopri8(), True)
+    losses = [lambda y0, solve=solve: jnp.sum(solve(y0, 1e-9)[0] ** 2) for solve in solvers]
+    return [compiled(jax.grad(loss), system["y0"]).compile_seconds for loss in losses]
+
+
 def report(systems, rounds):
     rows, ratios = [], []
     for name, system in systems.items():
+        ours, theirs = compile_times(system)
         runs = measure(system, rounds)
         shown = [f"{1e3 * x.program.seconds:.3g} ({x.way})" if x else "no" for x in runs.values()]
         if all(runs.values()):
             own = runs[PROJECTED].program.seconds
-            ratios.append([own / runs[other].program.seconds for other in (PEER, PLAIN)])
+            ratios.append(
+                [own / runs[other].program.seconds for other in (PEER, PLAIN)] + [ours / theirs]
+            )
             shown += [f"{x:.2f}" for x in ratios[-1]]
         rows.append([name, *shown])
     means = [f"{statistics.geometric_mean(column):.2f}" for column in zip(*ratios, strict=True)]
@@ -146,5 +156,6 @@ def report(systems, rounds):
         "diffrax, ms",
         "over diffrax",
         "over no law",
+        "compile, over diffrax",
     ]
     return table(header, [*rows, ["geometric mean", "", "", "", *means]])
