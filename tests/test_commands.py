@@ -56,12 +56,13 @@ def test_reproduce_refuses_before_any_work(tmp_path, monkeypatch, capsys):
 @pytest.mark.exhaustive
 def test_benchmark_runs(tmp_path):
     command = ["-m", "benchmarks", "--quick", "--workloads", "pendulum"]
-    command += ["--only", "compare", "backends", "orbits", "derivative-control"]
+    command += ["--only", "compare", "backends", "orbits", "derivative-control", "operations"]
     root = Path(__file__).parents[1]
     subprocess.run([sys.executable, *command, "--out", tmp_path], check=True, cwd=root)
     assert "over diffrax's best" in (tmp_path / "benchmark.md").read_text()
     assert "native over XLA" in (tmp_path / "benchmark.md").read_text()
     assert "pendulum, swinging" in (tmp_path / "benchmark.md").read_text()
+    assert "one RK4 step" in (tmp_path / "benchmark.md").read_text()
     assert "change of the gradient" in (tmp_path / "benchmark.md").read_text()
 
 

@@ -187,6 +187,18 @@ def test_evaluate_has_one_value_and_takes_times_in_any_order():
     assert_close(slope, jax.grad(energy)(Y0, 1.0), 1e-11)
 
 
+@pytest.mark.exhaustive
+def test_derivative_of_evaluate_beside_saves_needs_no_more_of_max_steps():
+    def solve(y0, **options):
+        given = {"dt": None, "t1": 30.0, "entropy": None, "saveat": [1.0]} | TSIT5
+        return swing(y0, **given | options)
+
+    sol = solve(Y0)
+    tight = {"max_steps": int(sol.num_steps + sol.num_rejected), "dense": True}
+    found = jax.grad(lambda y0: energy(solve(y0, **tight).evaluate(30.0), 1.0))(Y0)
+    assert_close(found, jax.grad(energy)(Y0, 1.0), 1e-5)
+
+
 @pytest.mark.parametrize("steps", [TSIT5, {"dt": 0.1}], ids=["adaptive", "fixed"])
 def test_saves_beside_dense_output_take_one_solve(steps):
     def both(y0):

@@ -134,8 +134,10 @@ class Interpolate(Operation):
             (y, (inside, sound, *ending)), (y_dot, _) = tangent_of(
                 lambda x: states(*x), point, change
             )
-        results = (Evaluated(y, inside, sound), *ending) if nodes is None else self(operands)
-        return _with_tangent(results, y_dot)
+        if nodes is None:
+            return _with_tangent((Evaluated(y, inside, sound), *ending), y_dot)
+        is_lost = (solved.counters.status == 0) & (ending[0].status != 0)
+        return _with_tangent(self(operands), jnp.where(is_lost, jnp.nan, 1) * y_dot)
 
     def batch(self, operands: Any, axis: NewAxis) -> Any:
         if is_batched(operands[:4]):
@@ -167,6 +169,9 @@ def _as_saves(
     if nodes is not None and plan.tests_saves:
         times = jax.lax.stop_gradient(nodes.ends.t)
         limits = limits._replace(grid=grids.through(times, nodes.last, plan.capacity + 1))
+        # Kept within those steps, it takes a few more.
+        plan = dataclasses.replace(plan, capacity=2 * plan.capacity)
+        limits = limits._replace(max_steps=jnp.full_like(limits.max_steps, plan.capacity))
     if nodes is not None and nodes.log is not None and events is not None:
         limits = limits._replace(script=_script(plan, nodes.log, gather(events, order)))
     changes = {"saves": "times", "num_saves": count, "keeps_nodes": False, "tests_saves": False}

@@ -65,7 +65,7 @@ def _blur(schedule: Schedule) -> float:
     """Below this, a number is zero but for the digits that the coefficients lack."""
     a, b = np.array(schedule.matrices[0]), np.array(schedule.b)
     conditions = (order_conditions([a], order + 1) for order in range(schedule.order))
-    return 1e3 * max(1e-14, *(abs(rows @ b - values).max() for rows, values in conditions))
+    return 1e3 * max(1e-14, *(float(abs(rows @ b - x).max()) for rows, x in conditions))
 
 
 def _solved(matrix: np.ndarray, values: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:

@@ -142,10 +142,10 @@ def adjoint_sweep(
             reached = Moment(row.end, plan.correction.replay(model, step, row.record))
             saves = Saves(plan, inputs, order, row, saved, Knots.of(step.stages, row.t, reached))
             bar = saves.pull(cotangent.saved, times.targets, p_bar, in_time)
-            (at_start, at_end, *of_stages), p_bar = bar.knots, bar.parameters
+            (at_start, at_end, values, slopes), p_bar = bar.knots, bar.parameters
             pulled += bar.weighted
             incoming = sum_of(incoming, Saved(at_end.y, at_end.t, bar.gamma))
-            times, more = times._replace(targets=bar.targets), Seeds(*of_stages)
+            times, more = times._replace(targets=bar.targets), Seeds(list(values), list(slopes))
         audited = auditor and books and (pulled, auditor.entering(books, row))
         back = adjoint_step(plan, model, step, row, incoming, wanted, more, audited)
         if at_start is not None:
