@@ -92,13 +92,10 @@ def steps_per_test(transform, **options):
         "adjoint": jax.grad(loss),
     }[transform]
     loops = loops_of(derivative, np.array([*Y0, 1.0]))
-    # The forward sweep comes first. A derivative's step has two stages and their two derivatives.
-    sweeps = [loop for loop in loops if loop.calls]
-    if transform == "solve":
-        return [loop.calls / 2 / loop.tests for loop in sweeps]
-    return [
-        loop.calls / 4 / loop.tests for loop in sweeps[len(steps_per_test("solve", **options)) :]
-    ]
+    # The forward sweep comes first. The adjoint calls `f` for each of two stages, and for its pull.
+    sweeps, calls = [loop for loop in loops if loop.calls], 4 if transform == "adjoint" else 2
+    before = 0 if transform == "solve" else len(steps_per_test("solve", **options))
+    return [loop.calls / calls / loop.tests for loop in sweeps[before:]]
 
 
 @pytest.mark.parametrize("transform", ["solve", "tangent", "adjoint"])

@@ -29,7 +29,7 @@ def is_large(entries: int) -> bool:
 
 @_if_known
 def skips_zeroing(num_bytes: int) -> bool:
-    return num_bytes >= 2**14 or not is_tuned()
+    return num_bytes >= 2**18 or not is_tuned()
 
 
 def unrolls_reduction(entries: int) -> bool:
