@@ -25,7 +25,7 @@ def test_van_der_pol_against_scipy_s_radau():
         return solve_ivp(van_der_pol, (0, 2000), [2, 0], "Radau", **given).y[0, -1]
 
     def ours(mu):
-        given = {"args": mu, "method": "ESDIRK4", "rtol": 1e-10, "atol": 1e-12}
+        given = {"args": mu, "method": "ESDIRK4", "rtol": 1e-10, "atol": 1e-12, "max_steps": 10**5}
         return relaxad.solve(van_der_pol, [2, 0], t1=2000.0, **given).y1[0]
 
     value, slope = jax.jit(jax.value_and_grad(ours))(1000.0)
