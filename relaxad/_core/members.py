@@ -5,11 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching
 from jaxtyping import Array, Bool, Int
 
-from .._native.lanes import highest_in_lanes
+from .._native.lanes import highest_in_lanes, identity_primitive
 from .._native.rules import rule
 from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
@@ -54,12 +53,8 @@ def highest_of_directions(x: Array) -> Array:
     return _highest.bind(x)
 
 
-_highest = Primitive("relaxad_highest_of_directions")
-_highest.def_impl(lambda x: x)
-_highest.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_highest, lambda _, x: [x])
+_highest = identity_primitive("relaxad_highest_of_directions")
 rule(_highest.name)(lambda _, x: x)
-ad.defjvp(_highest, None)
 batching.primitive_batchers[_highest] = lambda xs, axes: (xs[0].max(axes[0], initial=0), None)
 
 

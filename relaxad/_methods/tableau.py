@@ -139,6 +139,10 @@ class Schedule:
         rows = self.matrices[0]
         return rows.index(self.b) if self.b in rows and self.is_plain else None
 
+    def stage_nearest(self, node: float) -> int:
+        """The first, if several are as near."""
+        return int(np.argmin(np.abs(np.subtract(self.c, node))))
+
     @property
     def implicit(self) -> bool:
         return any(block.a is not None for block in self.blocks)

@@ -27,11 +27,17 @@ def highest_in_lanes(x: JaxArray) -> JaxArray:
     return _highest.bind(x)
 
 
-_highest = Primitive("relaxad_highest_in_lanes")
-_highest.def_impl(lambda x: x)
-_highest.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_highest, lambda _, x: [x])
-ad.defjvp(_highest, None)
+def identity_primitive(name: str) -> Primitive:
+    """It returns its operand and has no derivative. Its batching and native rules are left open."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, lambda _, x: [x])
+    ad.defjvp(primitive, None)
+    return primitive
+
+
+_highest = identity_primitive("relaxad_highest_in_lanes")
 batching.defvectorized(_highest)
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._core.model import Model
 from .._core.occasional import Moment
@@ -88,7 +87,7 @@ class _OneLaw(NamedTuple):
     def of(cls, plan: Plan, model: Model, knots: Knots, slope: Vector) -> "_OneLaw":
         places = [] if plan.correction.conserves else zip(knots.values, knots.slopes, strict=True)
         rates = [model.gradient(y).dot(slope) for y, slope in places]
-        outer = [int(np.argmin(np.abs(np.subtract(plan.schedule.c, c)))) for c in (0, 1)]
+        outer = [plan.schedule.stage_nearest(c) for c in (0, 1)]
         turning = [knots.slopes[i] - slope for i in outer], [rates[i] for i in outer if rates]
         level, change = level_of(model, (knots.start.y, knots.end.y), knots.span, *turning)
         change, *rates = (Vector((x,), (0,)) for x in (change, *rates))

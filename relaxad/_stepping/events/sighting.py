@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..._core import roundoff
 from ..._core.occasional import Moment
@@ -47,7 +46,7 @@ def sight(
 
     values, rates = values_of(*end), None
     if plan.adaptive:
-        slope = tried.step.stages.slope(int(np.argmin(np.abs(np.array(plan.schedule.c) - 1))))
+        slope = tried.step.stages.slope(plan.schedule.stage_nearest(1))
         lag = inputs.heading * roundoff.CLEAN(end.y) * h
         rates = (values - values_of(end.t - lag, end.y - lag * slope)) / abs(lag)[..., None]
         rates = jax.lax.stop_gradient(jnp.where(jnp.isfinite(rates), rates, lookout.slopes))
