@@ -71,7 +71,8 @@ def _auditor(request: Request, turn: Turn, rows: int) -> Auditor:
     plan = request.plan.for_order(request.order)
     allowance = Allowance.of(plan, request.inputs, request.limits, turn.round > 0)
     shifts_time = request.wanted.times or plan.has_conditions
-    return Auditor(plan, allowance, request.cotangent is None, shifts_time, ~turn.locates, rows)
+    cells = grids.empty(plan, request.inputs.t0, rows, key=~turn.locates).cells
+    return Auditor(plan, allowance, request.cotangent is None, shifts_time, ~turn.locates, cells)
 
 
 def first_standing(request: Request) -> Standing:

@@ -91,8 +91,8 @@ class Auditor(NamedTuple):
     """Does the derivative move the solution in time? It then holds the state's slope."""
     carries: Bool[Array, ""]
     """If not, the adjoint finds each step's own error, and no sum of them."""
-    rows: int
-    """Of the grid."""
+    cells: Array
+    """Of the grid, still to be written. Made within `vmap`, JAX 0.10 would batch them."""
 
     @property
     def _has_state(self) -> bool:
@@ -127,8 +127,7 @@ class Auditor(NamedTuple):
             for i in _audited(inputs, varied)
             if self.plan.schedule.implicit
         }
-        cells = grids.empty(self.plan, inputs.t0, self.rows, key=self.carries).cells
-        row = jnp.minimum(row, self.rows - 1)
+        cells, row = self.cells, jnp.minimum(row, len(self.cells) - 1)
         return Books(audit, Blame(zero, zero, zero), sums, cells, row, audit.error, audit.error)
 
     def _after(
