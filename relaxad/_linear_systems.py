@@ -83,6 +83,11 @@ def _solve_system(
         if options.get(name):
             raise ValueError(f"The linear systems are those of the steps alone. Remove `{name}`.")
     prepared = prepare(Arguments(f, y0, **options, **fixed))
+    if prepared.plan.is_dae:
+        raise ValueError(
+            "The linear systems are those of an ODE. Pass a `mass_matrix` that is regular, and "
+            "with a stiffly accurate `method`, one that is not traced."
+        )
 
     layout, stages = prepared.layout, prepared.plan.schedule.step_stages
     step_sources = layout.arrays_of(w, "Each row of `w`", leading=1)

@@ -58,10 +58,11 @@ def solve(given: Arguments) -> Solution:
         root_finder: How `γ` is found. Derivatives do not depend on it.
         gamma_bounds: The interval in which `γ` must lie.
         on_no_root: With `"unrelaxed"`, a step with no correction is taken plainly, and counted.
-        linear_solver: A lineax solver for implicit stages. The default is LU for up to 512
-            unknowns and matrix-free GMRES beyond.
+        linear_solver: A lineax solver for implicit stages, or a function like `preconditioner`
+            that is exact. The default is a sparse LU if the Jacobian is sparse. If not, it is a
+            dense LU for up to 512 unknowns, and matrix-free GMRES beyond.
         preconditioner: `preconditioner(t, y, args, shift, v)`, linear in `v`, approximates
-            `(I - shift J)⁻¹ v`, where `J` is the Jacobian of (the implicit part of) `f`.
+            `(M - shift J)⁻¹ v`, where `J` is the Jacobian of (the implicit part of) `f`.
         progress: Whether to show a progress bar, in derivative sweeps too.
         event: An `Event` or a list of them. Each ends the solve, or changes the state.
         max_events: How many events to record. One more is a failure. The default is 256 if any has
@@ -70,6 +71,10 @@ def solve(given: Arguments) -> Solution:
         dense: Whether to keep each step, so that `Solution.evaluate` gives the state at any time.
         backend: Who compiles the solve. `"native"` is our own compiler for one CPU, and raises if
             it cannot serve. `"auto"` takes it where it can run and is the faster, else `"xla"`.
+        jac_sparsity: The pattern of `J`, as in SciPy. By default it is found from the trace of `f`.
+        mass_matrix: A constant `M` in `M y' = f`: a dense or sparse matrix, a lineax operator, or a
+            diagonal given like the state. A singular one makes a DAE of index one, whose algebraic
+            part in `y0` is only a guess.
 
     Raises:
         ValueError: If an argument is invalid.

@@ -11,6 +11,7 @@ from .._core.model import Model
 from .._native.code import Style, Unsupported
 from .._native.compiler import natively
 from .._native.cost import Cost, cost_of, together
+from .._native.destination import Destination
 from .._native.machine import lanes_for
 from .._stepping.plan import Inputs, Plan
 from .._xla.switch import untuned
@@ -21,7 +22,7 @@ LARGEST_ARRAY = 2**16
 LARGEST_PRODUCT = 2**15
 """Multiplications."""
 LARGEST_SYSTEM = 64
-"""Unknowns of an implicit stage."""
+"""Unknowns of an implicit stage that lineax or a dense LU solves."""
 LARGEST_TABLE = 256
 """Of a shared parameter that is differentiated, beyond the work that `f` does anyway."""
 MOST_REPEATED = 2**22
@@ -54,28 +55,6 @@ class Load(NamedTuple):
     """Large operands that it goes on writing to."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Destination:
-    """What a program is being compiled for."""
-
-    obstacle: str | None
-    """Why that is not one CPU device of this process."""
-    is_gpu: bool = False
-
-    @classmethod
-    def of(cls, module: Any) -> "Destination":
-        """From the `module_context` of a lowering rule."""
-        if module.lowering_parameters.for_export:
-            obstacle = "an exported program may run where relaxad is not installed"
-        elif tuple(module.platforms) != ("cpu",):
-            obstacle = f"the program is compiled for {' and '.join(module.platforms)}, not a CPU"
-        elif getattr(module.axis_context, "num_devices", None) != 1:
-            obstacle = "the program is spread over several devices"
-        else:
-            obstacle = None
-        return cls(obstacle, not {"cuda", "rocm"}.isdisjoint(module.platforms))
-
-
 def _cost(inputs: Inputs, load: Load) -> Cost:
     """Of calling each of a member's functions once."""
     own = (cost_of(x.jaxpr) for x in jax.tree.leaves(inputs.model.functions))
@@ -87,6 +66,7 @@ def _suits_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
     """Is the native back end the faster? XLA wins where it can split one operation among cores."""
     cost, model, members = _cost(inputs, load), inputs.model, inputs.t0.size
     coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
+    is_dense = plan.linear_solver is not None and plan.linear_solver.inverse.is_dense
     sizes = _sizes(model)
     # Each member has a cotangent of its own, where XLA keeps one for all.
     shared = [sizes[i] for i in load.cotangents if members > 1 and not all(model.spans[i])]
@@ -95,7 +75,7 @@ def _suits_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
         not cost.unknown  # Trying would only cost time.
         and cost.largest <= LARGEST_ARRAY
         and cost.product <= LARGEST_PRODUCT
-        and coupled * inputs.y0.size <= LARGEST_SYSTEM
+        and is_dense * coupled * inputs.y0.size <= LARGEST_SYSTEM
         and load.states * sum(shared) <= LARGEST_TABLE + 2 * cost.total
         and members * sum(partly) <= MOST_REPEATED
     )
@@ -167,5 +147,6 @@ def _by_native(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, load:
 
 
 def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination) -> Any:
+    plan = plan.without_native_code() if where.obstacle else plan
     on_gpu = where.is_gpu and not operands[0].model.functions.effects
     return run(dataclasses.replace(plan, one_cpu=not where.obstacle, on_gpu=on_gpu), operands)

@@ -20,6 +20,7 @@ from .._stepping.attempt import attempt
 from .._stepping.events.conditions import acted
 from .._stepping.march import March, start
 from .._stepping.plan import Firing, Inputs, Limits, Plan, Saved
+from .._stepping.restart import started
 from .._stepping.row import Kind, has
 from .._sweeps.saving import kept
 from .._xla.branching import in_any_member
@@ -44,7 +45,8 @@ class _Advance(Operation):
     def run(self, operands: tuple[Inputs, Limits, March | None]) -> tuple[March, _Calls]:
         inputs, limits, march = operands
         if march is None:
-            return self.blank(operands)
+            inputs, status = started(self.plan, inputs, limits.status)
+            return self.blank((inputs, limits._replace(status=status), None))
         after, step, row, result, reached, *_ = attempt(self.plan, inputs, limits, march)
         places = map(Moment, map(within_step, step.stages.times), step.stages.values)
         stages = jax.tree.map(lambda *x: jnp.stack(x, inputs.model.depth), *places)

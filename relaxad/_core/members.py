@@ -43,6 +43,16 @@ def anyone(flags: Flag) -> Bool[Array, ""]:
     return highest_in_lanes(flags.any())
 
 
+def once_if(flag: Bool[Array, ""], update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """A loop, because XLA copies a buffer that passes through a branch, and `vmap` runs both."""
+    once = lambda carry: (jnp.array(False), update(carry[1]))  # noqa: E731
+    return jax.lax.while_loop(lambda carry: carry[0], once, (flag, state))[1]
+
+
+def if_anyone(flags: Flag, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    return once_if(anyone(flags), update, state)
+
+
 def longest(counts: Count) -> Int[Array, ""]:
     """Like `anyone`."""
     return highest_in_lanes(counts.max(initial=0))

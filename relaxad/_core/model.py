@@ -47,7 +47,11 @@ Time: TypeAlias = Scalar | Extrapolated | Guarded
 
 
 def _unguarded(t: Time) -> Time:
-    return t.t if isinstance(t, Guarded) else t
+    return _unguarded(t.t) if isinstance(t, Guarded) else t
+
+
+def _guarded_like(like: Time, t: Time) -> Time:
+    return replace(like, t=_guarded_like(like.t, t)) if isinstance(like, Guarded) else t
 
 
 def within_step(t: Time) -> Scalar:
@@ -61,11 +65,16 @@ class Functions(NamedTuple):
     laws: tuple[Traced, ...]
     """Each gives a scalar or a flat array. Relaxation by `γ` has one, the entropy."""
     preconditioner: Traced | None
+    """Or a `linear_solver` that is a function."""
     conditions: tuple[Traced | None, ...] = ()
     """One for each event. `None` stands for listed times."""
     actions: tuple[Traced | None, ...] = ()
     """Likewise. `None` ends the solve."""
     save: Traced | None = None
+    mass: Traced | None = None
+    """The mass matrix, made regular where it is not. The `parts` have been divided by it."""
+    algebraic: Traced | None = None
+    """The projection onto the null space of the mass matrix, if it may have one."""
 
     @property
     def has_checks(self) -> bool:
@@ -156,9 +165,25 @@ class Model(eqx.Module):
         return jax.jvp(functools.partial(self._slope_at, part, t), point, change)[1]
 
     def _slope_at(self, part: int, like: Time, t: Time, y: Vector, varied: Varied) -> Vector:
-        return self.at(varied).slope(
-            part, replace(like, t=t) if isinstance(like, Guarded) else t, y
-        )
+        return self.at(varied).slope(part, _guarded_like(like, t), y)
+
+    @property
+    def is_dae(self) -> bool:
+        """May its mass matrix be singular?"""
+        return self.functions.algebraic is not None
+
+    def times_mass(self, v: Vector) -> Vector:
+        return self._linear(self.functions.mass, v)
+
+    def algebraic(self, v: Vector) -> Vector:
+        assert self.is_dae
+        return self._linear(self.functions.algebraic, v)
+
+    def differential(self, v: Vector) -> Vector:
+        return v - self.algebraic(v) if self.is_dae else v
+
+    def _linear(self, traced: Traced | None, v: Vector) -> Vector:
+        return v if traced is None else Vector(self._call(traced, *v.leaves), v.ranks)
 
     def law(self, item: int, y: Vector) -> Array:
         return self._call(self.functions.laws[item], *y.leaves)[0]

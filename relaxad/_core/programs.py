@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params, primitives
 
 
@@ -39,6 +40,10 @@ def only_feeds(jaxpr: Jaxpr, variable: Any, name: str) -> bool:
 
     uses = ((x, i) for x in jaxpr.eqns for i, atom in enumerate(x.invars) if atom is variable)
     return all(x is not variable for x in jaxpr.outvars) and all(feeds(*use) for use in uses)
+
+
+def is_inexact(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
 
 
 def is_custom_rule(equation: JaxprEqn) -> bool:

@@ -101,6 +101,10 @@ KRYLOV_MAY_STALL = Threshold(power=1 / 2)
 """A solver that gets no further is accepted with a residual this small."""
 PRODUCT_NOISE = Threshold(16)
 """The share of its terms that a stiff product leaves in the residual of an exact solution."""
+REGULAR = Threshold(power=1 / 4)
+"""A matrix whose solve gives back a vector with a larger error is taken for singular."""
+NULL = Threshold(64)
+"""A scaled matrix whose singular value is below this share of the largest has rounded a zero."""
 
 # Time.
 

@@ -80,6 +80,10 @@ class Traced:
         atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
         return any(atom is variable for atom in atoms)
 
+    def held(self, parameters: Sequence[Any]) -> list[Any]:
+        """The values of its first inputs, from all parameters. An unused one is `None`."""
+        return [None if slot is None else parameters[slot] for slot in self._slots]
+
     def for_forward_mode(self) -> "Traced":
         return self._with(forward=True) if self.has_custom_vjp else self
 

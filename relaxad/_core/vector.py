@@ -129,6 +129,20 @@ def with_value(value: Tree, moving: Tree) -> Tree:
 with_value.defjvp(lambda values, tangents: (with_value(*values), tangents[1]))
 
 
+def with_uneven_signs(vector: Vector, spread: bool = False) -> Vector:
+    """Signs with no pattern, and with `spread`, factors from one to two. Few sums cancel those."""
+    leaves, start = [], 0
+    for leaf, rank in zip(vector.leaves, vector.ranks, strict=True):
+        shape = leaf.shape[leaf.ndim - rank :]
+        index = jnp.arange(start, start := start + math.prod(shape), dtype=jnp.uint32).reshape(
+            shape
+        )
+        bits = index * index * jnp.uint32(2654435761)
+        leaf = leaf * (1 + (bits % 1021).astype(leaf.dtype) / 1021) if spread else leaf
+        leaves.append(jnp.where(bits >> 31, leaf, -leaf))
+    return Vector(tuple(leaves), vector.ranks)
+
+
 def joined(vectors: Sequence[Vector]) -> Vector:
     """One vector with the leaves of all."""
     return Vector(sum((x.leaves for x in vectors), ()), sum((x.ranks for x in vectors), ()))

@@ -14,6 +14,7 @@ from .._methods.tableau import Tableau
 from .events import Event
 
 Law: TypeAlias = Callable[[Any, Any], ArrayLike]
+Inverse: TypeAlias = Callable[[Any, Any, Any, Any, Any], PyTree]
 Fields = ParamSpec("Fields")
 Result = TypeVar("Result")
 
@@ -45,14 +46,16 @@ class Arguments:
     root_finder: Literal["newton", "bisection"] = "newton"
     gamma_bounds: tuple[float, float] = (0.25, 2.0)
     on_no_root: Literal["fail", "unrelaxed"] = "fail"
-    linear_solver: lx.AbstractLinearSolver | None = None
-    preconditioner: Callable[[Any, Any, Any, Any, Any], PyTree] | None = None
+    linear_solver: lx.AbstractLinearSolver | Inverse | None = None
+    preconditioner: Inverse | None = None
     progress: bool = False
     event: Event | Sequence[Event] | None = None
     max_events: int | None = None
     save_fn: Callable[[Any, Any, Any], PyTree] | None = None
     dense: bool = False
     backend: Literal["auto", "native", "xla"] = "auto"
+    jac_sparsity: Any = None
+    mass_matrix: Any = None
 
 
 # Python's own message about a missing or unknown argument then names the right function.

@@ -18,6 +18,8 @@ from .._methods.imex import IMEX
 from .._relaxation.entropies import Conserved
 from .events import Event, Times, as_condition
 from .floats import Leaves, Use, is_number
+from .linear_solver import Bound
+from .mass import Mass
 from .saved_values import SavedLayout
 from .state import Layout
 
@@ -33,20 +35,41 @@ class UserCode(NamedTuple):
 
     f: Any
     laws: Sequence[Callable]
-    preconditioner: Callable | None
+    inverse: Callable | None
     events: Sequence[Event]
     save_fn: Callable | None
     args: Any
+    mass: Mass | None = None
 
 
-def check_signatures(code: UserCode) -> None:
+class Traces(NamedTuple):
+    functions: Functions
+    parameters: list[Any]
+    """Every array that they read."""
+    saved_layout: SavedLayout | None
+    implicit_part: list[Bound]
+    """That of `f` as given, and then the product with any mass matrix."""
+
+
+class Wishes(NamedTuple):
+    """How the functions will be used."""
+
+    additive: bool
+    array_laws: bool
+    implicit: bool
+    is_dae: bool
+    inverse_name: str
+    use: Use
+
+
+def check_signatures(code: UserCode, inverse_name: str) -> None:
     f, usual = code.f, ("t", "y", "args")
     for part in (f.explicit, f.implicit) if isinstance(f, IMEX) else (f,):
         _check_signature(part, "f", usual)
     for law in code.laws:
         _check_signature(undeclared(law), "entropy", ("y", "args"))
-    if code.preconditioner is not None:
-        _check_signature(code.preconditioner, "preconditioner", (*usual, "shift", "v"))
+    if code.inverse is not None:
+        _check_signature(code.inverse, inverse_name, (*usual, "shift", "v"))
     for event in code.events:
         is_listed = isinstance(event.condition, Times)
         if not is_listed:
@@ -82,18 +105,11 @@ def _check_signature(function: Any, name: str, wanted: tuple[str, ...]) -> None:
 
 
 def trace_functions(
-    code: UserCode,
-    additive: bool,
-    array_laws: bool,
-    layout: Layout,
-    state: list[jax.ShapeDtypeStruct],
-    use: Use,
-) -> tuple[Functions, list[Any], SavedLayout | None]:
-    """Trace the functions. Also returns every array that they read, and what `save_fn` gives."""
-    as_law = _as_real_entries if array_laws else _as_real_scalar
+    code: UserCode, layout: Layout, state: list[jax.ShapeDtypeStruct], wishes: Wishes
+) -> Traces:
     token = is_tracing.set(True)
     try:
-        return _trace(code, additive, as_law, layout, state, use)
+        return _trace(code, layout, state, wishes)
     except _NEEDS_VALUES as error:
         error.add_note(
             "relaxad compiles `f`, `entropy` and every other function that it is given. Write them "
@@ -106,16 +122,12 @@ def trace_functions(
 
 
 def _trace(
-    given: UserCode,
-    additive: bool,
-    as_law: Callable[[Any, np.dtype], Array],
-    layout: Layout,
-    state: list[jax.ShapeDtypeStruct],
-    use: Use,
-) -> tuple[Functions, list[Any], SavedLayout | None]:
+    given: UserCode, layout: Layout, state: list[jax.ShapeDtypeStruct], wishes: Wishes
+) -> Traces:
     leaves, structure = jax.tree.flatten(given)
     origin = structure, layout, tuple(as_key(x) for x in leaves if not is_number(x))
-    parameters, numbers, saved_layouts = Parameters(), Leaves(leaves, use), []
+    parameters, numbers, saved_layouts = Parameters(), Leaves(leaves, wishes.use), []
+    as_law = _as_real_entries if wishes.array_laws else _as_real_scalar
     # Weakly typed, time keeps its precision and leaves a float32 state float32.
     time = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
 
@@ -136,12 +148,19 @@ def _trace(
     def as_parts(tree: Any, source: str) -> Sequence[Array]:
         return layout.pack(layout.arrays_of(tree, source)).leaves
 
-    def slope(choose: Callable[[Any], Sequence[Callable]]) -> Traced:
+    def by_mass(code: Any, operation: str, parts: Sequence[Array]) -> Sequence[Array]:
+        return layout.pack(getattr(code.mass, operation)(layout.unpack(parts))).leaves
+
+    def slope(choose: Callable[[Any], Sequence[Callable]], divided: bool = True) -> Traced:
         def body(code: UserCode, t: Array, y: Any) -> Sequence[Array]:
             terms = [as_parts(term(t, y, code.args), "The value of `f`") for term in choose(code.f)]
-            return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+            total = [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+            return by_mass(code, "solve", total) if divided and code.mass else total
 
         return trace_in_time(body)
+
+    def of_mass(operation: str) -> Traced:
+        return trace(lambda code, x: by_mass(code, operation, x), state)
 
     def law(i: int) -> Traced:
         return trace(
@@ -150,8 +169,8 @@ def _trace(
 
     def precondition(code: Any, inputs: list[Array]) -> Sequence[Array]:
         t, shift, y, v = inputs[0], inputs[1], inputs[2 : -len(state)], inputs[-len(state) :]
-        value = code.preconditioner(t, as_state(y), code.args, shift, as_state(v))
-        return as_parts(value, "The value of `preconditioner`")
+        value = code.inverse(t, as_state(y), code.args, shift, as_state(v))
+        return as_parts(value, f"The value of `{wishes.inverse_name}`")
 
     def condition(i: int) -> Traced | None:
         def body(code: Any, t: Array, y: Any) -> Sequence[Array]:
@@ -174,22 +193,26 @@ def _trace(
         saved_layouts.append(found)
         return parts
 
-    if additive:
-        parts = slope(lambda f: [f.implicit]), slope(lambda f: [f.explicit])
+    if wishes.additive:
+        choices = [lambda f: [f.implicit], lambda f: [f.explicit]]
     else:
-        parts = (slope(lambda f: [f.explicit, f.implicit] if isinstance(f, IMEX) else [f]),)
+        choices = [lambda f: [f.explicit, f.implicit] if isinstance(f, IMEX) else [f]]
     shift = jax.ShapeDtypeStruct((), layout.dtype, weak_type=True)
     functions = Functions(
-        parts,
+        tuple(map(slope, choices)),
         tuple(map(law, range(len(given.laws)))),
-        None
-        if given.preconditioner is None
-        else trace(precondition, [time, shift, *state, *state]),
+        None if given.inverse is None else trace(precondition, [time, shift, *state, *state]),
         tuple(map(condition, range(len(given.events)))),
         tuple(map(action, range(len(given.events)))),
         None if given.save_fn is None else trace_in_time(save),
+        of_mass("times") if given.mass and wishes.implicit else None,
+        of_mass("algebraic") if wishes.is_dae else None,
     )
-    return functions, parameters.values, next(iter(saved_layouts), None)
+    read, product = list(parameters.values), functions.mass
+    f = slope(choices[0], divided=False) if product else functions.parts[0]
+    implicit_part = [Bound(f, [*f.held(parameters.values), None])]
+    implicit_part += [Bound(product, product.held(read))] if product else []
+    return Traces(functions, read, next(iter(saved_layouts), None), implicit_part)
 
 
 def _as_real_scalar(value: Any, dtype: np.dtype) -> Array:

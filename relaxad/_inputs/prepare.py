@@ -11,6 +11,7 @@ import numpy as np
 from .._core.members import on_mesh
 from .._core.model import Functions, Model
 from .._methods.extension import accurate_throughout, extended
+from .._methods.implicit import PAIRS
 from .._methods.lookup import as_tableau
 from .._methods.tableau import schedule
 from .._results import Status, first_failure, message_of
@@ -19,7 +20,9 @@ from .._sweeps.tape import STORAGE_LIMIT
 from . import jumps, options, tolerances
 from .arguments import Arguments
 from .events import events_of, listed_times, most_events, read_times, triggers, without_times
-from .functions import UserCode, check_signatures, trace_functions
+from .functions import UserCode, Wishes, check_signatures, trace_functions
+from .linear_solver import check_options, choose_solver, users_inverse
+from .mass import read_mass
 from .numbers import (
     Numbers,
     check_known,
@@ -49,6 +52,8 @@ class Prepared(eqx.Module):
     numbers: Numbers
     parameters: list[Any]
     max_steps: Any
+    has_usable_mass: Any
+    """`None` if that is known."""
 
     def operands(self) -> tuple[Inputs, Limits]:
         clock = jnp.result_type(float)
@@ -56,6 +61,8 @@ class Prepared(eqx.Module):
         t0, t1, dt, saveat, rtol, atol, dtmax, jump_ts, listed = numbers
         y0 = self.layout.pack(self.y0)
         checks = [*violations(numbers, jnp), (~y0.is_finite(), Status.invalid_y0)]
+        if self.has_usable_mass is not None:
+            checks.append((~self.has_usable_mass, Status.singular_mass_matrix))
         status = first_failure(*checks, otherwise=Status.running)
         dt = jnp.zeros_like(t0) if dt is None else jnp.where(t1 < t0, -abs(dt), abs(dt))
         jump_ts = None if jump_ts is None else jumps.in_order(jump_ts, t0, t1)
@@ -76,10 +83,13 @@ class Prepared(eqx.Module):
 def prepare(given: Arguments) -> Prepared:
     events = events_of(given.event)
     laws, listed, events = laws_of(given.entropy), listed_times(events), without_times(events)
-    code = UserCode(given.f, laws, given.preconditioner, events, given.save_fn, given.args)
-    check_signatures(code)
+    code = UserCode(given.f, laws, users_inverse(given), events, given.save_fn, given.args)
     tableau, adaptive = as_tableau(given.method), given.rtol is not None or given.atol is not None
+    check_options(given, tableau)
+    inverse_name = "preconditioner" if given.preconditioner is not None else "linear_solver"
+    check_signatures(code, inverse_name)
     options.check_method(tableau, given.f, adaptive)
+    tableau = PAIRS.get(tableau, tableau) if adaptive else tableau
     scheme = read_scheme(given, tableau)
     layout, arrays = read_state(given.y0)
     saves, numbers = _read_numbers(given, listed, layout)
@@ -90,13 +100,18 @@ def prepare(given: Arguments) -> Prepared:
         for part in _pack.trace(layout, arrays).jaxpr.out_avals
     ]
     additive, projects = tableau.a_explicit is not None, scheme.relaxation == "projection"
-    precision = _precision(bool(scheme.laws) or schedule(tableau).implicit)
+    implicit = schedule(tableau).implicit
+    precision = _precision(bool(scheme.laws) or implicit or given.mass_matrix is not None)
     dense = options.flag("dense", given.dense)
     use = "stored" if dense else "once" if is_staging() else "again"
     with jax.default_matmul_precision(precision):
-        functions, parameters, saved_layout = trace_functions(
-            code._replace(laws=scheme.laws), additive, projects, layout, state, use
+        mass = read_mass(given.mass_matrix, layout, tableau, bool(scheme.laws))
+        is_dae, code = (
+            bool(mass and mass.is_dae),
+            code._replace(laws=scheme.laws, mass=mass and mass.mass),
         )
+        wishes = Wishes(additive, projects, implicit, is_dae, inverse_name, use)
+        functions, parameters, saved_layout, part = trace_functions(code, layout, state, wishes)
 
     keeps_steps, traced = dense or saves == "steps", is_traced((arrays, parameters, numbers))
     max_steps, capacity = _step_limits(given, numbers, adaptive, max_events, keeps_steps, traced)
@@ -114,9 +129,7 @@ def prepare(given: Arguments) -> Prepared:
         method = extended(method) if interpolates else accurate_throughout(method)
     plan = Plan(
         schedule=method,
-        linear_solver=options.linear_solver(
-            given.linear_solver, given.preconditioner, tableau, layout
-        ),
+        linear_solver=choose_solver(given, tableau, layout, part, mass) if implicit else None,
         correction=scheme.correction(functions.laws),
         stretches_time=scheme.stretches_time,
         time_follows_gamma=scheme.time_follows_gamma,
@@ -138,11 +151,12 @@ def prepare(given: Arguments) -> Prepared:
         has_save_fn=given.save_fn is not None,
         keeps_nodes=dense,
         tests_saves=interpolates,
+        is_dae=is_dae,
         debug_nans=bool(jax.debug_nans.value or jax.debug_infs.value),
     )
     time_dtype = _time_dtype((given.t0, given.t1, given.dt, given.saveat), layout)
     static = plan, layout, saved_layout, functions, time_dtype
-    return Prepared(*static, arrays, numbers, parameters, np.int32(max_steps))
+    return Prepared(*static, arrays, numbers, parameters, np.int32(max_steps), mass and mass.usable)
 
 
 def _precision(needs_roundoff: bool) -> str | None:

@@ -6,11 +6,10 @@ If not, its steps need not keep to their side, and cost nothing for that.
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
 from .._core.model import Functions
-from .._core.programs import all_equations
+from .._core.programs import all_equations, is_inexact
 
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
 """From floats to floats, these jump."""
@@ -23,7 +22,12 @@ def may_switch(functions: Functions, num_arrays: int) -> bool:
     conditions = [x.jaxpr for x in functions.conditions if x is not None]
     reads_time = any(_reads(x, x.invars[-num_arrays - 1]) for x in conditions)
     parts = (part.jaxpr for part in functions.parts if conditions)
-    return any(_decides(list(_reached(x, x.invars[-num_arrays - reads_time :]))) for x in parts)
+    return any(may_jump(x, num_arrays + reads_time) for x in parts)
+
+
+def may_jump(jaxpr: Jaxpr, num_inputs: int) -> bool:
+    """As a function of its last inputs."""
+    return _decides(list(_reached(jaxpr, jaxpr.invars[-num_inputs:])))
 
 
 def _reads(jaxpr: Jaxpr, var: Any) -> bool:
@@ -44,12 +48,11 @@ def _reached(jaxpr: Jaxpr, inputs: Sequence[Any]) -> Iterator[JaxprEqn]:
 def _decides(equations: Sequence[JaxprEqn]) -> bool:
     """Does any of them compare or round a float, or take a sign, if only as in `v / abs(v)`?"""
 
-    def are_inexact(atoms: Sequence[Any]) -> list[bool]:
-        return [jnp.issubdtype(getattr(x.aval, "dtype", bool), jnp.inexact) for x in atoms]
-
     plain = [x for x in equations if not any(jaxprs_in_params(x.params))]
     names = {x.primitive.name for x in plain}
-    compares = any(any(are_inexact(x.invars)) and not all(are_inexact(x.outvars)) for x in plain)
+    compares = any(
+        any(map(is_inexact, x.invars)) and not all(map(is_inexact, x.outvars)) for x in plain
+    )
     is_opaque = any(x.outvars and x.primitive.name.endswith(_OPAQUE) for x in plain)
     return compares or is_opaque or bool(names & _JUMPS) or _divides_by_a_size(plain)
 

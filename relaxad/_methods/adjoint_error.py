@@ -7,14 +7,13 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
-import numpy as np
 
 from .._core.model import Model, Varied
 from .._core.vector import Vector, add, combine, sum_of, zeros_like
 from .._xla.sizes import pairs_pulls
-from .linear import Point, StageSystem
-from .stage_derivatives import Pulled, Seeds
+from .linear import LinearSolver, StageSystem
+from .stage_derivatives import Pulled, Seeds, solve_at
+from .stage_matrix import transposed
 from .stages import Stages
 from .tableau import Block
 
@@ -59,13 +58,13 @@ def pull_with_error(
 
 
 def damped_adjoint(
-    model: Model, solver: lx.AbstractLinearSolver | None, stages: Stages, error: Vector
+    model: Model, solver: LinearSolver | None, stages: Stages, error: Vector
 ) -> Vector:
-    """`(I - γhJ)⁻ᵀ error`, with the Jacobian of the step's first stage."""
-    assert solver is not None
-    gamma = max(abs(np.diag(stages.schedule.matrices[0])))
-    point = Point(stages.times[:1], stages.values[:1], stages.h)
-    return StageSystem(model, solver, ((float(gamma),),)).solve(point, [error], True)[0]
+    """`(I - γhJ)⁻ᵀ error`, with the matrix of the smallest implicit block that comes first."""
+    block = min((x for x in stages.schedule.blocks if x.a), key=lambda x: len(x.stages))
+    system = StageSystem.of(model, solver, block.a)
+    found = solve_at(system, stages, block, [error] * len(block.stages), transpose=True)[-1]
+    return transposed(model.differential, error, model.is_dae)(found)
 
 
 def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from .tableau import Tableau
 
 _ALPHA = 0.43586652150845900  # The root of x³ - 3x² + 3x/2 - 1/6 that gives L-stability.
@@ -26,6 +28,22 @@ Radau5 = Tableau(
     name="Radau5",
 )
 """Three-stage Radau IIA collocation: order five and L-stable."""
+
+
+def _radau_pair() -> Tableau:
+    """Its embedded method of order three ends on one more implicit stage, which damps stiff errors.
+
+    That stage has the real eigenvalue of `a`, and so needs no factors of its own. Source: de Swart
+    and Söderlind, On the construction of error estimators for implicit Runge-Kutta methods (1997).
+    """
+    gamma = float(min(np.linalg.eigvals(Radau5.a), key=lambda x: abs(x.imag)).real)
+    moments = [1 - 2 * gamma, 1 / 2 - gamma, 1 / 3 - gamma]
+    last = [*np.linalg.solve(np.vander(Radau5.c, increasing=True).T, moments), gamma, gamma]
+    return Tableau([*Radau5.a, [], last], [*Radau5.b, 0, 0], b_embedded=last, name="Radau5")
+
+
+PAIRS = {Radau5: _radau_pair()}
+"""What takes the place of a method with tolerances, if its estimate needs more stages."""
 
 # fmt: off
 _ESDIRK4_B = [(1181 - 987 * _ROOT2) / 13782] * 2 + [

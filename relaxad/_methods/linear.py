@@ -1,156 +1,213 @@
-"""The linear system of an implicit block: `v_i - h J_i Σ_j a_ij v_j = rhs_i`.
+"""The linear system of an implicit block, and how long its factors are kept.
 
 Newton's method and the tangent sweep solve it, and the adjoint sweep solves its transpose.
 A member whose solve fails gets NaN.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import lineax as lx
-import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._core.model import Model, Time
-from .._core.vector import Scalar, Vector, add, combine, joined, zeros_like
-from .linear_solvers import is_iterative, is_trusted, needs_matrix, tags_for
-from .polishing import FOR_DERIVATIVES, FOR_NEWTON, Effort, Map, polished
+from .._core.members import if_anyone, once_if
+from .._core.model import Model
+from .._core.vector import Count, Flag, Scalar, Vector, joined, masked, select
+from .inverses import Inverse, Quality
+from .polishing import FOR_DERIVATIVES, FOR_NEWTON, polished, refined
+from .stage_matrix import Coupling, Map, Point, StageMatrix, split, transposed
 from .tableau import Matrix
 
+CHEAP = 12
+"""In iterations. Old factors take about so many to solve for a derivative."""
+MOST_DRIFT = 0.2
+"""The share by which `h` may differ from that of the factors. Stiff errors shrink by as much."""
 
-class Point(NamedTuple):
-    """Where the Jacobians `J_i` are taken."""
 
-    times: list[Time]
-    values: list[Vector]
+@dataclasses.dataclass(frozen=True)
+class LinearSolver:
+    inverse: Inverse
+    for_constraints: Inverse
+    """For those of a DAE alone, which the user's functions do not invert."""
+    jacobian_reads: Literal["state", "time", "nothing"]
+    """Unless it reads the state, `f` is linear in that, but for a source."""
+    portable: tuple[Inverse, Inverse]
+    """What stands in for the first two where there is no native code."""
+
+    def without_native_code(self) -> "LinearSolver":
+        return LinearSolver(*self.portable, self.jacobian_reads, self.portable)
+
+    @property
+    def is_linear(self) -> bool:
+        """Does a stage take one solve? It then has factors of its own matrix."""
+        reads = self.jacobian_reads
+        return reads == "nothing" or (reads == "time" and self.inverse.price <= CHEAP)
+
+    @property
+    def keeps_factors(self) -> bool:
+        """From step to step."""
+        is_constant = self.jacobian_reads == "nothing"
+        return self.inverse.has_factors and (is_constant or self.inverse.price > 0)
+
+
+class Kept(NamedTuple):
+    """Factors, and what tells when to renew them. Arrays lead with the member axes."""
+
+    factors: Any
     h: Scalar
+    fewest: Count
+    """The iterations of the quickest solve with them."""
+    wasted: Count
+    """Those that all solves took beyond that."""
+
+    def after(self, iterations: Count) -> "Kept":
+        fewest = jnp.where((self.fewest == 0) | (iterations < self.fewest), iterations, self.fewest)
+        new = fewest, self.wasted + iterations - fewest
+        return Kept(self.factors, self.h, *select(iterations > 0, new, self[2:]))
 
 
 class StageSystem(eqx.Module):
-    model: Model
-    solver: lx.AbstractLinearSolver = eqx.field(static=True)
-    a: Matrix = eqx.field(static=True)
+    coupling: Coupling
+    solver: LinearSolver = eqx.field(static=True)
 
-    @jax.jit(static_argnums=(3, 4))
-    def solve(
-        self, point: Point, rhs: list[Vector], transpose: bool, reversible: bool = False
+    @classmethod
+    def of(cls, model: Model, solver: LinearSolver | None, a: Matrix | None) -> "StageSystem":
+        assert solver is not None and a is not None
+        return cls(Coupling(model, a), solver)
+
+    @property
+    def inverse(self) -> Inverse:
+        return self.solver.for_constraints if self.coupling.holds else self.solver.inverse
+
+    @property
+    def key(self) -> Matrix:
+        return self.inverse.key(self.coupling.a)
+
+    @property
+    def quality(self) -> Quality:
+        return self.inverse.quality(self.coupling.a)
+
+    @property
+    def can_polish(self) -> bool:
+        """Is a direct solve that fails handed to a Krylov method? The user's is not."""
+        return self.quality == "direct" and self.inverse.has_factors
+
+    def _each(self, function: Callable[..., Any], point: Point, *arguments: Any) -> Any:
+        def single(model: Model, point: Point, *arguments: Any) -> Any:
+            coupling = dataclasses.replace(self.coupling, model=model)
+            return function(StageMatrix(coupling, point), *arguments)
+
+        return self.coupling.model.each_member(single, point, *arguments)
+
+    @jax.jit
+    def factorize(self, point: Point) -> Kept:
+        zero = jnp.zeros_like(point.h, jnp.int32)
+        return Kept(self._each(self.inverse.factor, point), point.h, zero, zero)
+
+    def blank(self, point: Point) -> Kept:
+        """Outdated for any step."""
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(StageSystem.factorize, self, point))
+        return zeros._replace(h=jnp.full_like(point.h, jnp.inf))
+
+    def is_outdated(self, kept: Kept, h: Scalar) -> Flag:
+        """Dear factors are renewed once they have wasted what new ones cost.
+
+        A derivative's solves waste as much again.
+        """
+        if self.solver.is_linear or not self.inverse.price:
+            return (h != kept.h) | (self.solver.is_linear and self.solver.jacobian_reads == "time")
+        return ~(abs(h / kept.h - 1) <= MOST_DRIFT) | (2 * kept.wasted >= self.inverse.price)
+
+    def renewed(self, kept: Kept, point: Point, outdated: Flag) -> Kept:
+        if not self.inverse.has_factors:
+            return kept
+        return if_anyone(outdated, lambda old: select(outdated, self.factorize(point), old), kept)
+
+    def newton_update(
+        self, kept: Kept, point: Point, rhs: list[Vector], careful: Flag | None = None
     ) -> list[Vector]:
-        """Solve with the exact Jacobians, for a derivative, which JAX may reverse if so asked."""
+        """With the factors as they are. A `careful` member solves with the true Jacobians."""
 
-        def single(model: Model, point: Point, rhs: Vector) -> Vector:
-            def solver(transpose: bool) -> Callable[[Map, Vector], Vector]:
-                start = self._start(*jax.lax.stop_gradient((model, point)), transpose)
-                return lambda action, rhs: self._solve(action, *start, rhs, FOR_DERIVATIVES)
+        def plain(matrix: StageMatrix, factors: Any, rhs: Vector) -> Vector:
+            return self.inverse.guess(matrix, factors, False)(rhs)
 
-            # Second derivatives then go through `solve` too, and not through its iterations.
-            # `lineax.linear_solve` would add a callback to them.
-            action = self._action(model, point)
-            return jax.lax.custom_linear_solve(
-                _transposed(action, rhs) if transpose else action,
-                rhs,
-                solver(transpose),
-                solver(not transpose) if reversible else None,
+        def exact(matrix: StageMatrix, factors: Any, rhs: Vector) -> Vector:
+            guess = self.inverse.guess(matrix, factors, False)
+            return polished(matrix.action(), guess, rhs, FOR_NEWTON)
+
+        def carefully(found: Vector) -> Vector:
+            assert careful is not None
+            return select(
+                careful, self._each(exact, point, kept.factors, masked(careful, given)), found
             )
 
-        return _split(self.model.each_member(single, point, joined(rhs)), len(rhs))
+        given = joined(rhs)
+        found = self._each(exact if self.quality == "rough" else plain, point, kept.factors, given)
+        if careful is not None and self.can_polish:
+            found = if_anyone(careful, carefully, found)
+        return split(found, len(rhs))
 
-    def factorize(self, point: Point) -> Any:
-        """For `newton_update`, unless the solver is iterative. Arrays lead with the member axes."""
-        static = []
+    @jax.jit(static_argnums=(4, 5))
+    def solve(
+        self,
+        point: Point,
+        kept: Kept | None,
+        rhs: list[Vector],
+        transpose: bool,
+        reversible: bool = False,
+    ) -> list[Vector]:
+        """Solve with the exact Jacobians, for a derivative, which JAX may reverse if so asked."""
+        reuses = self.solver.jacobian_reads == "nothing" or self.inverse.price > CHEAP
+        old = kept.factors if kept and reuses else None
 
-        def single(model: Model, point: Point) -> Any:
-            arrays, rest = eqx.partition(self._start(model, point)[0], eqx.is_array)
-            static.append(rest)
-            return arrays
+        def single(matrix: StageMatrix, old: Any, rhs: Vector) -> Vector:
+            still, old = jax.lax.stop_gradient((matrix, old))
+            factors = self.inverse.factor(still) if old is None else old
+            solve, other = (
+                functools.partial(self._exactly, still, factors, old is not None, x)
+                for x in (transpose, not transpose)
+            )
+            # Second derivatives then go through `solve` too, and not through its iterations.
+            # `lineax.linear_solve` would add a callback to them.
+            action = transposed(matrix.action(), rhs, transpose)
+            return jax.lax.custom_linear_solve(action, rhs, solve, other if reversible else None)
 
-        arrays = self.model.each_member(single, point)
-        return arrays, eqxi.Static(static[0])
+        return split(self._each(single, point, old, joined(rhs)), len(rhs))
 
-    def newton_update(self, factors: Any, point: Point, rhs: list[Vector]) -> list[Vector]:
-        def single(model: Model, factors: Any, point: Point, rhs: Vector) -> Vector:
-            if is_iterative(self.solver):
-                state, options = self._start(model, point)
-            else:
-                state, options = eqx.combine(factors[0], factors[1].value), {}
-            if is_trusted(self.solver):
-                return self._compute(state, options, rhs)
-            return self._solve(self._action(model, point), state, options, rhs, FOR_NEWTON)
+    def _exactly(
+        self,
+        matrix: StageMatrix,
+        factors: Any,
+        is_old: bool,
+        turned: bool,
+        action: Map,
+        rhs: Vector,
+    ) -> Vector:
+        guess = self.inverse.guess(matrix, factors, turned)
+        if self.quality == "rough":
+            return polished(action, guess, rhs, FOR_DERIVATIVES)
+        if self.quality == "exact":  # A member that takes no step may have no factors yet.
+            return masked(rhs.max_norm() != 0, guess(rhs)) if is_old else guess(rhs)
 
-        return _split(self.model.each_member(single, factors, point, joined(rhs)), len(rhs))
+        def by_krylov(_: Vector) -> Vector:
+            fresh = (
+                self.inverse.guess(matrix, self.inverse.factor(matrix), turned) if is_old else guess
+            )
+            return polished(action, fresh, masked(~solved, rhs), FOR_DERIVATIVES)
 
-    def _solve(self, action: Map, state: Any, options: dict, rhs: Vector, effort: Effort) -> Vector:
-        inverse = functools.partial(self._compute, state, options)
-        return inverse(rhs) if is_trusted(self.solver) else polished(action, inverse, rhs, effort)
+        found, solved = refined(action, guess, rhs, self._colours(matrix))
+        if self.can_polish:
+            return once_if(~solved, by_krylov, found)
+        return jnp.where(solved, 1, jnp.nan) * found
 
-    def _compute(self, state: Any, options: dict, rhs: Vector) -> Vector:
-        if is_iterative(self.solver):
-            return self.solver.compute(state, rhs, options)[0]
-        flat, unravel = ravel_pytree(rhs)
-        return unravel(self.solver.compute(state, flat, options)[0])
-
-    def _start(self, model: Model, point: Point, transpose: bool = False) -> tuple[Any, dict]:
-        """The solver's state and its options."""
-        operator, options = self._operator(model, point), {}
-        if model.functions.preconditioner is not None:
-            inverse = self._as_operator(self._preconditioner(model, point), joined(point.values))
-            options["preconditioner"] = inverse.T if transpose else inverse
-        return self.solver.init(operator.T if transpose else operator, options), options
-
-    def _action(self, model: Model, point: Point) -> Map:
-        def slopes(values: list[Vector]) -> list[Vector]:
-            places = zip(point.times, values, strict=True)
-            return [model.for_forward_mode().slope(0, t, y) for t, y in places]
-
-        _, jacobians = jax.linearize(slopes, point.values)
-
-        def action(stages: Vector) -> Vector:
-            v = _split(stages, len(self.a))
-            mixed = [add(zeros_like(v[0]), combine(row, v)) for row in self.a]
-            return stages - point.h * joined(jacobians(mixed))
-
-        return action
-
-    def _operator(self, model: Model, point: Point) -> lx.AbstractLinearOperator:
-        """On vectors for an iterative solver, and else on flat arrays."""
-        action, like = self._action(model, point), joined(point.values)
-        if is_iterative(self.solver):
-            return self._as_operator(action, like)
-        flat, unravel = ravel_pytree(like)
-
-        def on_flat(v: jax.Array) -> jax.Array:
-            return ravel_pytree(action(unravel(v)))[0]
-
-        if not needs_matrix(self.solver):
-            return self._as_operator(on_flat, flat)
-        matrix = jax.vmap(on_flat, out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype))
-        return lx.MatrixLinearOperator(matrix, tags_for(self.solver))
-
-    def _as_operator(self, function: Callable, like: Any) -> lx.AbstractLinearOperator:
-        structure = jax.eval_shape(lambda: like)
-        return lx.FunctionLinearOperator(function, structure, tags_for(self.solver))
-
-    def _preconditioner(self, model: Model, point: Point) -> Map:
-        # Coupled stages are preconditioned one by one, at the mean size of a's eigenvalues.
-        shift = point.h * float(np.abs(np.linalg.eigvals(self.a)).mean())
-
-        def apply(stages: Vector) -> Vector:
-            places = zip(point.times, point.values, _split(stages, len(self.a)), strict=True)
-            return joined([model.precondition(t, y, shift, v) for t, y, v in places])
-
-        return apply
-
-
-def _split(stages: Vector, count: int) -> list[Vector]:
-    size = len(stages.leaves) // count
-    starts = range(0, len(stages.leaves), size)
-    return [Vector(stages.leaves[i : i + size], stages.ranks[:size]) for i in starts]
-
-
-def _transposed(action: Map, like: Vector) -> Map:
-    transpose = jax.linear_transpose(action, like)
-    return lambda v: transpose(v)[0]
+    def _colours(self, matrix: StageMatrix) -> tuple[Vector, int] | None:
+        flat, unravel = ravel_pytree(matrix.point.values[0])
+        colours = self.inverse.colours(flat.size)
+        if colours is None:
+            return None
+        each = unravel(jnp.asarray(colours, flat.dtype))
+        return joined([each] * len(self.coupling.a)), int(colours.max()) + 1

@@ -7,8 +7,6 @@ import numpy as np
 
 from .._core import roundoff
 
-LARGEST_DIRECT = 512
-"""By default, more unknowns than this are solved matrix-free."""
 _TAGS = (
     (lx.CG | lx.Cholesky, lx.positive_semidefinite_tag),
     (lx.Tridiagonal, lx.tridiagonal_tag),
@@ -16,9 +14,7 @@ _TAGS = (
 )
 
 
-def default_solver(unknowns: int, dtype: Any, preconditioned: bool) -> lx.AbstractLinearSolver:
-    if unknowns <= LARGEST_DIRECT and not preconditioned:
-        return lx.LU()
+def default_krylov(dtype: Any, preconditioned: bool) -> lx.AbstractLinearSolver:
     tolerance = roundoff.KRYLOV_TOLERANCE(np.zeros((), dtype))
     # One cycle, after a step that lineax spends on the residual. `polishing.py` restarts it.
     return lx.GMRES(tolerance, tolerance, restart=10 if preconditioned else 20, max_steps=2)

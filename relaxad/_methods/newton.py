@@ -12,26 +12,28 @@ from jaxtyping import Array, Int
 
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
-from .._core.members import anyone
+from .._core.members import anyone, if_anyone
 from .._core.model import Time
 from .._core.vector import (
+    Count,
     Flag,
     Scalar,
     Vector,
     add,
     combine,
+    joined,
     masked,
     scaled,
     select,
     tangents_of,
-    zeros_like,
+    with_uneven_signs,
 )
-from .linear import Point, StageSystem
-from .linear_solvers import is_iterative
+from .linear import CHEAP, Kept, StageSystem
+from .stage_matrix import Point, StageMatrix
 
 MAX_ITERATIONS = 50
-SLOW_CONTRACTION = 0.05
-"""An old factorization is kept while it shrinks each update by this factor."""
+SLOW_CONTRACTION, SLOW_CONTRACTION_IF_DEAR = 0.05, 0.3
+"""Old factors are kept while they shrink each update by this factor."""
 
 
 class Equations(NamedTuple):
@@ -42,45 +44,44 @@ class Equations(NamedTuple):
 
 class _Iterate(NamedTuple):
     slopes: list[Vector]
-    factors: Any
+    residual: list[Vector] | None
+    """At the slopes, if the equations are linear. It then tells when to stop."""
+    kept: Kept
     refactor: Flag
+    careful: Flag
+    """Has a direct solver been found wanting?"""
     last_change: Scalar
     last_relative: Scalar
     pending: Flag
     converged: Flag
+    updates: Count
     iteration: Int[Array, ""]
 
 
 def stage_point(system: StageSystem, equations: Equations, slopes: list[Vector]) -> Point:
-    times, known, h = equations
-    values = [add(y, scaled(h, combine(a, slopes))) for y, a in zip(known, system.a, strict=True)]
+    (times, known, h), rows = equations, system.coupling.a
+    values = [add(y, scaled(h, combine(a, slopes))) for y, a in zip(known, rows, strict=True)]
     return Point(times, values, h)
-
-
-def _residual(system: StageSystem, point: Point, slopes: list[Vector]) -> list[Vector]:
-    stages = zip(point.times, point.values, slopes, strict=True)
-    return [slope - system.model.slope(0, t, y) for t, y, slope in stages]
 
 
 @jax.jit  # Stages with the same coefficients are traced once.
 def solve_block(
-    system: StageSystem, equations: Equations, guess: list[Vector], factors: Any, active: Flag
-) -> tuple[list[Vector], Any, Flag]:
-    """Iterate to roundoff. Returns the slopes, a factorization to reuse, and who converged."""
-    system, equations, guess = jax.lax.stop_gradient((system, equations, guess))
-    direct = not is_iterative(system.solver)
+    system: StageSystem, equations: Equations, guess: list[Vector], kept: Kept | None, active: Flag
+) -> tuple[list[Vector], Kept, Flag]:
+    """Iterate to roundoff. Returns the slopes, the factors to go on with, and who converged."""
+    system, equations, guess, kept = jax.lax.stop_gradient((system, equations, guess, kept))
+    inverse, quality, is_linear = system.inverse, system.quality, system.solver.is_linear
+    slow = SLOW_CONTRACTION_IF_DEAR if inverse.price > CHEAP else SLOW_CONTRACTION
+
+    def residual_at(slopes: list[Vector]) -> list[Vector]:
+        return system.coupling.residual(stage_point(system, equations, slopes), slopes)
 
     def iterate(state: _Iterate) -> _Iterate:
-        point = stage_point(system, equations, state.slopes)
-        residual = masked(state.pending, _residual(system, point, state.slopes))
-        factors, refactor = state.factors, state.refactor & state.pending
-        if direct:
-            factors = jax.lax.cond(
-                anyone(refactor),
-                lambda: select(refactor, system.factorize(point), state.factors),
-                lambda: state.factors,
-            )
-        update = system.newton_update(factors, point, residual)
+        point, pending = stage_point(system, equations, state.slopes), state.pending
+        residual = masked(pending, state.residual or residual_at(state.slopes))
+        refactor, careful = state.refactor & pending, state.careful & pending
+        kept = system.renewed(state.kept, point, refactor)
+        update = system.newton_update(kept, point, residual, careful)
         slopes = [old - step for old, step in zip(state.slopes, update, strict=True)]
 
         change, size, relative = _measure(point, equations, update)
@@ -88,32 +89,66 @@ def solve_block(
         # Small components get their say first; `stalled` then admits the roundoff of f itself.
         small = change <= roundoff.STAGE_MAY_STALL(size) * size
         stalled = small & (relative >= 0.5 * state.last_relative)
-        converged = finite & ((relative <= roundoff.STAGE_SOLVED(size)) | stalled)
-        exact_jacobian = refactor | (not direct)
-        apply = state.pending & finite & (exact_jacobian | small | (change < state.last_change))
+        settled = pending & finite & ((relative <= roundoff.STAGE_SOLVED(size)) | stalled)
+        is_fresh = refactor | is_linear | (not inverse.has_factors)
+        is_best = careful if system.can_polish else is_fresh
+        apply = pending & finite & (is_best | refactor | small | (change < state.last_change))
+        slopes, converged = select(apply, slopes, state.slopes), settled
+        if quality == "direct":  # A small update proves nothing if the inverse is wrong.
+            floor, doubted = roundoff.STAGE_MAY_STALL(size) * size, settled & ~careful
+            converged &= careful | _is_roundoff(system, point, residual, floor, doubted)
+        new = residual_at(slopes) if is_linear else None
+        if new is not None:
+            first = abs(point.h) * joined(residual).max_norm() * (state.updates == 0)
+            floor = roundoff.HARMLESS(size) * size + roundoff.KRYLOV_TOLERANCE(size) * first
+            there = stage_point(system, equations, slopes)
+            converged |= _is_roundoff(system, there, new, floor, apply & ~converged)
         noise = roundoff.STAGE_NOISE(size) * size
+        is_slow = settled | ~(change <= jnp.maximum(slow * state.last_change, noise))
+        if system.can_polish:  # New factors show their worth only in their second update.
+            is_slow &= ~refactor | careful | settled | ~finite
+            careful |= is_slow & ((kept.fewest == 0) | is_linear)
         return _Iterate(
-            slopes=select(apply, slopes, state.slopes),
-            factors=factors,
-            refactor=~(change <= jnp.maximum(SLOW_CONTRACTION * state.last_change, noise)),
+            slopes=slopes,
+            residual=new,
+            kept=kept,
+            refactor=is_slow & (not is_linear),
+            careful=careful,
             last_change=change,
             last_relative=jnp.where(apply, relative, jnp.inf),
-            pending=state.pending & ~converged & (finite | ~exact_jacobian),
-            converged=state.converged | (state.pending & converged),
+            pending=pending & ~converged & (finite | ~is_best),
+            converged=state.converged | converged,
+            updates=state.updates + pending,
             iteration=state.iteration + 1,
         )
 
-    refactor = jnp.full_like(active, factors is None)
-    if direct and factors is None:
-        factors = zeros_like(
-            jax.eval_shape(system.factorize, stage_point(system, equations, guess))
-        )
-    unknown = jnp.full_like(equations.h, jnp.inf)
-    start = _Iterate(guess, factors, refactor, unknown, unknown, active, ~active, jnp.int32(0))
+    kept = kept or system.blank(stage_point(system, equations, guess))
+    never, unknown = jnp.zeros_like(active), jnp.full_like(equations.h, jnp.inf)
+    flags = system.is_outdated(kept, equations.h), never, unknown, unknown, active, ~active
+    counts = jnp.zeros_like(kept.fewest), jnp.int32(0)
     end = jax.lax.while_loop(
-        lambda state: anyone(state.pending) & (state.iteration < MAX_ITERATIONS), iterate, start
+        lambda state: anyone(state.pending) & (state.iteration < MAX_ITERATIONS),
+        iterate,
+        _Iterate(guess, residual_at(guess) if is_linear else None, kept, *flags, *counts),
     )
-    return end.slopes, end.factors, end.converged
+    return end.slopes, end.kept.after(end.updates), end.converged
+
+
+def _is_roundoff(
+    system: StageSystem, point: Point, residual: list[Vector], floor: Scalar, asked: Flag
+) -> Flag:
+    """Does it move the stages by less than the `floor`, or than a stiff `f` rounds?"""
+    stages = joined(residual)
+    miss = jnp.where(stages.is_finite(), abs(point.h) * stages.max_norm(), jnp.inf)
+
+    def with_noise(_: Flag) -> Flag:
+        terms = StageMatrix(system.coupling, point).action()(
+            with_uneven_signs(joined(point.values))
+        )
+        return miss < floor + roundoff.PRODUCT_NOISE(miss) * terms.max_norm()
+
+    is_low = miss <= floor
+    return asked & (is_low | if_anyone(asked & ~is_low, with_noise, is_low))
 
 
 def _measure(
@@ -136,7 +171,11 @@ Solved: TypeAlias = tuple[list[Vector], list[Vector]]
 
 
 def with_implicit_derivative(
-    system: StageSystem, equations: Equations, base: list[Vector | None], solved: Solved
+    system: StageSystem,
+    equations: Equations,
+    kept: Kept | None,
+    base: list[Vector | None],
+    solved: Solved,
 ) -> Solved:
     """Give solved stages the derivative that their equation implies.
 
@@ -144,15 +183,16 @@ def with_implicit_derivative(
     """
 
     def residual(changes: list[Vector], given: tuple) -> list[Vector]:
-        system, equations, base = given
+        system, equations, base, _ = given
         point = stage_point(system, equations, changes)
-        return _residual(system, point, list(map(add, changes, base)))
+        return system.coupling.residual(point, list(map(add, changes, base)))
 
     def solve(changes: list[Vector], given: tuple, rhs: Any) -> Any:
-        return given[0].solve(stage_point(given[0], given[1], changes), rhs, False, True)
+        system, equations, _, kept = given
+        return system.solve(stage_point(system, equations, changes), kept, rhs, False, True)
 
     changes = [add(slope, x and -1 * x) for slope, x in zip(solved[1], base, strict=True)]
-    changes = implicit_function(residual, solve, changes, (system, equations, base))
+    changes = implicit_function(residual, solve, changes, (system, equations, base, kept))
     again = stage_point(system, equations, changes).values, list(map(add, changes, base))
     values, slopes = (
         [x + tangents_of(y) for x, y in zip(*pair, strict=True)]

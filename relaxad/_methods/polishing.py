@@ -1,21 +1,31 @@
 """From a solver that may stop early or assume too much, to a solution that is right or NaN.
 
-Its answers are the search directions of a truncated generalized conjugate residual method
-(Eisenstat, Elman and Schultz, 1983). Around GMRES, this keeps what a restart would forget.
-All of this is for one member.
+A good one needs only iterative refinement. The answers of any other are the search directions of a
+truncated generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983). Around GMRES,
+this keeps what a restart would forget. All of this is for one member.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._core import roundoff
-from .._core.members import repeated
-from .._core.vector import Count, Flag, Scalar, Vector, masked, select, zeros_like
+from .._core.members import once_if, repeated
+from .._core.vector import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    masked,
+    select,
+    with_uneven_signs,
+    zeros_like,
+)
+from .stage_matrix import Map
 
-Map: TypeAlias = Callable[[Vector], Vector]
+SLOWEST_REFINEMENT = 0.7
+"""The share of the residual that a round of iterative refinement may leave."""
 DIRECTIONS_KEPT = 8
 SMALLEST_SHARE = 1e-14
 """Entries down to this share of the largest are solved to their own accuracy."""
@@ -31,6 +41,69 @@ class Effort(NamedTuple):
 FOR_NEWTON = Effort(patience=25, passes=1)
 FOR_DERIVATIVES = Effort(patience=250, passes=5)
 """A derivative cannot shorten the step, and its right-hand side may be the rougher one."""
+
+
+class _Refinement(NamedTuple):
+    solution: Vector
+    misses: Vector
+    terms: Vector
+    """The sizes of the terms of `action`, once they have been needed."""
+    largest: Scalar
+    excess: Scalar
+    """The worst miss, over what it may be. This and the `largest` miss are the least so far."""
+    gains: Flag
+    is_first: Flag
+
+
+def refined(
+    action: Map, guess: Map, rhs: Vector, colours: tuple[Vector, int] | None
+) -> tuple[Vector, Flag]:
+    """The solution, and whether it is one.
+
+    Given the colours of the columns and their number, each entry is solved to its own accuracy.
+    """
+    size = rhs.max_norm()
+
+    def terms_of(solution: Vector) -> Vector:
+        if colours is None:
+            largest = action(with_uneven_signs(solution)).max_norm()
+            return solution.map(lambda x: jnp.full_like(x, largest))
+
+        def one_more(colour: Count, total: Vector) -> Vector:
+            own = solution.map(lambda x, each: jnp.where(each == colour, x, 0), colours[0])
+            return total + abs(action(own))
+
+        return jax.lax.fori_loop(0, colours[1], one_more, zeros_like(solution))
+
+    def excess_of(solution: Vector, misses: Vector, terms: Vector) -> Scalar:
+        def ratio(miss: Scalar, given: Scalar, found: Scalar, term: Scalar) -> Scalar:
+            own = roundoff.ENTRY_SOLVED(rhs) * (abs(given) + abs(found) + SMALLEST_SHARE * size)
+            allowed = roundoff.KRYLOV_TOLERANCE(rhs) * size if colours is None else own
+            return miss / (allowed + roundoff.PRODUCT_NOISE(rhs) * term + roundoff.smallest(rhs))
+
+        return misses.map(ratio, rhs, solution, terms).max_norm()
+
+    def once(state: _Refinement) -> _Refinement:
+        solution = state.solution + guess(state.misses)
+        misses = rhs - action(solution)
+        largest, excess = misses.max_norm(), excess_of(solution, misses, state.terms)
+
+        def with_terms(_: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+            terms = terms_of(solution)
+            return terms, excess_of(solution, misses, terms)
+
+        terms, excess = once_if(state.is_first & (excess > 1), with_terms, (state.terms, excess))
+        excess = jnp.where(misses.is_finite() & terms.is_finite(), excess, jnp.nan)
+        gains = (excess < SLOWEST_REFINEMENT * state.excess) | (
+            largest < SLOWEST_REFINEMENT * state.largest
+        )
+        least = jnp.minimum(largest, state.largest), jnp.minimum(excess, state.excess)
+        return _Refinement(solution, misses, terms, *least, gains, jnp.array(False))
+
+    zero, unknown = zeros_like(rhs), jnp.where((size == 0) & rhs.is_finite(), 0, jnp.inf + size)
+    start = _Refinement(zero, rhs, zero, size, unknown, jnp.array(True), jnp.array(True))
+    end = jax.lax.while_loop(lambda state: (state.excess > 1) & state.gains, once, start)
+    return end.solution, (end.excess <= 1) & (end.largest < size) | (unknown == 0)
 
 
 class _Pass(NamedTuple):
@@ -53,7 +126,7 @@ def polished(action: Map, guess: Map, rhs: Vector, effort: Effort) -> Vector:
         solution = state.solution + scale * change
         misses = rhs - action(solution)
         # With uneven signs, the terms of a row do not cancel, and show the size of its roundoff.
-        noise = roundoff.PRODUCT_NOISE(rhs) * abs(action(solution.map(_with_uneven_signs)))
+        noise = roundoff.PRODUCT_NOISE(rhs) * abs(action(with_uneven_signs(solution)))
         solved = misses.max_norm() <= roundoff.KRYLOV_MAY_STALL(rhs) + noise.max_norm()
         own = (abs(rhs) + abs(solution)).map(lambda x: x + SMALLEST_SHARE)
         allowed = roundoff.ENTRY_SOLVED(rhs) * own + noise
@@ -126,8 +199,3 @@ def _norm(vector: Vector) -> Scalar:
 
 def _divided(vector: Vector, size: Scalar) -> Vector:
     return vector.map(lambda x: x / jnp.where(size == 0, 1, size))
-
-
-def _with_uneven_signs(x: jax.Array) -> jax.Array:
-    index = jnp.arange(x.size, dtype=jnp.uint32).reshape(x.shape)
-    return jnp.where((index * index * jnp.uint32(2654435761)) >> 31, x, -x)

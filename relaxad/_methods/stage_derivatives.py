@@ -4,19 +4,19 @@ A slope may be as large as a stiff Jacobian, so none is multiplied by it again: 
 grow with the square of the stiffness.
 """
 
+import functools
 import itertools
-import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 
 from .._core.model import Model, Time, Varied
 from .._core.vector import Scalar, Vector, add, combine, mixed, scaled, sum_of, total, zeros_like
 from .._xla.barriers import stage_computed_once
-from .linear import StageSystem
+from .linear import LinearSolver, StageSystem
+from .stage_matrix import transposed
 from .stages import Stages, stage_sum, weighted_sum
 from .tableau import Block
 
@@ -56,21 +56,21 @@ def _entry(vectors: Sequence[Vector | None] | None, i: int) -> Vector | None:
     return vectors[i] if vectors and i < len(vectors) else None
 
 
-def _solved(
-    model: Model,
-    solver: lx.AbstractLinearSolver | None,
-    stages: Stages,
-    block: Block,
-    rhs: list[Vector],
-    transpose: bool = False,
+def solve_at(
+    system: StageSystem, stages: Stages, block: Block, rhs: list[Vector], transpose: bool = False
 ) -> list[Vector]:
-    assert solver is not None and block.a is not None
-    return StageSystem(model, solver, block.a).solve(stages.point(block), rhs, transpose)
+    kept = stages.factors and stages.factors[system.key]
+    return system.solve(stages.point(block), kept, rhs, transpose)
+
+
+def _null_part(model: Model, slope: Vector, varied: Varied) -> Vector:
+    """`Z F`. A DAE's stage solves `F = g + Z F`, and `Z` may move with the parameters."""
+    return model.at(varied).algebraic(slope)
 
 
 def push_stages(
     model: Model,
-    solver: lx.AbstractLinearSolver | None,
+    solver: LinearSolver | None,
     stages: Stages,
     delta: Vector,
     t_dot: Scalar,
@@ -100,9 +100,15 @@ def push_stages(
         """`Δ_i` and `Ḟ_i`, as corrections to the slopes that would cancel the `offsets`."""
         guess, rest = (mixed(matrix, offsets) for matrix in block.cancelling)
         start = list(map(stage_dot, block.stages, rest))
-        trials = zip(block.stages, start, guess, strict=True)
-        misses = [add(slope_dot(0, i, x), g and -1 * g) for i, x, g in trials]
-        changes = _solved(model, solver, stages, block, misses)
+        system, misses = StageSystem.of(model, solver, block.a), []
+        for i, value_dot, own in zip(block.stages, start, guess, strict=True):
+            change = slope_dot(0, i, value_dot)
+            if model.is_dae:
+                null_part = functools.partial(_null_part, model, stages.parts[0][i])
+                change += jax.jvp(null_part, (model.varied(p_dot),), (p_dot,))[1]
+            change = system.coupling.weighed(stages.h, change)
+            misses.append(add(change, own and -1 * model.differential(own)))
+        changes = solve_at(system, stages, block, misses)
         moves = (scaled(stages.h, x) for x in mixed(block.a or (), changes))
         return list(map(add, start, moves)), list(map(add, changes, guess))
 
@@ -151,7 +157,7 @@ class Pulled(NamedTuple):
 
 def pull_stages(
     model: Model,
-    solver: lx.AbstractLinearSolver | None,
+    solver: LinearSolver | None,
     stages: Stages,
     blocks: tuple[Block, ...],
     seeds: Seeds,
@@ -180,11 +186,18 @@ def pull_stages(
     def implicit(block: Block, own: slice) -> None:
         given = [weight(0, i) for i in block.stages]
         moves = (scaled(stages.h, x) for x in mixed(block.a or (), lambdas[own], transpose=True))
-        found = _solved(model, solver, stages, block, list(map(add, given, moves)), transpose=True)
-        for i, w in zip(block.stages, found, strict=True):
+        system = StageSystem.of(model, solver, block.a)
+        found = solve_at(system, stages, block, list(map(add, given, moves)), transpose=True)
+        weigh = functools.partial(system.coupling.weighed, stages.h)
+        weigh, keep = (transposed(x, stages.y, model.is_dae) for x in (weigh, model.differential))
+        for i, w in zip(block.stages, map(weigh, found), strict=True):
             pull(0, i, w)
+            if model.is_dae:
+                null_part = functools.partial(_null_part, model, stages.parts[0][i])
+                terms[i].append((zeros_like(terms[i][-1][0]), jax.vjp(null_part, varied)[1](w)[0]))
         guess, rest = block.cancelling
-        solved[own] = mixed(guess, list(map(operator.sub, given, found)), transpose=True)
+        unused = [w - keep(x) for w, x in zip(given, found, strict=True)]
+        solved[own] = mixed(guess, unused, transpose=True)
         passed[own] = mixed(rest, lambdas[own], transpose=True)
 
     for block in reversed(blocks):

@@ -3,20 +3,26 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 
+from .._core import roundoff
 from .._core.model import Model, Time
 from .._core.vector import Flag, Scalar, Vector, add, combine, mixed, scaled, zeros_like
 from .._xla.barriers import stage_computed_once
-from .linear import Point, StageSystem
+from .constraints import Constrained
+from .linear import Kept, LinearSolver, StageSystem
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
-from .tableau import Block, Schedule
+from .order import TOLERANCE
+from .stage_matrix import Point
+from .tableau import Block, Matrix, Schedule
 from .times import Node, Window, node_and_time
+
+Factors: TypeAlias = dict[Matrix, Kept]
+"""By the key of their blocks."""
 
 
 @jax.tree_util.register_dataclass
@@ -34,8 +40,8 @@ class Stages:
     parts: list[list[Vector]]
     """`F_i`, for each part of the right-hand side."""
     converged: Flag
-    factors: Any = None
-    """Those of the last implicit block, if its solver is direct."""
+    factors: Factors | None = None
+    """As the step has left them."""
 
     def slope(self, i: int) -> Vector:
         """`F_i`."""
@@ -100,7 +106,7 @@ def evaluate_stages(
     schedule: Schedule,
     blocks: tuple[Block, ...],
     model: Model,
-    solver: lx.AbstractLinearSolver | None,
+    solver: LinearSolver | None,
     t: Scalar,
     y: Vector,
     h: Scalar,
@@ -108,15 +114,22 @@ def evaluate_stages(
     active: Flag,
     differentiable: bool,
     first_slope: Vector | None = None,
+    factors: Factors | None = None,
 ) -> Stages:
     """Evaluate `blocks`. Implicit stages are solved only for the `active` members."""
+    if model.is_dae:  # In no time, nothing determines the slopes of the algebraic part.
+        span = window.latest - window.earliest
+        least = roundoff.VANISHED_STEP(y) * jnp.where(span > 0, span, 1)
+        h += jax.lax.stop_gradient(jnp.where(h == 0, least, 0))
     placed = (node_and_time(schedule, i, t, h, window) for i in range(blocks[-1].stages.stop))
     nodes, times = map(list, zip(*placed, strict=True))
     h, times = h.astype(y.dtype), list(map(window.guard, times))
     values: list[Vector] = []
     parts: list[list[Vector]] = [[] for _ in schedule.matrices]
-    converged, factors = jnp.ones_like(active), {}
+    converged, factors = jnp.ones_like(active), dict(factors or {})
     for block in blocks:
+        if block.a is None and model.is_dae:
+            times[len(values)] = Constrained(times[len(values)], solver)
         block_times = [times[i] for i in block.stages]
         offsets = [stage_sum(schedule, i, parts) for i in block.stages]
         known = [add(y, scaled(h, offset)) for offset in offsets]
@@ -127,13 +140,11 @@ def evaluate_stages(
                 given or stage_computed_once(model.slope(0, block_times[0], new_values[0]))
             ]
         else:
-            assert solver is not None
-            system = StageSystem(model, solver, block.a)
+            system = StageSystem.of(model, solver, block.a)
             equations = Equations(block_times, known, h)
-            previous = stage_sum(schedule, len(values) - 1, parts) if values else None
-            guess = _slopes_towards(block, previous, offsets, y)
-            slopes, factors[block.a], solved = solve_block(
-                system, equations, guess, factors.get(block.a), active & converged
+            guess = _slopes_towards(block, _nearby(schedule, block, parts), offsets, y)
+            slopes, factors[system.key], solved = solve_block(
+                system, equations, guess, factors.get(system.key), active & converged
             )
             converged &= solved
             new_values = stage_point(system, equations, slopes).values
@@ -141,27 +152,44 @@ def evaluate_stages(
                 cancelling, rest = (mixed(matrix, offsets) for matrix in block.cancelling)
                 from_start = equations._replace(known=[add(y, scaled(h, x)) for x in rest])
                 new_values, slopes = with_implicit_derivative(
-                    system, from_start, cancelling, (new_values, slopes)
+                    system, from_start, factors[system.key], cancelling, (new_values, slopes)
                 )
             parts[0] += slopes
         for part in range(1, len(parts)):
             places = zip(block_times, new_values, strict=True)
             parts[part] += [stage_computed_once(model.slope(part, *place)) for place in places]
         values += new_values
-    last = next(reversed(factors.values()), None)
-    return Stages(schedule, y, h, nodes, times, values, parts, converged, last)
+    return Stages(schedule, y, h, nodes, times, values, parts, converged, factors or None)
 
 
-def damped(
-    model: Model, solver: lx.AbstractLinearSolver | None, stages: Stages, error: Vector
+def blank_factors(
+    schedule: Schedule, model: Model, solver: LinearSolver | None, t: Scalar, y: Vector
+) -> Factors | None:
+    """For a sweep to hand from step to step, if they outlast one."""
+    if solver is None or not solver.keeps_factors:
+        return None
+    systems = (StageSystem.of(model, solver, block.a) for block in schedule.blocks if block.a)
+    h, each = t.astype(y.dtype), {system.key: system for system in systems}
+    return {
+        key: system.blank(Point([t] * len(system.coupling.a), [y] * len(system.coupling.a), h))
+        for key, system in each.items()
+    }
+
+
+def damped_defect(
+    model: Model, solver: LinearSolver | None, stages: Stages, slope: Vector, wanted: Vector
 ) -> Vector:
-    """`(I - γhJ)⁻¹ error`: what a stiff system leaves of it. Source: Hairer and Wanner (IV.8)."""
-    blocks = {block.a: block for block in stages.schedule.blocks if block.a}
-    if solver is None or not blocks:
-        return error
-    a, block = list(blocks.items())[-1]
-    system = StageSystem(model, solver, a)
-    return system.newton_update(stages.factors, stages.point(block), [error] * len(a))[-1]
+    """`(I - γhJ)⁻¹ (slope - wanted)`: what a stiff system leaves of it.
+
+    Source: Hairer and Wanner (IV.8).
+    """
+    blocks = [block for block in stages.schedule.blocks if block.a]
+    if not blocks or stages.factors is None:
+        return slope - wanted
+    system = StageSystem.of(model, solver, blocks[-1].a)
+    defect = model.differential(slope) - system.coupling.weighed(stages.h, wanted)
+    rhs = [defect] * len(blocks[-1].stages)
+    return system.newton_update(stages.factors[system.key], stages.point(blocks[-1]), rhs)[-1]
 
 
 def has_nonfinite_jacobian(model: Model, stages: Stages) -> Flag:
@@ -175,10 +203,17 @@ def has_nonfinite_jacobian(model: Model, stages: Stages) -> Flag:
     return found
 
 
+def _nearby(schedule: Schedule, block: Block, parts: list[list[Vector]]) -> Vector | None:
+    """The offset of an earlier stage at the same node, or else of the one before."""
+    done, node = schedule.c[: block.stages.start], schedule.c[block.stages.start]
+    same = [i for i, c in enumerate(done) if abs(c - node) <= TOLERANCE]
+    return stage_sum(schedule, (same or [len(done) - 1])[-1], parts) if done else None
+
+
 def _slopes_towards(
     block: Block, target: Vector | None, offsets: list[Vector | None], like: Vector
 ) -> list[Vector]:
-    """Slopes that put the block's stages on the previous one: a safe start even when stiff."""
+    """Slopes that put the block's stages on an earlier one: a safe start even when stiff."""
     gaps = [combine([1.0, -1.0], [target, offset]) for offset in offsets]
     inverse = np.linalg.pinv(np.array(block.a)).tolist()
     return [add(zeros_like(like), combine(row, gaps)) for row in inverse]

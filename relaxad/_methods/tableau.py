@@ -139,6 +139,14 @@ class Schedule:
         rows = self.matrices[0]
         return rows.index(self.b) if self.b in rows and self.is_plain else None
 
+    @property
+    def suits_constraints(self) -> bool:
+        """Is it stiffly accurate, with each stage implicit or else on the step's start?"""
+        rows, blocks = self.matrices[0], self.blocks
+        is_last = any(np.allclose(row, self.b, rtol=0, atol=TOLERANCE) for row in rows)
+        loose = (np.any(x.cancelling[1] if x.a else rows[x.stages.start]) for x in blocks)
+        return len(self.matrices) == 1 and is_last and not any(loose)
+
     def stage_nearest(self, node: float) -> int:
         """The first, if several are as near."""
         return int(np.argmin(np.abs(np.subtract(self.c, node))))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ MOST_INLINED = 200
 """Operations on scalars. A call costs about as much as a few dozen of them."""
 MOST_INLINED_PER_ENTRY = 24
 """More, for each entry of a large result: it has to be stored, and cannot be updated in place."""
+Body = Callable[[Sequence[Array]], list[Array]]
 
 
 def count_calls(module: Module, program: Any) -> None:
@@ -52,12 +53,13 @@ def finish(parameters: Sequence[Array], *more: str) -> str:
 
 
 def define(
-    module: Module, program: Any, inputs: Sequence[tuple[Type, bool]], donated: Container[int] = ()
+    module: Module, body: Body, inputs: Sequence[tuple[Type, bool]], donated: Container[int] = ()
 ) -> tuple[str, list[Array]]:
     """Write a function of pointers to the inputs and the outputs. Returns its name and those."""
-    with writing(module):
+    with writing(module) as code:
         arguments = [parameter(*x, i in donated) for i, x in enumerate(inputs)]
-        results = evaluate(program, arguments)
+        code.varies = any(x.varies for x in arguments)
+        results = body(arguments)
         outputs = [parameter(Type(x.shape, x.dtype), x.varies) for x in results]
         with held(results):
             for result, output in zip(results, outputs, strict=True):
@@ -90,17 +92,22 @@ def _split(module: Module, program: Any) -> Split | None:
 
 
 def _as_function(program: Any, operands: Sequence[Array]) -> list[Array]:
-    code, module, jaxpr = current(), current().module, open_jaxpr(program)
+    return outlined(id(open_jaxpr(program)), functools.partial(evaluate, program), operands)
+
+
+def outlined(name: Hashable, body: Body, operands: Sequence[Array]) -> list[Array]:
+    """`body(operands)`, as the call of a function that all of this `name` share."""
+    code, module = current(), current().module
     for x in operands:
         settle(x)
     inputs = tuple((Type(x.shape, x.dtype), x.varies) for x in operands)
-    if (key := ("function", id(jaxpr), inputs)) not in module.cache:
-        module.cache[key] = define(module, program, inputs)
-    name, outputs = module.cache[key]
+    if (key := ("function", name, inputs)) not in module.cache:
+        module.cache[key] = define(module, body, inputs)
+    function, outputs = module.cache[key]
     arguments = [x if x.is_whole else x.copy(in_memory=True) for x in operands]
     results = [Array.empty(x.shape, x.dtype, in_memory=True, varies=x.varies) for x in outputs]
     pointers = "".join(f", {x.memory}" for x in (*arguments, *results))
-    code.write(f"call void {name}(i8* %scratch{pointers})")
+    code.write(f"call void {function}(i8* %scratch{pointers})")
     return results
 
 

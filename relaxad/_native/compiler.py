@@ -11,11 +11,11 @@ import jax.core
 import numpy as np
 from jax.interpreters import partial_eval as pe
 
-from . import abi, control, entry, ffi  # noqa: F401 (`control` enters its rules.)
+from . import abi, control, entry, ffi, fourier, sparse_products  # noqa: F401 (They enter rules.)
 from .calls import count_calls, define
 from .code import Module, Style, Unsupported
 from .ensembles import Ensemble, call_for_each
-from .equations import type_of
+from .equations import evaluate, type_of
 
 # An executable may be loaded before anything is solved. But until JAX has started, a refusal would
 # keep it from starting, so an unknown version waits for the first solve, which can catch that.
@@ -64,9 +64,8 @@ def _staged(
         else:
             inputs = list(itertools.compress(jax.tree.leaves(arguments), used))
             own = [i for i, x in enumerate(inputs) if any(x is y for y in donated)]
-            name, _ = define(
-                module, program, [(type_of(jax.typeof(x)), False) for x in inputs], own
-            )
+            types = [(type_of(jax.typeof(x)), False) for x in inputs]
+            name, _ = define(module, functools.partial(evaluate, program), types, own)
             results = entry.call(module, name, inputs, closed.out_avals, donated=own)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

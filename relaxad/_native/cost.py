@@ -24,8 +24,18 @@ class Cost(NamedTuple):
 
 
 _SERIES = {"sin", "cos", "exp", "expm1", "log", "log1p", "tanh", "logistic"}
-_SERIES_COST = 32
+_SERIES_COST, _PASS_COST = 32, 4
 _known: weakref.WeakKeyDictionary[Jaxpr, Cost] = weakref.WeakKeyDictionary()
+
+
+def radices_of(length: int) -> list[int] | None:
+    """The passes of a Fourier transform. A length with a larger prime factor has no rule."""
+    found = []
+    for radix in (4, 2, 3, 5, 7):
+        while length > 1 and length % radix == 0:
+            found.append(radix)
+            length //= radix
+    return found if length == 1 else None
 
 
 def together(costs: Iterable[Cost]) -> Cost:
@@ -56,6 +66,10 @@ def _of_equation(equation: JaxprEqn) -> Cost:
         summed = equation.params["dimension_numbers"][0][0]
         count = math.prod(sizes[-1]) * math.prod(sizes[0][axis] for axis in summed)
         return Cost(count, entries, count)
+    if name == "fft":
+        radices = list(map(radices_of, equation.params["fft_lengths"]))
+        passes = sum(len(x or ()) for x in radices)
+        return Cost(_PASS_COST * passes * entries, entries, unknown=None in radices)
     if name in ("lu", "cholesky"):
         count = entries * sizes[0][-1] // 2
         return Cost(count, entries, count)

@@ -14,7 +14,7 @@ from .._core.members import anyone
 from .._core.model import Model
 from .._core.occasional import Moment
 from .._core.vector import Count, masked, select
-from .._methods.stages import Step, has_nonfinite_jacobian
+from .._methods.stages import Factors, Step, has_nonfinite_jacobian
 from .._relaxation.correction import Corrected, Known
 from .._relaxation.gamma.relaxer import Relaxer
 from .._results import Status, first_failure
@@ -25,7 +25,8 @@ from .events.derivatives import with_implicit_length
 from .events.review import review
 from .march import Counters, March
 from .plan import Firing, Inputs, Limits, Plan, Saved
-from .row import Kind, Place, Row
+from .restart import restored
+from .row import Kind, Place, Row, has
 from .saves import with_saves
 from .step import take_step
 from .stops import Stop, choose_stop
@@ -46,10 +47,15 @@ class Attempt(NamedTuple):
 
 
 def attempt(
-    plan: Plan, inputs: Inputs, limits: Limits, march: March, buffer: Saved | None = None
+    plan: Plan,
+    inputs: Inputs,
+    limits: Limits,
+    march: March,
+    buffer: Saved | None = None,
+    factors: Factors | None = None,
 ) -> Attempt:
     stop, place = begin(plan, inputs, limits, march)
-    step = take_step(plan, inputs, place, march.y, stop.active, plan.adaptive, march.slope)
+    step = take_step(plan, inputs, place, march.y, stop.active, plan.adaptive, march.slope, factors)
     return finish(plan, inputs, limits, march, stop, step, buffer)
 
 
@@ -78,13 +84,27 @@ def finish(
         tried, buffer = with_saves(plan, inputs, limits, march, tried, end.t, buffer)
     if plan.events:
         return _with_events(plan, inputs, limits, march, tried, end)._replace(buffer=buffer)
-    done = _commit(plan, march, tried, end, judge(plan, inputs, march, tried), None)
-    done = done._replace(buffer=buffer)
+    verdict = judge(plan, inputs, march, tried)
+    if plan.restores:
+        tried, verdict = _past_jump(plan, inputs, march, tried, end, verdict)
+    done = _commit(plan, march, tried, end, verdict, None)
+    done = done._replace(reached=Moment(end.t, corrected.y), buffer=buffer)
     if corrected.unfinished is None:
         return done
     stalled = anyone(corrected.unfinished)
     after, kind = select(stalled, (march, int(Kind.VOID)), (done.march, done.row.kind))
     return done._replace(march=after, row=done.row._replace(kind=kind), stalled=stalled)
+
+
+def _past_jump(
+    plan: Plan, inputs: Inputs, march: March, tried: Candidate, end: Clock, verdict: Verdict
+) -> tuple[Candidate, Verdict]:
+    crosses, reached = verdict.kept & has(tried.stop.kind, Kind.CROSSES), tried.corrected.y
+    y = restored(plan, inputs, march.counters.jumps, crosses, crosses, Moment(end.t, reached))
+    fails = crosses & ~y.is_finite()
+    status = first_failure((fails, Status.inconsistent_state), otherwise=verdict.status)
+    tried = tried._replace(corrected=tried.corrected._replace(y=y))
+    return tried, verdict._replace(kept=verdict.kept & ~fails, status=status)
 
 
 def _with_events(

@@ -16,7 +16,7 @@ from .._methods.stage_derivatives import (
     push_stages,
     through_offsets,
 )
-from .._methods.stages import Step
+from .._methods.stages import Factors, Step
 from .._relaxation.correction import Pushed
 from .duration import duration_partials
 from .march import March
@@ -49,11 +49,12 @@ def take_with_tangents(
     changes: Changes,
     slope_dot: Vector | None,
     sources: list[Vector] | None,
+    factors: Factors | None,
 ) -> tuple[Step, StepTangents]:
     """`slope_dot` is the tangent of the march's slope."""
     model, every_stage = inputs.model, plan.adaptive
     if not plan.schedule.is_plain or sources is not None:
-        step = take_step(plan, inputs, place, march.y, active, every_stage)
+        step = take_step(plan, inputs, place, march.y, active, every_stage, factors=factors)
         dot = push_stages(model, plan.linear_solver, step.stages, *changes, sources, every_stage)
         return step, dot
 

@@ -15,6 +15,7 @@ from .._core.model import Model
 from .._core.occasional import Moment
 from .._core.pace import Pace
 from .._core.vector import Flag, Scalar, Vector, add, combine, select, with_value, zeros_like
+from .._methods.constraints import consistent
 from .._methods.stages import Stages, Step
 from .._methods.tableau import Schedule
 from .._relaxation.level import Level, level_of, onto_level
@@ -22,6 +23,7 @@ from .._relaxation.projection.laws import gradients_at, values_at
 from .._relaxation.projection.partials import implied_move
 from .._relaxation.projection.projector import Projector
 from .._relaxation.projection.search import find_projection
+from .pieces import window_between
 from .plan import Plan
 
 
@@ -143,7 +145,7 @@ class Interpolant(NamedTuple):
         return self.start.y + elapsed * self.state.mean(theta), self.state.rate(theta)
 
     def at(self, plan: Plan, model: Model, t: Scalar) -> tuple[Vector, Flag]:
-        """The state, and whether it keeps the laws."""
+        """The state, and whether it keeps the laws, or the constraints of a DAE."""
         elapsed, at_end = t - self.start.t, t == self.end.t
         theta, inside = elapsed * self.per_span, (elapsed != 0) & ~at_end
         move = self.state.change(elapsed, theta)
@@ -154,6 +156,12 @@ class Interpolant(NamedTuple):
             gain = self.laws.course.change(elapsed, theta)
             y, kept = self.laws.onto(plan, model, Step(stages, self.state.mean(theta), move), gain)
             kept |= ~inside | plan.correction.may_skip
+        if plan.is_dae:
+            window = window_between(
+                plan, *jax.lax.stop_gradient((self.start.t,) * 2 + (self.end.t,))
+            )
+            y = consistent(model, plan.linear_solver, window.clip(t), y, kept)
+            kept = y.is_finite()
         # At the end it is the step's own state, to the last bit.
         exact = select(at_end, jax.lax.stop_gradient(self.end.y), y)
         return with_value(exact, y), kept

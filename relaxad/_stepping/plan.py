@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jaxtyping import Array, Float, Int
 
 from .._core.model import Model, Varied
 from .._core.occasional import Moment
 from .._core.pace import Pace
 from .._core.vector import Count, Scalar, Vector
+from .._methods.linear import LinearSolver
 from .._methods.tableau import Schedule
 from .._relaxation.correction import Correction, Plain
 from .._xla.sizes import CHUNK_LENGTH
@@ -41,7 +41,7 @@ class Plan:
     """Everything about a solve that is fixed when it is compiled."""
 
     schedule: Schedule
-    linear_solver: lx.AbstractLinearSolver | None
+    linear_solver: LinearSolver | None
     correction: Correction
     stretches_time: bool
     """RRK: does a regular step advance time by `γh`?"""
@@ -72,6 +72,8 @@ class Plan:
     """Does it keep the end of each step for dense output, whatever else it saves?"""
     tests_saves: bool = False
     """Must interpolated saves pass an error test, which may then shorten the steps?"""
+    is_dae: bool = False
+    """May the mass matrix be singular?"""
     saves_events: bool = False
     """Does a step that ends at an event take the place of a save time?"""
     brief: bool = False
@@ -105,8 +107,18 @@ class Plan:
         return self.saves == "steps" or self.has_side_steps or self.saves_events
 
     @property
+    def restores(self) -> bool:
+        """Is a DAE made consistent again, after a jump or an action?"""
+        return self.is_dae and bool(self.num_jumps or self.events)
+
+    @property
+    def resets_state(self) -> bool:
+        """May the state leap at the end of a step? A save at that time then comes after."""
+        return bool(self.events) or self.restores
+
+    @property
     def records_ends(self) -> bool:
-        return bool(self.events or self.has_save_fn or self.interpolates)
+        return self.resets_state or self.has_save_fn or self.interpolates
 
     @property
     def reuses_last_stage(self) -> bool:
@@ -136,6 +148,10 @@ class Plan:
         """Elsewhere a test is cheap, or most steps need one anyway."""
         others = self.adaptive, self.schedule.implicit, self.events, self.progress, self.brief
         return self.on_gpu and not (any(others) or self.differentiable)
+
+    def without_native_code(self) -> "Plan":
+        solver = self.linear_solver
+        return replace(self, linear_solver=solver and solver.without_native_code())
 
     def at(self, pace: Pace) -> "Plan":
         return replace(self, correction=replace(self.correction, pace=pace))

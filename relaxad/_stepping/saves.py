@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.members import anyone, put, take
+from .._core.members import anyone, if_anyone, put, take
 from .._core.occasional import Moment
 from .._core.vector import Count, Flag, Scalar, Tree, Vector
-from .._methods.stages import damped
+from .._methods.stages import damped_defect
 from .._methods.times import Window
 from .._native.cost import cost_of
 from .._results import Status
@@ -43,12 +43,6 @@ def save_time(
 def entry_of(order: Count | None, index: Count) -> Count:
     """Where a save is in the buffer."""
     return index if order is None else take(order, index)
-
-
-def if_anyone(flags: Flag, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """A loop, because XLA copies a buffer that passes through a branch."""
-    once = lambda carry: (jnp.array(False), update(carry[1]))  # noqa: E731
-    return jax.lax.while_loop(lambda carry: carry[0], once, (anyone(flags), state))[1]
 
 
 class _Passed(NamedTuple):
@@ -111,7 +105,7 @@ def _due_in(
     """Does a save belong to the step, if all before it do?"""
     log, hunt, kind, sign = march.counters.events, march.hunt, tried.stop.kind, inputs.heading
     # A save comes after whatever fires at its time.
-    most, forced, takes_end = plan.num_saves, False, has(kind, Kind.ENDS) | (not plan.events)
+    most, forced, takes_end = plan.num_saves, False, has(kind, Kind.ENDS) | (not plan.resets_state)
     if limits.script is not None and log is not None:
         before = take(limits.script.saves, log.number)
         most, takes_end = jnp.where(before < 0, most, before), takes_end | (before >= 0)
@@ -150,8 +144,8 @@ def _squared_error(
     error, (plain, slope) = jnp.zeros_like(t), curve.plainly(t)
     if _calls_f(plan, inputs):
         window = window_at(plan, inputs, jax.lax.stop_gradient(place))
-        defect = slope - inputs.model.velocity(window.guard(window.clip(t)), plain)
-        defect = damped(inputs.model, plan.linear_solver, stages, defect)
+        wanted = inputs.model.velocity(window.guard(window.clip(t)), plain)
+        defect = damped_defect(inputs.model, plan.linear_solver, stages, slope, wanted)
         error = squared_norm((stages.h / LARGEST_DEFECT) * defect, weights)
     if curve.laws is not None:
         error = jnp.maximum(error, squared_norm(y - plain, weights) / LARGEST_SHIFT**2)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._core import roundoff
 from .._core.members import put, take
 from .._core.vector import Count, Flag, Scalar, select, with_tangent_of
 from .events.bracket import MOST_TRIALS, TRIALS_PER_EVENT
@@ -55,7 +56,9 @@ def choose_stop(plan: Plan, inputs: Inputs, limits: Limits, march: March) -> Sto
         full = full if longest is None else jnp.clip(full, -longest, longest)
     next_target, landing = _aim(plan, inputs, march)
     aim, distance = next_target, march.clock.until(next_target)
-    lands = advice.must_land | (sign * full >= sign * distance)
+    # A DAE's step stretches to leave no sliver, in which the algebraic slopes would be noise.
+    reach = full * (1 + roundoff.CLEAN(march.y)) if plan.is_dae else full
+    lands = advice.must_land | (sign * reach >= sign * distance)
     if plan.events:
         own, chosen = _for_events(plan, inputs, limits, march, next_target, landing)
         aim, distance, landing = select(chosen, own, (aim, distance, landing))
@@ -77,7 +80,7 @@ def _aim(plan: Plan, inputs: Inputs, march: March) -> tuple[Scalar, Count]:
         return end, kind
     save = take(targets, counters.saved)
     is_due = (counters.saved < plan.num_saves) & (inputs.heading * (end - save) >= 0)
-    if plan.events and plan.num_jumps:  # A save comes after whatever fires at its time.
+    if plan.resets_state and plan.num_jumps:  # A save comes after whatever fires at its time.
         is_due &= (save != end) | (kind == int(Kind.LAST))
     return select(is_due, (save, jnp.int32(Kind.SIDE)), (end, kind))
 

@@ -14,15 +14,17 @@ from .._core.occasional import Moment
 from .._core.pace import Pace
 from .._core.vector import Count, Flag, Vector, masked, select, sum_of, zeros_like
 from .._methods.stage_derivatives import Seeds
-from .._methods.stages import Step
+from .._methods.stages import Factors, Step
+from .._results import Status
 from .._stepping.derivatives import Adjoint, adjoint_step
 from .._stepping.events.derivatives import pull_event
 from .._stepping.interpolant import Knots
 from .._stepping.plan import Direction, Inputs, Outputs, Plan, Saved, Wanted
 from .._stepping.replay import state_after
+from .._stepping.restart import pull_restart, pull_start, started
 from .._stepping.row import Row
 from .._stepping.saves import entry_of
-from .._stepping.step import take_step
+from .._stepping.step import factors_after, first_factors, take_step
 from .._stepping.stops import TimeCotangents, pull_length
 from .._xla.barriers import computed_once
 from . import checkpoints
@@ -46,6 +48,7 @@ class _State(NamedTuple):
     stack: checkpoints.Stack | None
     internals: Internals | None
     books: Books | None
+    factors: Factors | None
 
 
 def _last_nonzero(buffer: Saved | Moment | None, count: Count, order: Count | None = None) -> Count:
@@ -93,6 +96,8 @@ def adjoint_sweep(
     if any(not all(spans[i]) for i in wanted.parameters):
         is_used = (last_used >= 0) | (last_event >= 0) | (last_node >= 0)
         inputs = with_healthy_stand_ins(inputs, is_used & tape.stepped)
+    given, running = inputs, jnp.full_like(tape.saved, Status.running)
+    inputs, status = started(plan, inputs, running)
     model, varied = inputs.model, inputs.model.varied(wanted.parameters)
     in_time = wanted.times or plan.stretches_time or plan.has_conditions
 
@@ -105,7 +110,7 @@ def adjoint_sweep(
         return state._replace(next_row=state.next_row + stalled), stalled
 
     def retreat(plan: Plan, state: _State, row: Row) -> _State:
-        index, lam, times, p_bar, saved, fired, nodes, stack, internals, books = state
+        index, lam, times, p_bar, saved, fired, nodes, stack, internals, books, factors = state
         if stack is None:
             y = take(tape.states, jnp.maximum(index, 0))
         else:
@@ -122,7 +127,8 @@ def adjoint_sweep(
         y = select(row.live, y, inputs.y0)
 
         incoming = masked(row.moves, Saved(lam, times.t, jnp.zeros_like(row.record.gamma)))
-        step = take_step(plan, inputs, row.place, y, row.live, bool(auditor or plan.interpolates))
+        every_stage = bool(auditor or plan.interpolates)
+        step = take_step(plan, inputs, row.place, y, row.live, every_stage, factors=factors)
         if nodes is not None:
             incoming = sum_of(incoming, masked(row.moves, take(cotangent.nodes, nodes)))
         if plan.saves_ends and cotangent.saved is not None:
@@ -132,6 +138,10 @@ def adjoint_sweep(
             incoming, p_bar = sum_of(incoming, bar), sum_of(p_bar, direct)
         if auditor and books and (plan.events or (plan.num_jumps and wanted.times)):
             books = auditor.with_result(books, row.fires | row.crosses)
+        if plan.restores and row.end is not None:
+            reached = Moment(row.end, step.end)
+            incoming, direct = pull_restart(plan, inputs, row, reached, incoming, varied)
+            p_bar = sum_of(p_bar, direct)
         if cotangent.events is not None and fired is not None:
             bar = masked(row.fires, take(cotangent.events, fired))
             incoming, direct = pull_event(plan, inputs, step, row, incoming, bar, varied)
@@ -161,7 +171,8 @@ def adjoint_sweep(
             xi_star = (-inputs.dt * times.t * plan.time_follows_gamma).astype(lam.dtype)
             found = Internals(incoming.y, back.stages, step.d.dot(incoming.y), xi_star)
             internals = put(internals, jnp.where(row.live, saved, 0), found)
-        return _State(index - 1, lam, times, p_bar, saved, fired, nodes, stack, internals, books)
+        rest = stack, internals, books, factors_after(step, factors)
+        return _State(index - 1, lam, times, p_bar, saved, fired, nodes, *rest)
 
     books = auditor and auditor.start(inputs, varied, tape.length)
     end = time_loop(
@@ -180,6 +191,7 @@ def adjoint_sweep(
             stack=checkpoints.initial_stack(plan, tape) if taping.is_thinned(plan) else None,
             internals=sources and blank_internals(sources, inputs),
             books=books,
+            factors=first_factors(plan, inputs),
         ),
         unfinished=lambda state: state.next_row >= 0,
         fraction_done=lambda state: 1 - (state.next_row + 1) / length,
@@ -199,7 +211,8 @@ def adjoint_sweep(
         is_read = jnp.full_like(tape.solved, wanted.y0 or wanted.times)
         closed = auditor.with_result(end.books, is_read)
         findings = auditor.findings(closed, inputs, closed.row + 1, books.row + 1)
-    return Direction(lam, tau, dt_bar, targets_bar, p_bar), end.internals, findings
+    bar = Direction(lam, tau, dt_bar, targets_bar, p_bar)
+    return pull_start(plan, given, status == running, bar), end.internals, findings
 
 
 def _paces(plan: Plan) -> tuple[Pace, ...]:
@@ -218,7 +231,7 @@ def _through_save_fn(
     model, t, due = inputs.model, row.end, bar.y.max_norm() != 0
 
     def pull() -> tuple[Saved, Varied | None]:
-        at = Moment(t, state_after(plan, model, step, row))
+        at = Moment(t, state_after(plan, inputs, step, row))
         return pull_kept(model, due, at, bar, varied)
 
     nothing = bar._replace(y=zeros_like(step.d)), zeros_like(varied)

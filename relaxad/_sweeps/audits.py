@@ -206,7 +206,8 @@ class Auditor(NamedTuple):
             )
         others = _as_vectors(inputs, error.parameters), _as_vectors(inputs, p_bar)
         books = self._after(books, inputs, step, row, Entry(own, error.lam, *lams, *others), p_bar)
-        return books if len(others[0]) == len(p_bar) else self.with_result(books, row.live)
+        is_all = model.functions.reads_directly.issuperset(p_bar)
+        return books if is_all else self.with_result(books, row.live)
 
     def with_result(self, books: Books, is_read: Flag) -> Books:
         return books._replace(audit=auditing.with_result(is_read, books.audit))
@@ -221,8 +222,13 @@ class Auditor(NamedTuple):
 
 
 def _audited(inputs: Inputs, varied: Varied) -> list[int]:
-    """The cotangents of a dense solution have a kink at each node. Only their sum counts."""
-    return sorted(inputs.model.functions.reads_directly.intersection(varied))
+    """The cotangents of a dense solution have a kink at each node. Only their sum counts.
+
+    That of a DAE's null space has a part that would change the rank, and converges to nothing.
+    """
+    functions = inputs.model.functions
+    null_space = functions.algebraic.reads if functions.algebraic else ()
+    return sorted(functions.reads_directly.intersection(varied).difference(null_space))
 
 
 def _as_vectors(inputs: Inputs, varied: Varied) -> list[Vector]:

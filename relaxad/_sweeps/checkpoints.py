@@ -13,9 +13,10 @@ from jaxtyping import Array, Int
 
 from .._core.members import longest, put, take
 from .._core.vector import Vector, select
+from .._methods.stages import Factors
 from .._stepping.plan import Inputs, Plan
 from .._stepping.replay import state_after
-from .._stepping.step import take_step
+from .._stepping.step import factors_after, first_factors, take_step
 from . import tape as taping
 
 
@@ -58,15 +59,17 @@ def state_at(
 ) -> tuple[Vector, Stack]:
     """The starting state of row `index`. Rows must be asked for in descending order."""
 
-    def replay(i: Int[Array, ""], y: Vector) -> Vector:
-        row = taping.row_at(plan, tape, i)
-        step = take_step(plan, inputs, row.place, y, row.moves, every_stage=False)
-        return select(row.moves, state_after(plan, inputs.model, step, row), y)
+    def replay(i: Int[Array, ""], state: tuple[Vector, Factors | None]) -> tuple:
+        (y, factors), row = state, taping.row_at(plan, tape, i)
+        step = take_step(plan, inputs, row.place, y, row.moves, False, factors=factors)
+        y = select(row.moves, state_after(plan, inputs, step, row), y)
+        return y, factors_after(step, factors)
 
     def push(stack: Stack) -> Stack:
         here, top = stack.rows[stack.top], stack.top + 1
         there = here + _distance_to_next(index - here, len(stack.rows) - top)
-        y = jax.lax.fori_loop(here, there, replay, take(stack.states, stack.top))
+        start = take(stack.states, stack.top), first_factors(plan, inputs)
+        y, _ = jax.lax.fori_loop(here, there, replay, start)
         return Stack(put(stack.states, top, y), stack.rows.at[top].set(there), top)
 
     stack = stack._replace(top=stack.top - (stack.rows[stack.top] > index))

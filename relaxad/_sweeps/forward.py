@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._core.members import anyone
 from .._core.vector import zeros_like
+from .._methods.stages import Factors
 from .._stepping.attempt import attempt
 from .._stepping.interpolant import Knots
 from .._stepping.march import Carried, Counters, start
 from .._stepping.plan import Inputs, Limits, Outputs, Plan
+from .._stepping.restart import started
+from .._stepping.step import factors_after, first_factors
 from . import tape
 from .interpolating import Saves
 from .loop import Stalled, time_loop
@@ -19,6 +22,7 @@ from .saving import Buffers, first_entry, kept, saves_start
 class _State(NamedTuple):
     carried: Carried
     buffers: Buffers
+    factors: Factors | None
     recorder: tape.Recorder | None
 
 
@@ -44,13 +48,15 @@ def forward_sweep(
     plan: Plan, inputs: Inputs, limits: Limits, record: bool
 ) -> tuple[Outputs, Counters, tape.Tape | None]:
     """Solve. With `record`, also keep what the adjoint sweep needs."""
+    inputs, status = started(plan, inputs, limits.status)
+    limits = limits._replace(status=status)
 
-    def advance(plan: Plan, state: tuple[Carried, Buffers, tape.Chunk | None]) -> tuple:
-        march, buffers, chunk = state[0].march, *state[1:]
+    def advance(plan: Plan, state: tuple[Carried, Buffers, Any, tape.Chunk | None]) -> tuple:
+        march, buffers, factors, chunk = state[0].march, *state[1:]
         # States are written while they are tested. `save_fn` sees only those of a kept step.
         given = buffers.saved if plan.interpolates and not plan.has_save_fn else None
         after, step, row, result, reached, saved, stalled = attempt(
-            plan, inputs, limits, march, given
+            plan, inputs, limits, march, given, factors
         )
         if plan.interpolates and plan.has_save_fn:
             knots = Knots.of(step.stages, row.t, reached)
@@ -59,14 +65,15 @@ def forward_sweep(
         keep = functools.partial(kept, inputs.model, row.is_saved(plan), result)
         buffers = buffers._replace(saved=saved or buffers.saved)
         buffers = buffers.written(plan, march.counters, row, keep, result, reached)
-        return (Carried.of(after), buffers, chunk and tape.record(chunk, march.y, row)), stalled
+        chunk = chunk and tape.record(chunk, march.y, row)
+        return (Carried.of(after), buffers, factors_after(step, factors), chunk), stalled
 
     def around_chunk(scan: Callable, state: _State) -> tuple[_State, Stalled]:
-        carried, buffers, recorder = state
-        (carried, buffers, chunk), stalled = scan((carried, buffers, recorder and recorder.chunk))
-        return _State(carried, buffers, recorder and tape.append(plan, recorder, chunk)), stalled
+        *own, recorder = state
+        (*own, chunk), stalled = scan((*own, recorder and recorder.chunk))
+        return _State(*own, recorder=recorder and tape.append(plan, recorder, chunk)), stalled
 
-    carried, buffers, recorder = time_loop(
+    carried, buffers, _, recorder = time_loop(
         plan,
         "solve",
         plan.correction.paces,
@@ -74,6 +81,7 @@ def forward_sweep(
         _State(
             Carried.of(start(plan, inputs, limits)),
             initial_buffers(plan, inputs),
+            first_factors(plan, inputs),
             tape.start(plan, inputs, limits) if record else None,
         ),
         unfinished=lambda state: anyone(state.carried.march.running),

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._core.members import anyone, only_from, put, take
+from .._core.members import anyone, if_anyone, only_from, put, take
 from .._core.model import Varied
 from .._core.occasional import Moment
 from .._core.vector import Count, Flag, Scalar, Tree, Vector, masked, sum_of, zeros_like
 from .._stepping.interpolant import Interpolant, Knots
 from .._stepping.plan import Direction, Inputs, Plan, Saved, Targets
 from .._stepping.row import Row
-from .._stepping.saves import entry_of, if_anyone, save_time
+from .._stepping.saves import entry_of, save_time
 from .saving import kept, pull_kept, push_kept
 
 
@@ -102,7 +102,7 @@ class Saves(NamedTuple):
     def pull(self, bars: Saved, targets_bar: Targets, p_bar: Varied, in_time: bool) -> "Pulled":
         """Add to the cotangents of the parameters, and of the times if they matter."""
         model = self.inputs.model
-        varied = model.varied(model.read_by_laws(p_bar))
+        varied = model.varied(p_bar if model.is_dae else model.read_by_laws(p_bar))
 
         def added(p_bar: Varied, members: Flag, terms: Varied) -> Varied:
             terms = only_from(members, terms, model.spans)

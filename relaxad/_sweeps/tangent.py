@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from .._core.members import anyone, put, take
 from .._core.occasional import Moment
 from .._core.vector import Scalar, Vector, select, zeros_like
+from .._methods.stages import Factors
 from .._stepping.attempt import begin, finish
 from .._stepping.derivatives import Changes, take_with_tangents, tangent_step
 from .._stepping.events.derivatives import push_event
 from .._stepping.interpolant import Knots
 from .._stepping.march import Carried, Counters, start
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Saved
+from .._stepping.restart import push_restart, push_start, started
+from .._stepping.step import factors_after, first_factors
 from .._stepping.stops import push_length
 from .audits import Auditor, Books, Findings
 from .forward import initial_buffers
@@ -31,6 +34,7 @@ class _State(NamedTuple):
     own_buffers: Buffers | None
     internals: Internals | None
     books: Books | None
+    factors: Factors | None
 
 
 def tangent_sweep(
@@ -46,17 +50,19 @@ def tangent_sweep(
 
     With `sources`, solves `E'δ = w` and reports `Δ` and `rho`.
     """
-
+    given, (inputs, status) = inputs, started(plan, inputs, limits.status)
+    limits = limits._replace(status=status)
+    direction = push_start(plan, given, limits, direction)
     model, p_dot = inputs.model, direction.parameters
 
     def advance(plan: Plan, state: _State) -> tuple[_State, Stalled]:
-        carried, delta, slope_dot, t_dot, buffers, own, internals, books = state
+        carried, delta, slope_dot, t_dot, buffers, own, internals, books, factors = state
         march, index = carried.march, carried.march.counters.saved
         stop, place = begin(plan, inputs, limits, march)
         # rho_star = Σ rho_k is t_dot / dt, so the last step shrinks by rho_star dt.
         h_dot = push_length(plan, stop, march.counters, direction, t_dot)
         source = sources and take(sources, index)
-        changes = Changes(delta, t_dot, h_dot, p_dot), slope_dot, source and source.stages
+        changes = Changes(delta, t_dot, h_dot, p_dot), slope_dot, source and source.stages, factors
         step, dot = take_with_tangents(plan, inputs, march, place, stop.active, *changes)
         after, _, row, result, reached, _, stalled = finish(plan, inputs, limits, march, stop, step)
         found = tangent_step(plan, model, step, row, dot, t_dot)
@@ -80,6 +86,8 @@ def tangent_sweep(
             assert buffers is not None
         if plan.events:
             new, reached_dot = push_event(plan, inputs, step, row, reached, new, p_dot)
+        if plan.restores:
+            new = push_restart(plan, inputs, row, reached, new, p_dot)
         last_dot = slope_dot and dot.slopes[plan.schedule.last_stage or 0]
         tangents = select(row.moves, (new.y, last_dot, new.t), (delta, slope_dot, t_dot))
         due, where = row.is_saved(plan), (plan, march.counters, row)
@@ -87,7 +95,8 @@ def tangent_sweep(
             *where, lambda: push_kept(model, due, result, new, p_dot), new, reached_dot
         )
         own = own and own.written(*where, lambda: kept(model, due, result), result, reached)
-        return _State(Carried.of(after), *tangents, buffers, own, internals, books), stalled
+        rest = buffers, own, internals, books, factors_after(step, factors)
+        return _State(Carried.of(after), *tangents, *rest), stalled
 
     march = start(plan, inputs, limits)
     zero = jnp.zeros_like(limits.status)
@@ -108,6 +117,7 @@ def tangent_sweep(
             initial_buffers(plan, inputs) if keeps_saves else None,
             sources and blank_internals(sources, inputs),
             auditor and auditor.start(inputs, {}, zero),
+            first_factors(plan, inputs),
         ),
         unfinished=lambda state: anyone(state.carried.march.running),
         fraction_done=lambda state: state.carried.march.fraction_done(inputs),

@@ -11,10 +11,11 @@ from ._odes import (
     skew_symmetric,
 )
 from ._problem import Problem
-from ._waves import burgers, kdv
+from ._waves import bbm, burgers, kdv, schrodinger
 
 __all__ = [
     "Problem",
+    "bbm",
     "burgers",
     "conserved_exponential",
     "dissipated_exponential",
@@ -25,5 +26,6 @@ __all__ = [
     "outer_solar_system",
     "pendulum",
     "rigid_body",
+    "schrodinger",
     "skew_symmetric",
 ]

@@ -1,7 +1,7 @@
 """A model with everything that `solve` needs."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxtyping import Array
@@ -23,9 +23,11 @@ class Problem(Mapping[str, Any]):
     dt: float
     x: Array | None = None
     """For a PDE, where the state's values sit. It is not an argument of `solve`."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Any further arguments that it needs, such as a `mass_matrix`."""
 
     def __iter__(self) -> Iterator[str]:
-        return iter(("f", "y0", "args", "entropy", "t1", "dt"))
+        return iter(("f", "y0", "args", "entropy", "t1", "dt", *self.options))
 
     def __len__(self) -> int:
         return len(list(iter(self)))
@@ -33,7 +35,7 @@ class Problem(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         if key not in iter(self):
             raise KeyError(key)
-        return getattr(self, key)
+        return self.options[key] if key in self.options else getattr(self, key)
 
     def __or__(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         return {**self, **changes}

@@ -1,12 +1,12 @@
-"""Nonlinear waves on periodic grids, discretized so that `½ Σ u² Δx` is conserved."""
+"""Nonlinear waves on periodic grids, discretized so that their laws are conserved."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from .. import IMEX, Conserved, SquaredNorm
+from .. import IMEX, Conserved, KenCarp4, SquaredNorm
 from ._problem import Problem
 
 Wave = Float[Array, " cells"]
@@ -55,3 +55,54 @@ def kdv(cells: int = 256) -> Problem:
     return Problem(
         IMEX(advection, dispersion), y0, 1.0, entropy, t1=120.0, dt=0.25, x=jnp.asarray(x)
     )
+
+
+def bbm(cells: int = 512) -> Problem:
+    """The Benjamin-Bona-Mahony equation `u_t - u_xxt + u_x + args (u² / 2)_x = 0` on [-45, 45].
+
+    Central differences give it a tridiagonal, periodic `mass_matrix` `M`, and conserve `½ uᵀMu Δx`.
+    The solution is the solitary wave `1.5 sech²((x - 1.5 t) / √12)`, moving once round the interval.
+    """
+    from scipy import sparse  # It is slow to import.
+
+    width = 90 / cells
+    x = width * np.arange(cells) - 45
+    shift = sparse.eye_array(cells, k=1) + sparse.eye_array(cells, k=1 - cells)
+    mass = (1 + 2 / width**2) * sparse.eye_array(cells) - (shift + shift.T) / width**2
+
+    def f(t: Any, u: Wave, steepening: Any) -> Wave:
+        left, right = jnp.roll(u, 1), jnp.roll(u, -1)
+        return (left - right) / (2 * width) * (1 + steepening * (left + u + right) / 3)
+
+    def energy(u: Wave, steepening: Any) -> Float[Array, ""]:
+        return width / 2 * jnp.sum(u**2 + ((jnp.roll(u, -1) - u) / width) ** 2)
+
+    y0, options = jnp.asarray(1.5 / np.cosh(x / np.sqrt(12)) ** 2), {"mass_matrix": mass.tocsr()}
+    return Problem(f, y0, 1.0, Conserved(energy), 60.0, 0.25, jnp.asarray(x), options)
+
+
+def schrodinger(cells: int = 256) -> Problem:
+    """The cubic Schrödinger equation `i u_t + u_xx + args |u|² u = 0` on [-20, 20], in Fourier modes.
+
+    The solution is the soliton `sech(x - 2vt) exp(i (vx + (1 - v²) t))` with `v = π / 4`, moving once
+    round the interval. The law is the mass `½ Σ |u|² Δx`. `f` is an `IMEX` with the dispersion
+    implicit, and the problem brings its `method` and its exact `linear_solver`.
+    """
+    length, speed = 40.0, np.pi / 4
+    x = length * (np.arange(cells) / cells - 0.5)
+    symbol = -1j * (2 * np.pi * np.fft.fftfreq(cells, length / cells)) ** 2
+    Field = Complex[Array, " cells"]
+
+    def focusing(t: Any, u: Field, strength: Any) -> Field:
+        return 1j * strength * (u.real**2 + u.imag**2) * u
+
+    def dispersion(t: Any, u: Field, strength: Any) -> Field:
+        return jnp.fft.ifft(jnp.asarray(symbol, u.dtype) * jnp.fft.fft(u))
+
+    def inverse(t: Any, u: Field, strength: Any, shift: Any, v: Field) -> Field:
+        return jnp.fft.ifft(jnp.fft.fft(v) / (1 - shift * jnp.asarray(symbol, v.dtype)))
+
+    y0, mass = np.exp(1j * speed * x) / np.cosh(x), Conserved(SquaredNorm(length / cells))
+    f, options = IMEX(focusing, dispersion), {"method": KenCarp4, "linear_solver": inverse}
+    t1 = length / (2 * speed)
+    return Problem(f, jnp.asarray(y0), 2.0, mass, t1, 0.05, jnp.asarray(x), options)

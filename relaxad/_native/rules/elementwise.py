@@ -130,6 +130,11 @@ FUNCTIONS: dict[str, dict[str, Callable]] = {
     "c": _COMPLEX,
 }
 """By the `dtype.kind` of the first operand, and then by the primitive's name."""
+ENTRY_BY_ENTRY = (
+    *(_INTEGER | _FLOAT | _COMPLEX),
+    *("integer_pow", "round", "conj", "convert_element_type", "select_n"),
+)
+"""The names of the primitives whose result reads each operand at its own position."""
 
 
 def scalar_function(name: str, operand: Array) -> Callable:

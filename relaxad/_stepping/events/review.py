@@ -13,6 +13,7 @@ from ..._results import Status, first_failure
 from ..clock import Clock
 from ..march import March
 from ..plan import EventLog, Firing, Inputs, Limits, Plan
+from ..restart import restored
 from ..row import Kind, has
 from ..verdict import Candidate, Verdict, judge
 from .bracket import Bracket
@@ -48,9 +49,10 @@ def review(
     fires = verdict.kept & (firing.which >= 0)
     fired = masked(fires, flags_of(plan, firing.which))
     ends = (fired & traits(plan, "ends")).any(axis=-1)
-    y, known = _act(plan, inputs, fires, firing, end, tried.corrected.known)
+    after, known = _act(plan, inputs, fires, firing, end, tried.corrected.known)
 
     breaks = verdict.kept & has(kind, Kind.CROSSES)
+    y = restored(plan, inputs, march.counters.jumps, breaks, breaks | fires, Moment(end.t, after))
     piece = None if march.counters.jumps is None else march.counters.jumps + breaks
     if hunt is not None:
         hunt = _restart(plan, inputs, march, piece, Moment(end.t, y), hunt, fired, breaks)
@@ -66,7 +68,8 @@ def review(
     failure = first_failure(
         (too_soon, Status.events_pile_up),
         (fires & (log.number >= plan.max_events), Status.too_many_events),
-        (fires & ~y.is_finite(), Status.nonfinite_action),
+        (fires & ~after.is_finite(), Status.nonfinite_action),
+        (plan.restores and verdict.kept & ~y.is_finite(), Status.inconsistent_state),
         (hunt is not None and ~hunt.lookout.is_finite & verdict.kept, Status.nonfinite_condition),
         otherwise=Status.running,
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..._core import roundoff
 from ..._core.occasional import Moment
 from ..._core.vector import Count, Scalar
+from ..._methods import constraints
 from ..pieces import condition_time, window_of
 from ..plan import Inputs, Plan, Sides
 from .conditions import EventFlags, PerEvent, with_gradient
@@ -35,7 +36,8 @@ class Survey(NamedTuple):
         """`h` is the length of the steps nearby, which limits how well a time is known."""
         inputs, (t, y), h = jax.lax.stop_gradient((inputs, at, h))
         window, t = window_of(plan, inputs, piece), condition_time(plan, inputs, piece, t)
-        velocity = inputs.model.velocity(guard(sides, window, window.clip(t)), y)
+        now = guard(sides, window, window.clip(t))
+        velocity = constraints.velocity(inputs.model, plan.linear_solver, now, y)
 
         def one(event: int) -> Survey:
             value, (per_time, gradient) = with_gradient(inputs.model, t, y, event=event)

@@ -1,0 +1,111 @@
+"""A sparse `L D U` factorization with fixed pivots, and its solves, real or complex."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Inexact
+
+from .._native.kernels import Machine, kernel
+from .elimination import Elimination
+
+
+class Factors(NamedTuple):
+    """The triangles have ones on their diagonals, and their entries `in_waves`."""
+
+    lower: Inexact[Array, " fill"]
+    upper: Inexact[Array, " fill"]
+    reciprocals: Inexact[Array, " size"]
+
+
+def factor(plan: Elimination, values: Inexact[Array, " entries"]) -> Factors:
+    """Of the matrix with these values, which add up where a place repeats. It has no derivative."""
+    count = len(plan.fill.pivots)
+    return Factors(*_factor(plan, (count, count, plan.size), values))
+
+
+def solve(
+    plan: Elimination, factors: Factors, rhs: Inexact[Array, " size"], transpose: bool = False
+) -> Inexact[Array, " size"]:
+    lower, upper, reciprocals = factors
+    triangles = (upper, lower) if transpose else (lower, upper)
+    return _solve((plan, transpose), (plan.size,), *triangles, reciprocals, rhs)[0]
+
+
+@kernel("relaxad_sparse_factor")
+def _factor(machine: Machine, plan: Elimination, values: Any) -> list[Any]:
+    """Crout's order: each pivot's row and column take the updates of all earlier pivots."""
+    size, count, each = plan.size, len(plan.fill.pivots), machine.each
+    starts, pivots, others = map(machine.table, plan.fill)
+    earlier, earlier_starts = map(machine.table, plan.by_other)
+    places, waves = machine.table(plan.places), machine.table(plan.in_waves)
+    entries, column, row = map(machine.zeros, (2 * count + size, size, size))
+    lower, upper, reciprocals = map(machine.zeros, (count, count, size))
+
+    @each(0, len(plan.places))
+    def _(e: Any) -> None:
+        entries[places[e]] += values[e]
+
+    @each(0, size)
+    def _(i: Any) -> None:
+        @each(starts[i], starts[i + 1])
+        def _(e: Any) -> None:
+            column[others[e]], row[others[e]] = entries[e], entries[count + e]
+
+        @each(earlier_starts[i], earlier_starts[i + 1])
+        def _(position: Any) -> None:
+            link = earlier[position]
+            left, above = entries[link], entries[count + link]
+            entries[2 * count + i] -= left * above
+
+            @each(link + 1, starts[pivots[link] + 1])
+            def _(e: Any) -> None:
+                column[others[e]] -= entries[e] * above
+                row[others[e]] -= left * entries[count + e]
+
+        # A zero becomes one. That changes the matrix by rank one, which a Krylov step makes good.
+        reciprocal = reciprocals[i] = 1 / machine.one_for_zero(entries[2 * count + i])
+
+        @each(starts[i], starts[i + 1])
+        def _(e: Any) -> None:
+            entries[e], entries[count + e] = column[others[e]] * reciprocal, row[others[e]]
+
+    @each(0, count)
+    def _(e: Any) -> None:
+        own = waves[e]
+        lower[e], upper[e] = entries[own], entries[count + own] * reciprocals[pivots[own]]
+
+    return [lower, upper, reciprocals]
+
+
+@kernel("relaxad_sparse_solve")
+def _solve(
+    machine: Machine, how: tuple[Elimination, bool], first: Any, second: Any, scales: Any, rhs: Any
+) -> list[Any]:
+    """One flat loop for each triangle, since most rows are too short for a loop of their own."""
+    (plan, transpose), each = how, machine.each
+    pivots, others = (machine.table(x[plan.in_waves]) for x in plan.fill[1:])
+    orders = [machine.table(x) for x in (plan.row_order, plan.column_order)]
+    (given, wanted), count = orders[:: -1 if transpose else 1], len(plan.in_waves)
+    x, result = machine.zeros(plan.size), machine.zeros(plan.size)
+
+    @each(0, plan.size)
+    def _(i: Any) -> None:
+        x[i] = rhs[given[i]]
+
+    @each(0, count)
+    def _(e: Any) -> None:
+        x[others[e]] -= first[e] * x[pivots[e]]
+
+    @each(0, plan.size)
+    def _(i: Any) -> None:
+        x[i] *= scales[i]
+
+    @each(0, count)
+    def _(back: Any) -> None:
+        e = count - 1 - back
+        x[pivots[e]] -= second[e] * x[others[e]]
+
+    @each(0, plan.size)
+    def _(i: Any) -> None:
+        result[wanted[i]] = x[i]
+
+    return [result]
