@@ -22,6 +22,7 @@ from . import (
     orbits,
     output_times,
     scaling,
+    stiff,
     work_precision,
 )
 from .systems import long_runs
@@ -32,6 +33,7 @@ PARTS = (
     "backends",
     "ensembles",
     "doses",
+    "stiff",
     "accuracy",
     "orbits",
     "derivative-control",
@@ -97,6 +99,8 @@ def main():
         add(ensembles.report(options.quick, rounds))
     if "doses" in parts:
         add(doses.report(options.quick, rounds))
+    if "stiff" in parts:
+        add(stiff.report(options.quick, rounds))
     if "accuracy" in parts:
         add(
             accuracy.report(dict(list(long_runs().items())[: 1 if options.quick else None]), rounds)

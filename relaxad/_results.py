@@ -39,9 +39,9 @@ class RESULTS(eqx.Enumeration):
     )
     stage_not_converged = (
         "An implicit stage did not converge. Steps that are too long can cause this. Check that "
-        "`f` is smooth and has any structure that `linear_solver` assumes or `jac_sparsity` claims, "
-        "and that a function given as `linear_solver` inverts `M - shift J`. For a large system "
-        "that is not sparse, pass a `preconditioner`."
+        "`f` is smooth and has any structure that `linear_solver` assumes or `jac_sparsity` "
+        "claims, and that a function given as `linear_solver` inverts `M - shift J`. For a large "
+        "system that is not sparse, pass a `preconditioner`."
     )
     max_steps_reached = (
         "The solve used up `max_steps` before reaching `t1`. Raise `max_steps`, or take longer "
@@ -95,10 +95,10 @@ class RESULTS(eqx.Enumeration):
     )
     invalid_event_times = "The `times` of an `Event.at` hold a NaN. To pad them, use `inf`."
     singular_mass_matrix = (
-        "`mass_matrix` is singular or not finite. A singular one makes a DAE, which needs a stiffly "
-        "accurate `method` (Radau5, ESDIRK4 or DIRK3), and can keep no `entropy`. If it is large "
-        "and sparse, write each constraint as a row of zeros, in the place of its own unknown, or "
-        "pass the matrix as a dense array."
+        "`mass_matrix` is singular or not finite. A singular one makes a DAE, which needs a "
+        "stiffly accurate `method` (Radau5, ESDIRK4 or DIRK3), and can keep no `entropy`. If it is "
+        "large and sparse, write each constraint as a row of zeros, in the place of its own "
+        "unknown, or pass the matrix as a dense array."
     )
     inconsistent_state = (
         "No state meets the constraints of the DAE at the start, or after a jump or an action. "

@@ -153,7 +153,8 @@ def test_the_program_does_not_grow_with_the_arrays(monkeypatch):
 
 
 def by_fft(t, y, args):
-    return -jnp.fft.ifft(jnp.fft.fft(y)).real
+    """Its length has a large prime factor."""
+    return -jnp.fft.ifft(jnp.fft.fft(y, 11)).real[: len(y)]
 
 
 def by_callback(t, y, args):

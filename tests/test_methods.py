@@ -10,6 +10,7 @@ import pytest
 from helpers import Y0, assert_close, pendulum, swing
 
 import relaxad
+from relaxad._methods.implicit import PAIRS
 from relaxad._methods.lookup import METHODS, as_tableau
 
 # order, embedded order, no negative weight
@@ -68,11 +69,19 @@ def test_order_conditions(name):
     assert as_tableau(name.upper()) is as_tableau(name.lower()) is method
 
 
+def test_radau_s_estimate_has_order_three_and_shares_its_real_eigenvalue():
+    pair = PAIRS[relaxad.Radau5]
+    defects = [defect([pair.a], np.array(pair.b_embedded), k) for k in (1, 2, 3, 4)]
+    assert max(defects[:3]) < 1e-13 < 1e-3 < defects[3] and pair.order == 5
+    assert abs(np.linalg.eigvals(relaxad.Radau5.a) - pair.a[-1][-1]).min() < 1e-15
+
+
 @pytest.mark.parametrize("name", EXPECTED)
 def test_the_manual_states_each_method_rightly(name):
     page = (Path(__file__).parents[1] / "docs" / "methods.md").read_text()
     order, embedded_order, nonnegative = EXPECTED[name]
-    sign, adaptive = "≥ 0" if nonnegative else "some < 0", "yes" if embedded_order else "no"
+    sign = "≥ 0" if nonnegative else "some < 0"
+    adaptive = "yes" if embedded_order or METHODS[name] in PAIRS else "no"
     assert f"| `{name}` | {order} | {len(METHODS[name].b)} | {sign} | {adaptive} |" in page
 
 

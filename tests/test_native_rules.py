@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from helpers import exhaustive
 from jax import lax
+from jax.experimental.sparse import BCOO, BCSR
 
 from relaxad._native.code import Style, Unsupported
 from relaxad._native.compiler import natively
@@ -600,6 +601,34 @@ def test_library_functions_that_are_programs_themselves(style):
     compare(slopes, sample((3,), special=0), ulps=4096, of_largest=True, style=style)
 
 
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((2, 24), "float64"), *(exhaustive(x, "float32") for x in [(1,), (2,), (3, 105), (4, 2, 7)])],
+)
+def test_fourier_transforms(shape, dtype, style):
+    fft, half = jnp.fft, shape[-1] // 2 + 1
+    functions = {
+        "real": lambda x, _: (fft.rfft(x), fft.rfftn(x)),
+        "complex": lambda _, z: (fft.fftn(z), fft.ifft(z[..., ::-1])),
+        "back to real": lambda _, z: fft.irfftn(z[..., :half], shape),
+    }
+    x, z = sample(shape, dtype, special=0), sample(shape, np.result_type(dtype, 1j), special=0)
+    compare(functions, x, z, ulps=16, of_largest=True, signed_zeros=False, style=style)
+
+
+@pytest.mark.exhaustive
+def test_products_with_sparse_matrices(style):
+    matrix = np.where(sample((7, 9), "bool"), sample((7, 9), special=0), 0)
+    coo, csr = BCOO.fromdense(matrix, nse=50), BCSR.fromdense(matrix, nse=50)
+    functions = {
+        "COO": lambda x: (coo @ x, coo @ x[:, 0], x[:7, 1] @ coo),
+        "CSR": lambda x: csr @ x,
+        "pull": jax.grad(lambda x: jnp.sum((coo @ x) ** 2)),
+    }
+    given = {"ulps": 16, "of_largest": True, "signed_zeros": False, "style": style}
+    compare(functions, sample((9, 2), special=0), **given)
+
+
 def test_custom_rules_and_platforms(style):
     @jax.custom_vjp
     def clipped(x):
@@ -621,7 +650,8 @@ def test_custom_rules_and_platforms(style):
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (jnp.fft.rfft, "the operation `fft`"),
+        (lambda x: jnp.fft.rfft(x, 11), r"`fft` of the lengths \(11,\)"),
+        (lambda x: jnp.convolve(x, x), "the operation `conv_general_dilated`"),
         (lambda x: x.astype("bfloat16") * 2, "bfloat16"),
         (lambda x: jnp.tan(x + 1j), "`tan` on complex128"),
         (lambda x: x.at[0].apply(jnp.sin), "apply"),

@@ -41,6 +41,14 @@ def test_conservative_model(name):
     assert_close(problem.entropy(y1, problem.args), problem.entropy(problem.y0, problem.args))
 
 
+@pytest.mark.exhaustive
+def test_schrodinger_soliton_goes_round():
+    wave = problems.schrodinger()
+    y1 = relaxad.solve(**wave).y1
+    assert_close(y1, wave.y0 * np.exp(1j * (1 - np.pi**2 / 16) * wave.t1), 1e-3)
+    assert_close(wave.entropy(y1, wave.args), wave.entropy(wave.y0, wave.args), 1e-13)
+
+
 def test_dissipated_exponential_matches_its_closed_form():
     assert_close(
         relaxad.solve(**problems.dissipated_exponential()).y1, -np.log(np.exp(-0.5) + 5), 1e-4

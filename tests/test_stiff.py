@@ -1,5 +1,7 @@
 """Implicit stages at stiffness and at size."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import lineax
@@ -18,19 +20,22 @@ def van_der_pol(t, y, mu):
     return [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]]
 
 
-@pytest.mark.exhaustive
-def test_van_der_pol_against_scipy_s_radau():
-    def theirs(mu):
-        given = {"args": (mu[0],), "rtol": 1e-10, "atol": 1e-12}
-        return solve_ivp(van_der_pol, (0, 2000), [2, 0], "Radau", **given).y[0, -1]
+@functools.cache
+def by_scipy(mu):
+    given = {"args": (mu,), "rtol": 1e-10, "atol": 1e-12}
+    return solve_ivp(van_der_pol, (0, 2000), [2, 0], "Radau", **given).y[0, -1]
 
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["ESDIRK4", "Radau5"])
+def test_van_der_pol_against_scipy_s_radau(method):
     def ours(mu):
-        given = {"args": mu, "method": "ESDIRK4", "rtol": 1e-10, "atol": 1e-12, "max_steps": 10**5}
+        given = {"args": mu, "method": method, "rtol": 1e-10, "atol": 1e-12, "max_steps": 10**5}
         return relaxad.solve(van_der_pol, [2, 0], t1=2000.0, **given).y1[0]
 
     value, slope = jax.jit(jax.value_and_grad(ours))(1000.0)
-    assert value == pytest.approx(theirs([1000.0]), rel=1e-9)
-    assert slope == pytest.approx((theirs([1000.1]) - theirs([999.9])) / 0.2, rel=1e-4)
+    assert value == pytest.approx(by_scipy(1000.0), rel=1e-9)
+    assert slope == pytest.approx((by_scipy(1000.1) - by_scipy(999.9)) / 0.2, rel=1e-4)
 
 
 def test_robertson_with_long_fixed_steps():

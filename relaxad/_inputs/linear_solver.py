@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeGuard
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
@@ -24,7 +25,7 @@ from .state import Layout
 from .switches import may_jump
 
 LARGEST_DIRECT, LARGEST_DIRECT_WITH_MASS = 512, 2048
-"""More unknowns with a dense Jacobian are solved matrix-free. A dense mass matrix is there anyway."""
+"""More unknowns are solved matrix-free, unless they are sparse. A dense mass matrix shows room."""
 MOST_COLOURS = 256
 WORST_EIGENVECTORS = 1e4
 """The condition number up to which coupled stages are split."""
@@ -43,12 +44,13 @@ def users_inverse(given: Arguments) -> Any:
     return given.preconditioner if solver is None or _is_lineax(solver) else solver
 
 
-def _is_lineax(solver: Any) -> bool:
+def _is_lineax(solver: Any) -> TypeGuard[lx.AbstractLinearSolver]:
     return isinstance(solver, lx.AbstractLinearSolver)
 
 
 def check_options(given: Arguments, tableau: Tableau) -> None:
-    solver, preconditioner = given.linear_solver, given.preconditioner
+    solver: Any = given.linear_solver
+    preconditioner = given.preconditioner
     if (
         solver is not None
         and not _is_lineax(solver)
@@ -103,13 +105,13 @@ def choose_solver(
     mass: ReadMass | None,
 ) -> LinearSolver:
     """The `functions` are the implicit part of `f`, and the product with any mass matrix."""
-    size, solver, is_dense = layout.size, given.linear_solver, mass is not None and mass.is_dense
+    size, is_dense = layout.size, mass is not None and mass.is_dense
     is_small = size <= (LARGEST_DIRECT_WITH_MASS if is_dense else LARGEST_DIRECT)
     general = ByLineax(lx.LU() if is_small else default_krylov(layout.dtype, False))
-    shifts, reads = _shifts(tableau), _jacobian_reads(functions[0].traced, len(functions[0].fixed))
+    shifts, adaptive, chosen = _shifts(tableau), given.rtol is not None, _chosen(given, layout)
+    pattern = None if given.jac_sparsity is None else read_pattern(given.jac_sparsity, layout)
 
     def sparse(shifts: tuple[complex, ...] | None) -> Inverse | None:
-        pattern = None if given.jac_sparsity is None else read_pattern(given.jac_sparsity, layout)
         if shifts is None or is_dense or (pattern is None and size <= LARGEST_KEPT_DENSE):
             return None
         rows = mass and mass.constraints
@@ -117,21 +119,23 @@ def choose_solver(
         found = _analysed(_Structure(functions, pattern, constraints))
         return found and BySparseSplit(shifts, size, *found)
 
-    if solver is not None or given.preconditioner is not None:
-        own = default_krylov(layout.dtype, True) if solver is None else solver
-        own = ByLineax(own, given.preconditioner is not None) if _is_lineax(own) else ByUser()
-        inverse = portable = own
+    # A fixed step cannot shrink, so it keeps the full Newton iteration, which is more robust.
+    splits = is_small and adaptive and _is_coupled(tableau)
+    portable = chosen or (BySplit(shifts, size) if splits and shifts else general)
+    if chosen and users_inverse(given) is None:
+        constraints = general = chosen
     else:
-        # Fixed steps cannot shrink, so they keep the full Newton iteration, which converges more often.
-        splits = is_small and shifts and _is_coupled(tableau) and given.rtol is not None
-        portable = BySplit(shifts, size) if splits and shifts else general
-        inverse = sparse(shifts) or portable
-    constraints = (
-        sparse((1.0,)) if mass and mass.is_dae and not _is_lineax(solver) else None
-    ) or general
-    if _is_lineax(solver) and given.preconditioner is None:
-        constraints = general = inverse
-    return LinearSolver(inverse, constraints, reads, (portable, general))
+        constraints = (sparse((1.0,)) if mass and mass.is_dae else None) or general
+    reads = _jacobian_reads(functions[0].traced, len(functions[0].fixed))
+    inverse = chosen or sparse(shifts) or portable
+    return LinearSolver(inverse, constraints, reads, (portable, general), adaptive)
+
+
+def _chosen(given: Arguments, layout: Layout) -> Inverse | None:
+    solver, preconditioned = given.linear_solver, given.preconditioner is not None
+    if solver is None:
+        return ByLineax(default_krylov(layout.dtype, True), True) if preconditioned else None
+    return ByLineax(solver, preconditioned) if _is_lineax(solver) else ByUser()
 
 
 def _shifts(tableau: Tableau) -> tuple[complex, ...] | None:

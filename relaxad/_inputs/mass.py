@@ -71,13 +71,10 @@ class _Diagonal(Mass):
         return [jnp.where(null, x, 0) for x, null in zip(v, self.is_null, strict=True)]
 
 
-def _on_flat(function: Callable[[Any, Flat], Flat]) -> Callable[[Any, Arrays], Arrays]:
-    def on_arrays(self: Any, v: Arrays) -> Arrays:
-        ends = list(itertools.accumulate(x.size for x in v))
-        pieces = jnp.split(function(self, jnp.concatenate([x.ravel() for x in v])), ends[:-1])
-        return [piece.reshape(x.shape) for piece, x in zip(pieces, v, strict=True)]
-
-    return on_arrays
+def _on_flat(function: Callable[[Flat], Flat], v: Arrays) -> Arrays:
+    ends = list(itertools.accumulate(x.size for x in v))
+    pieces = jnp.split(function(jnp.concatenate([x.ravel() for x in v])), ends[:-1])
+    return [piece.reshape(x.shape) for piece, x in zip(pieces, v, strict=True)]
 
 
 class _Dense(Mass):
@@ -94,9 +91,14 @@ class _Dense(Mass):
             inverse, usable = _inverted(regular := matrix + filler @ inverse @ filler)
         return _Dense(regular, inverse, inverse @ filler), usable
 
-    times = _on_flat(lambda self, v: self.matrix @ v)
-    solve = _on_flat(lambda self, v: self.inverse @ v)
-    algebraic = _on_flat(lambda self, v: self.projection @ v)
+    def times(self, v: Arrays) -> Arrays:
+        return _on_flat(self.matrix.dot, v)
+
+    def solve(self, v: Arrays) -> Arrays:
+        return _on_flat(self.inverse.dot, v)
+
+    def algebraic(self, v: Arrays) -> Arrays:
+        return _on_flat(self.projection.dot, v)
 
 
 def _scales(matrix: Array) -> tuple[Array, Array]:
@@ -166,8 +168,14 @@ class _Sparse(Mass):
 
         return jax.lax.custom_linear_solve(self._times, v, solver(False), solver(True))
 
-    times, solve = _on_flat(_times), _on_flat(_solve)
-    algebraic = _on_flat(lambda self, v: self._solve(jnp.where(self.is_null, v, 0)))
+    def times(self, v: Arrays) -> Arrays:
+        return _on_flat(self._times, v)
+
+    def solve(self, v: Arrays) -> Arrays:
+        return _on_flat(self._solve, v)
+
+    def algebraic(self, v: Arrays) -> Arrays:
+        return _on_flat(lambda x: self._solve(jnp.where(self.is_null, x, 0)), v)
 
 
 class ReadMass(NamedTuple):

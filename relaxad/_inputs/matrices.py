@@ -45,8 +45,8 @@ def _is_sparse(given: Any) -> bool:
 def _check_shape(name: str, shape: tuple[int, ...], size: int, other: str = "") -> None:
     if tuple(shape) != (size, size):
         raise ValueError(
-            f"`{name}` must have the shape ({size}, {size}), with a row and a column for each entry "
-            f"of `y0`{other}, but it has the shape {tuple(shape)}."
+            f"`{name}` must have the shape ({size}, {size}), with a row and a column for each "
+            f"entry of `y0`{other}, but it has the shape {tuple(shape)}."
         )
 
 
@@ -136,18 +136,18 @@ def _as_matrix(given: Any, layout: Layout) -> Any:
         return _coordinates(given) or given.todense()
     if callable(given) and not any(map(eqx.is_array, jax.tree.leaves(given))):
         raise ValueError(
-            "`mass_matrix` must be constant, and this is a function. Pass a matrix. If it depends on "
-            "`t` or `y`, solve with it inside `f`."
+            "`mass_matrix` must be constant, and this is a function. Pass a matrix. If it depends "
+            "on `t` or `y`, solve with it inside `f`."
         )
-    array = jnp.asarray(given) if is_table(given) else given
+    array: Any = jnp.asarray(given) if is_table(given) else given
     if getattr(array, "shape", None) == (size, size):
         return array
     try:
         return layout.arrays_of(given, "A diagonal `mass_matrix`")
     except ValueError:
-        if hasattr(array, "shape") and array.shape not in [x.shape for x in layout.arrays]:
+        if eqx.is_array(array) and np.shape(array) not in [x.shape for x in layout.arrays]:
             _check_shape(
-                "mass_matrix", array.shape, size, ", or be a diagonal with the shape of `y0`"
+                "mass_matrix", np.shape(array), size, ", or be a diagonal with the shape of `y0`"
             )
         raise
 

@@ -100,7 +100,7 @@ def _approach(system: StageSystem, equations: Equations, active: Flag) -> Vector
 
 
 def has_index_one(model: Model, solver: LinearSolver | None, t: Scalar, y: Vector) -> Flag:
-    """Can the constraints' matrix be inverted? Roundoff may hide a zero pivot, but not from this."""
+    """Is the constraints' matrix regular? Roundoff may hide a zero pivot, but not from this."""
     model, t, y = jax.lax.stop_gradient((model, t, y))
     system, point = _system(model, solver), Point([t], [y], _one(t, y))
     probe = with_uneven_signs(y.map(jnp.ones_like), spread=True)

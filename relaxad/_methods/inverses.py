@@ -28,8 +28,8 @@ from .stage_matrix import Map, StageMatrix, split, transposed
 from .tableau import Matrix
 
 Quality: TypeAlias = Literal["exact", "direct", "rough"]
-"""With fresh factors, an exact one needs no check. A direct one is mostly exact too, but is checked.
-A rough one only guides a Krylov method."""
+"""With fresh factors, an exact one needs no check. A direct one is mostly exact too, but is
+checked. A rough one only guides a Krylov method."""
 
 
 class Inverse(abc.ABC):
@@ -212,7 +212,7 @@ class BySparseSplit(BySplit):
     def price(self) -> float:
         """In the time that a substitution takes for one entry, as measured on grids."""
         fill, colours = self.elimination.fill, int(self.column_colours.max()) + 1
-        factors = 0.6 * fill.products + 10 * len(fill.pivots) + 4 * colours * self.size
+        factors = 0.3 * fill.products + 16 * len(fill.pivots) + 4 * colours * self.size
         return math.ceil(factors / (2 * len(fill.pivots) + 10 * self.size))
 
     def colours(self, size: int) -> np.ndarray:

@@ -37,9 +37,11 @@ class LinearSolver:
     """Unless it reads the state, `f` is linear in that, but for a source."""
     portable: tuple[Inverse, Inverse]
     """What stands in for the first two where there is no native code."""
+    extrapolates: bool
+    """Does Newton's method start from a bolder guess? An adaptive step can shrink if it fails."""
 
     def without_native_code(self) -> "LinearSolver":
-        return LinearSolver(*self.portable, self.jacobian_reads, self.portable)
+        return dataclasses.replace(self, inverse=self.portable[0], for_constraints=self.portable[1])
 
     @property
     def is_linear(self) -> bool:

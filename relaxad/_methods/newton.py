@@ -89,7 +89,12 @@ def solve_block(
         # Small components get their say first; `stalled` then admits the roundoff of f itself.
         small = change <= roundoff.STAGE_MAY_STALL(size) * size
         stalled = small & (relative >= 0.5 * state.last_relative)
-        settled = pending & finite & ((relative <= roundoff.STAGE_SOLVED(size)) | stalled)
+        left = relative
+        if inverse.price:  # What one more update would show follows from the rate.
+            left *= jnp.where(
+                small & (state.last_relative < jnp.inf), relative / state.last_relative, 1
+            )
+        settled = pending & finite & ((left <= roundoff.STAGE_SOLVED(size)) | stalled)
         is_fresh = refactor | is_linear | (not inverse.has_factors)
         is_best = careful if system.can_polish else is_fresh
         apply = pending & finite & (is_best | refactor | small | (change < state.last_change))

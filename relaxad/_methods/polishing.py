@@ -69,11 +69,13 @@ def refined(
             largest = action(with_uneven_signs(solution)).max_norm()
             return solution.map(lambda x: jnp.full_like(x, largest))
 
+        of_columns, count = colours
+
         def one_more(colour: Count, total: Vector) -> Vector:
-            own = solution.map(lambda x, each: jnp.where(each == colour, x, 0), colours[0])
+            own = solution.map(lambda x, each: jnp.where(each == colour, x, 0), of_columns)
             return total + abs(action(own))
 
-        return jax.lax.fori_loop(0, colours[1], one_more, zeros_like(solution))
+        return jax.lax.fori_loop(0, count, one_more, zeros_like(solution))
 
     def excess_of(solution: Vector, misses: Vector, terms: Vector) -> Scalar:
         def ratio(miss: Scalar, given: Scalar, found: Scalar, term: Scalar) -> Scalar:

@@ -1,7 +1,7 @@
 """The equations of an implicit block in its slopes, and their matrix.
 
-`Y_i = known_i + h Σ a_ij F_j`, and `F_i = g(t_i, Y_i)`. With a mass matrix, `g` is `M⁻¹f`. If that is
-singular, `Z` projects onto its null space, `E = I - Z`, and the equations are `E F_i = g`. Their
+`Y_i = known_i + h Σ a_ij F_j`, and `F_i = g(t_i, Y_i)`. With a mass matrix, `g` is `M⁻¹f`. If that
+is singular, `Z` projects onto its null space, `E = I - Z`, and the equations are `E F_i = g`. Their
 part `Z g = 0` is divided by `h`, so that the matrix stays regular in a tiny step.
 """
 
@@ -37,7 +37,7 @@ class Coupling(eqx.Module):
     """Is `M y` held, so that only the constraints of a DAE are solved?"""
 
     def weighed(self, h: Scalar, g: Vector) -> Vector:
-        """`W g = E g + Z g / h`. The first projection's roundoff would be a slope, over a tiny `h`."""
+        """`W g = E g + Z g / h`. It projects twice, since `1 / h` magnifies the first roundoff."""
         if not self.model.is_dae:
             return g
         constraints = self.model.algebraic(g)

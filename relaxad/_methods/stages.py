@@ -1,6 +1,7 @@
 """The stages of one step: `Y_i = y + h Σ a_ij F_j` with `F_i = f(t + c_i h, Y_i)`."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -142,7 +143,10 @@ def evaluate_stages(
         else:
             system = StageSystem.of(model, solver, block.a)
             equations = Equations(block_times, known, h)
-            guess = _slopes_towards(block, _nearby(schedule, block, parts), offsets, y)
+            targets = [
+                _foreseen(schedule, i, parts, system.solver.extrapolates) for i in block.stages
+            ]
+            guess = _slopes_towards(block, targets, offsets, y)
             slopes, factors[system.key], solved = solve_block(
                 system, equations, guess, factors.get(system.key), active & converged
             )
@@ -203,17 +207,26 @@ def has_nonfinite_jacobian(model: Model, stages: Stages) -> Flag:
     return found
 
 
-def _nearby(schedule: Schedule, block: Block, parts: list[list[Vector]]) -> Vector | None:
-    """The offset of an earlier stage at the same node, or else of the one before."""
-    done, node = schedule.c[: block.stages.start], schedule.c[block.stages.start]
-    same = [i for i, c in enumerate(done) if abs(c - node) <= TOLERANCE]
-    return stage_sum(schedule, (same or [len(done) - 1])[-1], parts) if done else None
+def _foreseen(
+    schedule: Schedule, i: int, parts: list[list[Vector]], extrapolates: bool
+) -> Vector | None:
+    """A guess of a stage's offset: that of the stage before, or a parabola through the nearest."""
+    c, done = schedule.c, range(len(parts[0]))
+    if not extrapolates:
+        return stage_sum(schedule, done[-1], parts) if done else None
+    distinct = {round(c[j], 6): j for j in done if abs(c[j]) > TOLERANCE}
+    used = sorted(distinct.values(), key=lambda j: abs(c[j] - c[i]))[:2]
+    others = [[0.0, *(c[k] for k in used if k != j)] for j in used]
+    weights = [
+        math.prod((c[i] - x) / (c[j] - x) for x in own) for j, own in zip(used, others, strict=True)
+    ]
+    return combine(weights, [stage_sum(schedule, j, parts) for j in used])
 
 
 def _slopes_towards(
-    block: Block, target: Vector | None, offsets: list[Vector | None], like: Vector
+    block: Block, targets: list[Vector | None], offsets: list[Vector | None], like: Vector
 ) -> list[Vector]:
-    """Slopes that put the block's stages on an earlier one: a safe start even when stiff."""
-    gaps = [combine([1.0, -1.0], [target, offset]) for offset in offsets]
+    """Slopes that give the block's stages these offsets: a safe start even when stiff."""
+    gaps = [combine([1.0, -1.0], pair) for pair in zip(targets, offsets, strict=True)]
     inverse = np.linalg.pinv(np.array(block.a)).tolist()
     return [add(zeros_like(like), combine(row, gaps)) for row in inverse]

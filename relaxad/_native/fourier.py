@@ -52,7 +52,7 @@ def _line(size: int, like: Array) -> Line:
 
 def _table(values: np.ndarray, like: Array) -> Line:
     dtype = PARTS.get(like.dtype, like.dtype)
-    real, imag = (Memory.constant(x.astype(dtype)) for x in (values.real, values.imag))
+    real, imag = (Memory.constant(x.astype(dtype)) for x in (np.real(values), np.imag(values)))
     return Array(real, dtype, values.shape), Array(imag, dtype, values.shape)
 
 

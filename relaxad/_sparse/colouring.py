@@ -13,7 +13,7 @@ from scipy import sparse
 def colours_of(pattern: Any) -> np.ndarray:
     """Each column gets the first colour that none of its rows has yet."""
     columns = sparse.csc_array(pattern)
-    rows, taken, colours = columns.indices.tolist(), [0] * columns.shape[0], []
+    rows, taken, colours = columns.indices.tolist(), [0] * pattern.shape[0], []
     for start, stop in itertools.pairwise(columns.indptr.tolist()):
         barred = 0  # One bit for each colour.
         for row in rows[start:stop]:

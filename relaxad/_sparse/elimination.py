@@ -13,6 +13,8 @@ from scipy import sparse
 
 MOST_ENTRIES, MOST_PRODUCTS = 2**23, 2**32
 """Of one triangle, and of a factorization. Three-dimensional grids soon need more."""
+TOGETHER = 4
+"""Updates that share one pass over a row, which then takes half as long for each."""
 
 
 class Entries(NamedTuple):
@@ -60,10 +62,22 @@ class Elimination:
         return np.where(i == j, 2 * len(pivots) + i, found + (i < j) * len(pivots))
 
     @functools.cached_property
-    def by_other(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entries sorted by their later unknown, and where those of each start."""
-        order = np.argsort(self.fill.others, kind="stable")
-        return order, np.searchsorted(self.fill.others[order], np.arange(self.size + 1))
+    def updates(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The entries by their later unknown: in groups of `TOGETHER`, and then the rest singly.
+
+        A group's pivots lie in one supernode, so their further entries are in the same places.
+        Each kind has its entries, and where the groups of each unknown start.
+        """
+        (starts, pivots, others), supernodes = self.fill, np.arange(self.size)
+        counts = np.diff(starts)
+        for pivot in np.flatnonzero(counts)[::-1].tolist():
+            if counts[parent := others[starts[pivot]]] == counts[pivot] - 1:
+                supernodes[pivot] = supernodes[parent]
+        order = np.argsort(keys := others * self.size + supernodes[pivots], kind="stable")
+        first, stop = (np.searchsorted(keys[order], keys[order], x) for x in ("left", "right"))
+        is_grouped = np.arange(len(order)) - first < (stop - first) // TOGETHER * TOGETHER
+        kinds = (order[is_grouped], TOGETHER), (order[~is_grouped], 1)
+        return [(x, np.searchsorted(others[x[::n]], np.arange(self.size + 1))) for x, n in kinds]
 
     @functools.cached_property
     def in_waves(self) -> np.ndarray:

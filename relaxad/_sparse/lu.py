@@ -1,11 +1,13 @@
 """A sparse `L D U` factorization with fixed pivots, and its solves, real or complex."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, Inexact
 
 from .._native.kernels import Machine, kernel
-from .elimination import Elimination
+from .elimination import TOGETHER, Elimination
 
 
 class Factors(NamedTuple):
@@ -30,15 +32,31 @@ def solve(
     return _solve((plan, transpose), (plan.size,), *triangles, reciprocals, rhs)[0]
 
 
+def _dot(first: list[Any], second: list[Any]) -> Any:
+    return functools.reduce(operator.add, map(operator.mul, first, second))
+
+
 @kernel("relaxad_sparse_factor")
 def _factor(machine: Machine, plan: Elimination, values: Any) -> list[Any]:
     """Crout's order: each pivot's row and column take the updates of all earlier pivots."""
     size, count, each = plan.size, len(plan.fill.pivots), machine.each
     starts, pivots, others = map(machine.table, plan.fill)
-    earlier, earlier_starts = map(machine.table, plan.by_other)
     places, waves = machine.table(plan.places), machine.table(plan.in_waves)
     entries, column, row = map(machine.zeros, (2 * count + size, size, size))
     lower, upper, reciprocals = map(machine.zeros, (count, count, size))
+
+    def update(i: Any, together: int, table: Any, groups: Any) -> None:
+        @each(groups[i], groups[i + 1])
+        def _(group: Any) -> None:
+            links = [table[together * group + k] for k in range(together)]
+            left, above = ([entries[side + link] for link in links] for side in (0, count))
+            entries[2 * count + i] -= _dot(left, above)
+
+            @each(1, starts[pivots[links[0]] + 1] - links[0])
+            def _(step: Any) -> None:
+                j = others[links[0] + step]
+                column[j] -= _dot([entries[link + step] for link in links], above)
+                row[j] -= _dot([entries[count + link + step] for link in links], left)
 
     @each(0, len(plan.places))
     def _(e: Any) -> None:
@@ -50,16 +68,9 @@ def _factor(machine: Machine, plan: Elimination, values: Any) -> list[Any]:
         def _(e: Any) -> None:
             column[others[e]], row[others[e]] = entries[e], entries[count + e]
 
-        @each(earlier_starts[i], earlier_starts[i + 1])
-        def _(position: Any) -> None:
-            link = earlier[position]
-            left, above = entries[link], entries[count + link]
-            entries[2 * count + i] -= left * above
-
-            @each(link + 1, starts[pivots[link] + 1])
-            def _(e: Any) -> None:
-                column[others[e]] -= entries[e] * above
-                row[others[e]] -= left * entries[count + e]
+        for together, (links, groups) in zip((TOGETHER, 1), plan.updates, strict=True):
+            if len(links):
+                update(i, together, machine.table(links), machine.table(groups))
 
         # A zero becomes one. That changes the matrix by rank one, which a Krylov step makes good.
         reciprocal = reciprocals[i] = 1 / machine.one_for_zero(entries[2 * count + i])

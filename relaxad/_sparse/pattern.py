@@ -14,10 +14,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from scipy import sparse
 
-from .._core.programs import is_inexact
+from .._core.programs import all_equations, is_inexact
 from .._native import sparse_products
 from .._native.rules.elementwise import ENTRY_BY_ENTRY
 
@@ -49,13 +49,14 @@ def _given(value: Any) -> _Value:
 def jacobian_pattern(jaxpr: Jaxpr, fixed: Sequence[Any]) -> Pattern:
     """In the inputs after those with `fixed` values, which may be `None`. Dense gives `None`."""
     sizes = [math.prod(_shape(x)) for x in jaxpr.invars[len(fixed) :]]
-    identity = sparse.eye_array(sum(sizes), dtype=bool, format="csr")
+    identity: Pattern = sparse.eye_array(sum(sizes), dtype=bool, format="csr")
     spans = itertools.pairwise(np.cumsum([0, *sizes]))
     inputs = [*map(_given, fixed), *(_Value(identity[a:b]) for a, b in spans)]
     try:
         with jax.core.eval_context(), jax.debug_nans(False), jax.transfer_guard("allow"):
             results = _follow(jaxpr, inputs)
-    except _Dense:
+    # An operation may refuse to run on numbers, or here. A solve needs no pattern to be right.
+    except (_Dense, TypeError, ValueError, NotImplementedError):
         return None
     return _stacked([x.pattern for x in results], jaxpr.outvars, sum(sizes))
 
@@ -114,7 +115,9 @@ def _computed(equation: JaxprEqn, operands: Sequence[_Value]) -> Sequence[np.nda
     if equation.primitive.name == "bcoo_transpose" and operands[0].known is None:
         ones = _given(np.ones(_shape(equation.invars[0])))
         return None, _computed(equation, [ones, operands[1]])[1]
-    if equation.effects or any(x.known is None for x in operands):
+    inner = (x for body in jaxprs_in_params(equation.params) for x in all_equations(body))
+    calls_back = any(x.primitive.name.endswith("callback") for x in (equation, *inner))
+    if calls_back or equation.effects or any(x.known is None for x in operands):
         return [None] * len(equation.outvars)
     pairs = zip(operands, equation.invars, strict=True)
     return _run(equation, [np.asarray(x.known, atom.aval.dtype) for x, atom in pairs])  # pyright: ignore[reportAttributeAccessIssue]

@@ -157,9 +157,8 @@ class Interpolant(NamedTuple):
             y, kept = self.laws.onto(plan, model, Step(stages, self.state.mean(theta), move), gain)
             kept |= ~inside | plan.correction.may_skip
         if plan.is_dae:
-            window = window_between(
-                plan, *jax.lax.stop_gradient((self.start.t,) * 2 + (self.end.t,))
-            )
+            start, end = jax.lax.stop_gradient((self.start.t, self.end.t))
+            window = window_between(plan, start, start, end)
             y = consistent(model, plan.linear_solver, window.clip(t), y, kept)
             kept = y.is_finite()
         # At the end it is the step's own state, to the last bit.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._core.members import anyone, if_anyone, put, take
 from .._core.occasional import Moment
-from .._core.vector import Count, Flag, Scalar, Tree, Vector
+from .._core.vector import Count, Flag, Scalar, Vector
 from .._methods.stages import damped_defect
 from .._methods.times import Window
 from .._native.cost import cost_of

@@ -129,6 +129,10 @@ def adjoint_sweep(
         incoming = masked(row.moves, Saved(lam, times.t, jnp.zeros_like(row.record.gamma)))
         every_stage = bool(auditor or plan.interpolates)
         step = take_step(plan, inputs, row.place, y, row.live, every_stage, factors=factors)
+        if factors is not None:  # Other factors than the solve's may fail where those did not.
+            incoming = incoming._replace(
+                y=jnp.where(step.stages.converged, 1, jnp.nan) * incoming.y
+            )
         if nodes is not None:
             incoming = sum_of(incoming, masked(row.moves, take(cotangent.nodes, nodes)))
         if plan.saves_ends and cotangent.saved is not None:

@@ -10,6 +10,7 @@ from .. import IMEX, Conserved, KenCarp4, SquaredNorm
 from ._problem import Problem
 
 Wave = Float[Array, " cells"]
+Field = Complex[Array, " cells"]
 
 
 def burgers(cells: int = 256) -> Problem:
@@ -61,7 +62,7 @@ def bbm(cells: int = 512) -> Problem:
     """The Benjamin-Bona-Mahony equation `u_t - u_xxt + u_x + args (u² / 2)_x = 0` on [-45, 45].
 
     Central differences give it a tridiagonal, periodic `mass_matrix` `M`, and conserve `½ uᵀMu Δx`.
-    The solution is the solitary wave `1.5 sech²((x - 1.5 t) / √12)`, moving once round the interval.
+    The solution is the solitary wave `1.5 sech²((x - 1.5 t) / √12)`, going round once.
     """
     from scipy import sparse  # It is slow to import.
 
@@ -82,16 +83,15 @@ def bbm(cells: int = 512) -> Problem:
 
 
 def schrodinger(cells: int = 256) -> Problem:
-    """The cubic Schrödinger equation `i u_t + u_xx + args |u|² u = 0` on [-20, 20], in Fourier modes.
+    """The cubic Schrödinger equation `i u_t + u_xx + args |u|² u = 0` on [-20, 20], by Fourier.
 
-    The solution is the soliton `sech(x - 2vt) exp(i (vx + (1 - v²) t))` with `v = π / 4`, moving once
-    round the interval. The law is the mass `½ Σ |u|² Δx`. `f` is an `IMEX` with the dispersion
-    implicit, and the problem brings its `method` and its exact `linear_solver`.
+    The solution is the soliton `sech(x - 2vt) exp(i (vx + (1 - v²) t))` with `v = π / 4`, going
+    round once. The law is the mass `½ Σ |u|² Δx`. `f` is an `IMEX` with the dispersion implicit,
+    and the problem brings its `method` and its exact `linear_solver`.
     """
     length, speed = 40.0, np.pi / 4
     x = length * (np.arange(cells) / cells - 0.5)
     symbol = -1j * (2 * np.pi * np.fft.fftfreq(cells, length / cells)) ** 2
-    Field = Complex[Array, " cells"]
 
     def focusing(t: Any, u: Field, strength: Any) -> Field:
         return 1j * strength * (u.real**2 + u.imag**2) * u
