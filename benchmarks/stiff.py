@@ -136,18 +136,19 @@ def wave_gradients(steps):
 def report(quick, rounds):
     rows = []
 
-    def add(name, ours, peer_name, peer, truth, rounds=rounds):
-        interleave([ours, peer], rounds)
-        errors = [
-            f"{difference(x.run(), truth):.0e}"
-            for x in (ours, peer)[: 1 + ("BDF" not in peer_name)]
-        ]
-        times = f"{1e3 * ours.seconds:.4g}", peer_name, f"{ours.seconds / peer.seconds:.2f}"
-        rows.append([name, *times, ", ".join(errors), f"{ours.compile_seconds:.1f}"])
+    def add(name, ours, peer_name, peer, truth, rounds):
+        errors = (
+            ""
+            if truth is None
+            else ", ".join(f"{difference(x.run(), truth):.0e}" for x in (ours, peer))
+        )
+        interleave([ours, peer], rounds, warm=True)
+        times = f"{1e3 * ours.seconds:.0f}", peer_name, f"{ours.seconds / peer.seconds:.2f}"
+        rows.append([name, *times, errors, f"{ours.compile_seconds:.1f}"])
 
     ours, by_hand, fine = wave_gradients(20 if quick else 500)
-    add("Schrödinger, 256 modes", ours, "integrating factor", by_hand, fine.run())
-    cells, sides = (100, (6, 8)) if quick else (2000, (24, 64))
+    add("Schrödinger, 256 modes", ours, "integrating factor", by_hand, fine.run(), rounds)
+    cells, sides = (100, (6, 8)) if quick else (2000, (16, 64))
     models = {
         f"front, {cells} cells": front(cells),
         f"Brusselator, 2×{sides[0]}²": brusselator(sides[0]),
@@ -155,21 +156,11 @@ def report(quick, rounds):
     for name, model in models.items():
         peer, truth = model.by_cvodes(), model.by_cvodes(1e-10).run()
         for method in ("ESDIRK4", "Radau5"):
-            add(
-                f"{name}, {method}", model.by_relaxad(method), "CVODES", peer, truth, min(rounds, 5)
-            )
-    model = brusselator(sides[1])
-    peer, truth = forward_by_scipy(model), model.by_relaxad("Radau5", 1e-8).run()
-    add(
-        f"Brusselator, 2×{sides[1]}², ESDIRK4",
-        model.by_relaxad(),
-        "BDF, forward only",
-        peer,
-        truth,
-        1,
-    )
+            add(f"{name}, {method}", model.by_relaxad(method), "CVODES", peer, truth, 3)
+    model, name = brusselator(sides[1]), f"Brusselator, 2×{sides[1]}², ESDIRK4"
+    add(name, model.by_relaxad(), "SciPy's BDF, forward only", forward_by_scipy(model), None, 1)
     header = ["gradient", "ms", "peer", "over the peer", "errors: ours, the peer's", "compile, s"]
-    return f"{table(header, rows)}\n\n{_scaling(cells, rounds)}"
+    return f"{table(header, rows)}\n\n{_scaling(cells, min(rounds, 7))}"
 
 
 def _scaling(cells, rounds):

@@ -99,15 +99,20 @@ def solve_block(
         is_best = careful if system.can_polish else is_fresh
         apply = pending & finite & (is_best | refactor | small | (change < state.last_change))
         slopes, converged = select(apply, slopes, state.slopes), settled
-        if quality == "direct":  # A small update proves nothing if the inverse is wrong.
-            floor, doubted = roundoff.STAGE_MAY_STALL(size) * size, settled & ~careful
-            converged &= careful | _is_roundoff(system, point, residual, floor, doubted)
-        new = residual_at(slopes) if is_linear else None
+        new, floor = (
+            residual_at(slopes) if is_linear else None,
+            roundoff.STAGE_MAY_STALL(size) * size,
+        )
+        # A small update proves nothing if the inverse is wrong.
+        doubted = settled & ~careful & (quality == "direct")
         if new is not None:
             first = abs(point.h) * joined(residual).max_norm() * (state.updates == 0)
-            floor = roundoff.HARMLESS(size) * size + roundoff.KRYLOV_TOLERANCE(size) * first
-            there = stage_point(system, equations, slopes)
+            least = roundoff.HARMLESS(size) * size + roundoff.KRYLOV_TOLERANCE(size) * first
+            there, floor = stage_point(system, equations, slopes), jnp.where(settled, floor, least)
+            converged &= ~doubted
             converged |= _is_roundoff(system, there, new, floor, apply & ~converged)
+        elif quality == "direct":
+            converged &= ~doubted | _is_roundoff(system, point, residual, floor, doubted)
         noise = roundoff.STAGE_NOISE(size) * size
         is_slow = settled | ~(change <= jnp.maximum(slow * state.last_change, noise))
         if system.can_polish:  # New factors show their worth only in their second update.

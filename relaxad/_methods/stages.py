@@ -196,13 +196,16 @@ def damped_defect(
     return system.newton_update(stages.factors[system.key], stages.point(blocks[-1]), rhs)[-1]
 
 
-def has_nonfinite_jacobian(model: Model, stages: Stages) -> Flag:
+def has_nonfinite_jacobian(model: Model, solver: LinearSolver | None, stages: Stages) -> Flag:
     """At an implicit stage where `f` itself is finite."""
     model, stages = jax.lax.stop_gradient((model.for_forward_mode(), stages))
     found, ones = jnp.zeros_like(stages.converged), stages.y.map(jnp.ones_like)
-    for block in stages.schedule.blocks:
-        for t, y in zip(*stages.point(block)[:2], strict=True) if block.a else ():
-            slope, change = jax.jvp(functools.partial(model.slope, 0, t), (y,), (ones,))
+    implicit = [i for block in stages.schedule.blocks if block.a for i in block.stages]
+    is_constant = solver is not None and solver.jacobian_reads == "nothing"
+    for i in implicit[: 1 if is_constant else len(implicit)]:
+        if i < len(stages.values):
+            f = functools.partial(model.slope, 0, stages.times[i])
+            slope, change = jax.jvp(f, (stages.values[i],), (ones,))
             found |= slope.is_finite() & ~change.is_finite()
     return found
 

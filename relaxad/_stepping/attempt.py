@@ -136,7 +136,9 @@ def _why_unsolved(plan: Plan, model: Model, stop: Stop, step: Step) -> int | Cou
         return Status.stage_not_converged
     unsolved = stop.active & ~step.stages.converged
     singular = jax.lax.cond(
-        anyone(unsolved), lambda: has_nonfinite_jacobian(model, step.stages), lambda: unsolved
+        anyone(unsolved),
+        lambda: has_nonfinite_jacobian(model, plan.linear_solver, step.stages),
+        lambda: unsolved,
     )
     return first_failure(
         (singular, Status.nonfinite_jacobian), otherwise=Status.stage_not_converged
