@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from .._derivatives.examination import Examined, Standing, Turn, examine
 from .._derivatives.orders import Request
 from .._derivatives.refinement import Programs
+from .._native.destination import Destination
 from .._stepping import grid as grids
 from .._stepping.march import blank_log
 from .._stepping.plan import Inputs, Limits, Plan, Wanted
 from .._sweeps.forward import blank_results, forward_sweep
 from . import loads
-from .backends import Destination, Load
+from .backends import Load
 from .ensembles import EACH, IN_GRID, Members
 from .primitive import Operation
 

@@ -14,8 +14,9 @@ from jaxtyping import Array
 
 from .._core.members import on_mesh
 from .._core.model import Model
+from .._native.destination import Destination
 from .._stepping.plan import Inputs, Plan
-from .backends import Destination, Load, run_on_backend
+from .backends import Load, run_on_backend
 from .ensembles import spread
 from .refusals import explained
 

@@ -16,12 +16,13 @@ from .._core.raising import raise_if, warn_of_derivative
 from .._core.vector import Flag, sum_of
 from .._derivatives.orders import Request, differentiate_each
 from .._derivatives.refinement import to_tolerance, with_guides
+from .._native.destination import Destination
 from .._stepping.march import Counters
 from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Wanted
 from .._sweeps import tape as taping
 from .._sweeps.forward import blank_results, forward_sweep
 from . import audited, loads
-from .backends import Destination, Load
+from .backends import Load
 from .either import either
 from .ensembles import EACH, IN_TAPE, in_limits, spread
 from .primitive import (
@@ -257,8 +258,8 @@ _NO_JACOBIAN = (
     "solution, as that of a root, a norm or a power at zero."
 )
 _NO_SOLVE = (
-    "Or the linear solve of an implicit stage failed: take shorter steps, or pass a "
-    "`preconditioner` or another `linear_solver`."
+    "Or the linear solve of an implicit stage failed: take shorter steps, check any "
+    "`jac_sparsity`, or pass a `preconditioner` or another `linear_solver`."
 )
 _NO_ROOT = (
     "Or an event has no derivative: its `condition` must be continuous and cross zero at a nonzero "

@@ -82,6 +82,13 @@ class Vector:
     def max_norm(self) -> Scalar:
         return abs(self)._reduce(functools.partial(jnp.max, initial=0), jnp.maximum)
 
+    def peak(self) -> Scalar:
+        """`max_norm` with no derivative, in a third of the code. A NaN always comes through."""
+        kind = jnp.dtype(f"int{8 * self.dtype.itemsize}")
+        bits = abs(self).map(lambda x: jax.lax.bitcast_convert_type(x, kind))
+        found = bits._reduce(functools.partial(jnp.max, initial=0), jnp.maximum)
+        return jax.lax.bitcast_convert_type(found, self.dtype)
+
     def is_finite(self) -> Flag:
         return self.map(jnp.isfinite)._reduce(jnp.all, operator.and_)
 

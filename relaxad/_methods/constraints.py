@@ -76,11 +76,9 @@ def _approach(system: StageSystem, equations: Equations, active: Flag) -> Vector
         kept = system.renewed(state.kept, point, state.pending & is_new)
         residual = masked(state.pending, system.coupling.residual(point, [move]))
         (update,) = system.newton_update(kept, point, residual)
-        size, last = (
-            jnp.where(x.is_finite(), x.max_norm(), jnp.inf) for x in (update, state.update)
-        )
+        size, last = (jnp.fmin(x.peak(), jnp.inf) for x in (update, state.update))
         gains = ~is_new & ((size < last) | (not system.inverse.has_factors and size < jnp.inf))
-        is_near = size <= roundoff.LAST_NEWTON_UPDATE(size) * point.values[0].max_norm()
+        is_near = size <= roundoff.LAST_NEWTON_UPDATE(size) * point.values[0].peak()
         ends = is_near | (is_new & (size == jnp.inf)) | ((state.share == 1) & (size < FAST * last))
         return _Damped(
             select(state.pending & gains, move, state.move),
@@ -107,7 +105,7 @@ def has_index_one(model: Model, solver: LinearSolver | None, t: Scalar, y: Vecto
     (found,) = system.solve(
         point, None, [StageMatrix(system.coupling, point).action()(probe)], False
     )
-    return (found - probe).max_norm() <= roundoff.REGULAR(y)
+    return (found - probe).peak() <= roundoff.REGULAR(y)
 
 
 def velocity(model: Model, solver: LinearSolver | None, t: Time, y: Vector) -> Vector:

@@ -193,7 +193,7 @@ class StageSystem(eqx.Module):
         if self.quality == "rough":
             return polished(action, guess, rhs, FOR_DERIVATIVES)
         if self.quality == "exact":  # A member that takes no step may have no factors yet.
-            return masked(rhs.max_norm() != 0, guess(rhs)) if is_old else guess(rhs)
+            return masked(rhs.peak() != 0, guess(rhs)) if is_old else guess(rhs)
 
         def by_krylov(_: Vector) -> Vector:
             fresh = (

@@ -20,12 +20,12 @@ def default_krylov(dtype: Any, preconditioned: bool) -> lx.AbstractLinearSolver:
     return lx.GMRES(tolerance, tolerance, restart=10 if preconditioned else 20, max_steps=2)
 
 
-def tags_for(solver: lx.AbstractLinearSolver) -> tuple[object, ...]:
+def tags_for(solver: object) -> tuple[object, ...]:
     """The structure that a solver assumes. If that is false, it only makes a poor guess."""
     return tuple(tag for kind, tag in _TAGS if isinstance(solver, kind))
 
 
-def takes_preconditioner(solver: lx.AbstractLinearSolver) -> bool:
+def takes_preconditioner(solver: object) -> bool:
     return isinstance(solver, lx.GMRES | lx.BiCGStab | lx.CG)
 
 

@@ -85,36 +85,27 @@ def solve_block(
         slopes = [old - step for old, step in zip(state.slopes, update, strict=True)]
 
         change, size, relative = _measure(point, equations, update)
-        finite = jnp.isfinite(change)
-        # Small components get their say first; `stalled` then admits the roundoff of f itself.
-        small = change <= roundoff.STAGE_MAY_STALL(size) * size
-        stalled = small & (relative >= 0.5 * state.last_relative)
-        left = relative
-        if inverse.price:  # What one more update would show follows from the rate.
-            left *= jnp.where(
-                small & (state.last_relative < jnp.inf), relative / state.last_relative, 1
-            )
-        settled = pending & finite & ((left <= roundoff.STAGE_SOLVED(size)) | stalled)
+        finite, floor = jnp.isfinite(change), roundoff.STAGE_MAY_STALL(size) * size
+        small = change <= floor
+        settled = pending & finite & _has_settled(system, small, relative, state.last_relative)
         is_fresh = refactor | is_linear | (not inverse.has_factors)
         is_best = careful if system.can_polish else is_fresh
         apply = pending & finite & (is_best | refactor | small | (change < state.last_change))
-        slopes, converged = select(apply, slopes, state.slopes), settled
-        new, floor = (
-            residual_at(slopes) if is_linear else None,
-            roundoff.STAGE_MAY_STALL(size) * size,
-        )
-        # A small update proves nothing if the inverse is wrong.
+        slopes = select(apply, slopes, state.slopes)
+
+        # A small update proves nothing if the inverse is wrong. The residual then decides.
         doubted = settled & ~careful & (quality == "direct")
+        converged, new = settled & ~doubted, residual_at(slopes) if is_linear else None
         if new is not None:
-            first = abs(point.h) * joined(residual).max_norm() * (state.updates == 0)
+            first = abs(point.h) * joined(residual).peak() * (state.updates == 0)
             least = roundoff.HARMLESS(size) * size + roundoff.KRYLOV_TOLERANCE(size) * first
             there, floor = stage_point(system, equations, slopes), jnp.where(settled, floor, least)
-            converged &= ~doubted
             converged |= _is_roundoff(system, there, new, floor, apply & ~converged)
         elif quality == "direct":
-            converged &= ~doubted | _is_roundoff(system, point, residual, floor, doubted)
+            converged |= _is_roundoff(system, point, residual, floor, doubted)
+
         noise = roundoff.STAGE_NOISE(size) * size
-        is_slow = settled | ~(change <= jnp.maximum(slow * state.last_change, noise))
+        is_slow = settled | ~finite | (change > jnp.maximum(slow * state.last_change, noise))
         if system.can_polish:  # New factors show their worth only in their second update.
             is_slow &= ~refactor | careful | settled | ~finite
             careful |= is_slow & ((kept.fewest == 0) | is_linear)
@@ -144,18 +135,25 @@ def solve_block(
     return end.slopes, end.kept.after(end.updates), end.converged
 
 
+def _has_settled(system: StageSystem, small: Flag, relative: Scalar, last: Scalar) -> Flag:
+    """Small components get their say first. A stall then admits the roundoff of `f` itself."""
+    stalled = small & (relative >= 0.5 * last)
+    if system.inverse.price:  # What one more update would show follows from the rate.
+        relative *= jnp.where(small & (last < jnp.inf), relative / last, 1)
+    return stalled | (relative <= roundoff.STAGE_SOLVED(relative))
+
+
 def _is_roundoff(
     system: StageSystem, point: Point, residual: list[Vector], floor: Scalar, asked: Flag
 ) -> Flag:
     """Does it move the stages by less than the `floor`, or than a stiff `f` rounds?"""
-    stages = joined(residual)
-    miss = jnp.where(stages.is_finite(), abs(point.h) * stages.max_norm(), jnp.inf)
+    miss = abs(point.h) * joined(residual).peak()
 
     def with_noise(_: Flag) -> Flag:
         terms = StageMatrix(system.coupling, point).action()(
             with_uneven_signs(joined(point.values))
         )
-        return miss < floor + roundoff.PRODUCT_NOISE(miss) * terms.max_norm()
+        return miss < floor + roundoff.PRODUCT_NOISE(miss) * terms.peak()
 
     is_low = miss <= floor
     return asked & (is_low | if_anyone(asked & ~is_low, with_noise, is_low))
@@ -165,15 +163,10 @@ def _measure(
     point: Point, equations: Equations, update: list[Vector]
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The largest change of a stage, the largest stage, and the largest relative change."""
-    measures = []
-    for value, known, step in zip(point.values, equations.known, update, strict=True):
-        change = abs(point.h * step)
-        size = abs(value) + abs(known) + change
-        relative = change.map(lambda c, s: jnp.where(c == 0, 0, c / s), size)
-        largest = jnp.where(change.is_finite(), change.max_norm(), jnp.nan)
-        measures.append(jnp.stack([largest, size.max_norm(), relative.max_norm()]))
-    change, size, relative = jnp.stack(measures).max(axis=0)
-    return change, size, relative
+    change = abs(point.h * joined(update))
+    size = abs(joined(point.values)) + abs(joined(equations.known)) + change
+    relative = change.map(lambda c, s: jnp.where(c == 0, 0, c / s), size)
+    return change.peak(), size.peak(), relative.peak()
 
 
 Solved: TypeAlias = tuple[list[Vector], list[Vector]]

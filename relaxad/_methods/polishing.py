@@ -62,11 +62,11 @@ def refined(
 
     Given the colours of the columns and their number, each entry is solved to its own accuracy.
     """
-    size = rhs.max_norm()
+    size = rhs.peak()
 
     def terms_of(solution: Vector) -> Vector:
         if colours is None:
-            largest = action(with_uneven_signs(solution)).max_norm()
+            largest = action(with_uneven_signs(solution)).peak()
             return solution.map(lambda x: jnp.full_like(x, largest))
 
         of_columns, count = colours
@@ -83,26 +83,25 @@ def refined(
             allowed = roundoff.KRYLOV_TOLERANCE(rhs) * size if colours is None else own
             return miss / (allowed + roundoff.PRODUCT_NOISE(rhs) * term + roundoff.smallest(rhs))
 
-        return misses.map(ratio, rhs, solution, terms).max_norm()
+        return misses.map(ratio, rhs, solution, terms).peak()
 
     def once(state: _Refinement) -> _Refinement:
         solution = state.solution + guess(state.misses)
         misses = rhs - action(solution)
-        largest, excess = misses.max_norm(), excess_of(solution, misses, state.terms)
+        largest, excess = misses.peak(), excess_of(solution, misses, state.terms)
 
         def with_terms(_: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
             terms = terms_of(solution)
-            return terms, excess_of(solution, misses, terms)
+            return terms, jnp.where(terms.is_finite(), excess_of(solution, misses, terms), jnp.nan)
 
         terms, excess = once_if(state.is_first & (excess > 1), with_terms, (state.terms, excess))
-        excess = jnp.where(misses.is_finite() & terms.is_finite(), excess, jnp.nan)
         gains = (excess < SLOWEST_REFINEMENT * state.excess) | (
             largest < SLOWEST_REFINEMENT * state.largest
         )
         least = jnp.minimum(largest, state.largest), jnp.minimum(excess, state.excess)
         return _Refinement(solution, misses, terms, *least, gains, jnp.array(False))
 
-    zero, unknown = zeros_like(rhs), jnp.where((size == 0) & rhs.is_finite(), 0, jnp.inf + size)
+    zero, unknown = zeros_like(rhs), jnp.where(size == 0, 0, jnp.inf + size)
     start = _Refinement(zero, rhs, zero, size, unknown, jnp.array(True), jnp.array(True))
     end = jax.lax.while_loop(lambda state: (state.excess > 1) & state.gains, once, start)
     return end.solution, (end.excess <= 1) & (end.largest < size) | (unknown == 0)
