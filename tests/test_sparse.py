@@ -110,6 +110,10 @@ def inverse_for(f, y0=BUMP, **options):
 
 def test_default_follows_the_structure():
     assert inverse_for(front) == ("BySparseSplit", "state")
+    assert inverse_for(lambda t, u, p: -(t * SCATTERED.T + jnp.diag(t + BUMP)).T @ u) == (
+        "BySparseSplit",
+        "time",
+    )
     assert inverse_for(front, BUMP[:20]) == ("ByLineax", "state")
     assert inverse_for(lambda t, u, p: jnp.sin(t) - u.mean() + 0 * u) == ("ByLineax", "nothing")
     assert inverse_for(lambda t, u, p: t * jnp.roll(u, 1)) == ("BySparseSplit", "time")

@@ -197,7 +197,7 @@ def _if_known(value: Any) -> np.ndarray | None:
 
 
 def _digest(array: np.ndarray | None) -> Hashable:
-    if array is None or (array.dtype.kind not in "iub" and not array.ndim):
+    if array is None:
         return None
     return (array if array.dtype.kind in "iu" else np.packbits(array != 0)).tobytes()
 

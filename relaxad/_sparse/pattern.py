@@ -32,13 +32,23 @@ class _Dense(Exception):
 
 
 class _Value:
-    def __init__(self, pattern: Pattern, compute: Callable[[], Any] | None = None) -> None:
-        self.pattern, self._compute = pattern, compute
+    def __init__(
+        self,
+        pattern: Pattern,
+        compute: Callable[[], Any] | None = None,
+        find_support: Callable[[], Any] = lambda: True,
+    ) -> None:
+        self.pattern, self._compute, self._find_support = pattern, compute, find_support
 
     @functools.cached_property
     def known(self) -> np.ndarray | None:
         """Worked out only if an index or the zeros of a matrix are needed."""
         return self._compute and self._compute()
+
+    @functools.cached_property
+    def support(self) -> Any:
+        """Where it may be other than zero. It broadcasts to its shape."""
+        return self._find_support() if self.known is None else self.known != 0
 
 
 def _given(value: Any) -> _Value:
@@ -95,7 +105,8 @@ def _apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     patterns = [x.pattern for x in operands if x.pattern is not None]
     if not patterns:
         results = functools.cache(lambda: _computed(equation, operands))
-        return [_Value(None, lambda i=i: results()[i]) for i in range(len(outputs))]
+        support = functools.partial(_support, equation, operands)
+        return [_Value(None, lambda i=i: results()[i], support) for i in range(len(outputs))]
     if name == "stop_gradient" or not any(map(is_inexact, outputs)):
         return [_Value(None) for _ in outputs]
     if name == "cond":
@@ -121,6 +132,22 @@ def _computed(equation: JaxprEqn, operands: Sequence[_Value]) -> Sequence[np.nda
         return [None] * len(equation.outvars)
     pairs = zip(operands, equation.invars, strict=True)
     return _run(equation, [np.asarray(x.known, atom.aval.dtype) for x, atom in pairs])  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _support(equation: JaxprEqn, operands: Sequence[_Value]) -> Any:
+    """A known matrix keeps its zeros when a parameter scales it, as in `p * matrix @ y`."""
+    match equation.primitive.name, operands:
+        case "mul", [a, b]:
+            return a.support & b.support
+        case "add" | "sub", [a, b]:
+            return a.support | b.support
+        case "div" | "neg" | "convert_element_type", [a, *_]:
+            return a.support
+        case "select_n", [which, a, b] if which.known is not None:
+            return np.where(which.known, b.support, a.support)
+        case "transpose", [a] if np.ndim(a.support):
+            return a.support.transpose(equation.params["permutation"])
+    return True
 
 
 def _run(equation: JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[np.ndarray]:
@@ -160,8 +187,7 @@ class _Operands:
         return self.values[i].pattern is not None
 
     def nonzero(self, i: int) -> np.ndarray:
-        known = self.values[i].known
-        return np.ones(self.shapes[i], bool) if known is None else known != 0
+        return np.broadcast_to(self.values[i].support, self.shapes[i])
 
     def links(self, size: int, pairs: Sequence[tuple[Any, Any]]) -> Any:
         """Which of a result's entries, counted from zero, read which numbers. Zero is none."""
