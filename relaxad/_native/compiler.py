@@ -1,5 +1,6 @@
 """The way in: run a JAX function as one call of machine code."""
 
+import concurrent.futures
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -83,9 +84,14 @@ def why_unavailable() -> str | None:
     if isinstance(target := ffi.register(), str):
         return target
     trial = jax.jit(lambda x: _staged(lambda x: x + x, [x], Style(), None, ()))
-    try:
-        with jax.core.eval_context(), jax.transfer_guard("allow"), jax.disable_jit(False):
-            found = int(trial(jax.device_put(np.int32(21), jax.local_devices(backend="cpu")[0])))
+
+    def run() -> int:
+        with jax.transfer_guard("allow"), jax.disable_jit(False):
+            return int(trial(jax.device_put(np.int32(21), jax.local_devices(backend="cpu")[0])))
+
+    try:  # On the caller's thread, it would wait for all the work that is queued there.
+        with concurrent.futures.ThreadPoolExecutor(1) as thread:
+            found = thread.submit(run).result()
     except jax.errors.JaxRuntimeError as error:
         return f"XLA refused its handler ({error})"
     return None if found == 42 else "a trial program gave a wrong result"
