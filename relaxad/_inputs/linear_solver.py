@@ -162,13 +162,9 @@ def _jacobian_reads(f: Traced, num_fixed: int) -> Literal["state", "time", "noth
 
     jaxpr = jax.make_jaxpr(change)(types, types[num_fixed:]).jaxpr
     used = pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
-    return (
-        "state"
-        if any(used[num_fixed : len(types)])
-        else "time"
-        if used[num_fixed - 1]
-        else "nothing"
-    )
+    if any(used[num_fixed : len(types)]):
+        return "state"
+    return "time" if used[num_fixed - 1] else "nothing"
 
 
 class _Structure:

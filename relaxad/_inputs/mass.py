@@ -25,7 +25,7 @@ from .._core.vector import Vector, with_uneven_signs
 from .._methods.tableau import Tableau, schedule
 from .._sparse import lu
 from .._sparse.elimination import Elimination, eliminate
-from .matrices import Coordinates, read_mass_matrix
+from .matrices import Coordinates, read_mass_matrix, split_like
 from .numbers import is_traced
 from .state import Layout
 
@@ -72,9 +72,7 @@ class _Diagonal(Mass):
 
 
 def _on_flat(function: Callable[[Flat], Flat], v: Arrays) -> Arrays:
-    ends = list(itertools.accumulate(x.size for x in v))
-    pieces = jnp.split(function(jnp.concatenate([x.ravel() for x in v])), ends[:-1])
-    return [piece.reshape(x.shape) for piece, x in zip(pieces, v, strict=True)]
+    return split_like(function(jnp.concatenate([x.ravel() for x in v])), v)
 
 
 class _Dense(Mass):

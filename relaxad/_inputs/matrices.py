@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -111,7 +112,8 @@ def read_mass_matrix(given: Any, layout: Layout) -> list[Array] | Coordinates | 
         matrix = Coordinates(rows, columns, matrix[rows, columns], size)
     matrix = matrix._replace(values=jnp.asarray(matrix.values, dtype))
     if np.array_equal(matrix.rows, matrix.columns):
-        return _in_arrays(jnp.zeros(size, dtype).at[matrix.rows].add(matrix.values), layout)
+        diagonal = jnp.zeros(size, dtype).at[matrix.rows].add(matrix.values)
+        return split_like(diagonal, layout.arrays)
     is_sparse = size > LARGEST_KEPT_DENSE and len(matrix.rows) <= SPARSE_SHARE * size**2
     return matrix if is_sparse else matrix.dense()
 
@@ -120,9 +122,9 @@ def _complex(layout: Layout) -> np.dtype:
     return np.result_type(layout.dtype, np.complex64)
 
 
-def _in_arrays(diagonal: Array, layout: Layout) -> list[Array]:
-    ends = list(itertools.accumulate(math.prod(leaf.shape) for leaf in layout.arrays))
-    pieces = zip(jnp.split(diagonal, ends[:-1]), layout.arrays, strict=True)
+def split_like(flat: Array, arrays: Sequence[Any]) -> list[Array]:
+    ends = list(itertools.accumulate(math.prod(leaf.shape) for leaf in arrays))
+    pieces = zip(jnp.split(flat, ends[:-1]), arrays, strict=True)
     return [piece.reshape(leaf.shape) for piece, leaf in pieces]
 
 

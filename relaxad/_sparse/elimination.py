@@ -4,6 +4,7 @@ The pivots are fixed here, so the factors have a fixed shape, and are arrays lik
 proves such pivots stable: whoever solves with them must check the residual.
 """
 
+import contextlib
 import functools
 import hashlib
 from typing import Any, NamedTuple
@@ -99,10 +100,9 @@ def eliminate(pattern: Any, candidates: Any) -> Elimination | None:
     size, candidates = pattern.shape[0], sparse.csr_array(candidates, dtype=float)
     partners = np.arange(size)
     if not (candidates.diagonal() == candidates.data.min(initial=np.inf)).all():
-        try:
+        # With no matching it is singular whatever its values, which the residual will show.
+        with contextlib.suppress(ValueError):
             partners = min_weight_full_bipartite_matching(candidates.T.tocsr())[1]
-        except ValueError:  # It is singular whatever its values, which the residual will show.
-            partners = np.arange(size)
     matched = sparse.csr_array(pattern, dtype=float)[partners]
     graph = sparse.csr_array(matched + matched.T)
     order = _minimum_degree(graph)

@@ -90,9 +90,9 @@ def _arrays(vector: Vector) -> list[Vector]:
 
 def quantities(vector: Vector) -> Quantities:
     def of_array(array: Vector) -> Quantities:
-        (x,), (rank,) = array.leaves, array.ranks
         if array.size > FEW:
-            return _largest(abs(x), range(-rank, 0))[None]
+            return array.peak()[None]
+        (x,), (rank,) = array.leaves, array.ranks
         return jnp.moveaxis(abs(x).reshape(*x.shape[: x.ndim - rank], array.size), -1, 0)
 
     return jnp.concatenate(list(map(of_array, _arrays(vector))))
@@ -122,10 +122,10 @@ def _of_members(vectors: Sequence[Vector], spans: Sequence[Span], like: Scalar) 
     return jnp.concatenate(found)
 
 
-def _largest(x: Array, axes: Sequence[int]) -> Array:
+def _largest(x: Quantities) -> Scalar:
     """Of numbers without a sign. Their bits are in the same order, and compare faster."""
     bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
-    return jax.lax.bitcast_convert_type(bits.max(tuple(axes), initial=0), x.dtype)
+    return jax.lax.bitcast_convert_type(bits.max(0, initial=0), x.dtype)
 
 
 def ratios(errors: Quantities, sizes: Quantities) -> Quantities:
@@ -252,7 +252,7 @@ def after_step(
 
     peak = larger(summed.peak, values)
     scales = jnp.concatenate([larger(new.floor(spares * per_time), unswollen), peak])
-    own = _largest(ratios(jnp.concatenate([error, errors]), scales), [0]) / tolerance
+    own = _largest(ratios(jnp.concatenate([error, errors]), scales)) / tolerance
     growth = larger(jnp.ones_like(own), step.length / step.last_length) ** schedule.error_order
     abrupt, carried = own > ABRUPT * growth * last_error, entry.total
     if not schedule.implicit:
