@@ -13,9 +13,12 @@ from relaxad import Conserved
 from relaxad._inputs.arguments import Arguments
 from relaxad._inputs.prepare import prepare
 from relaxad._native.rules import RULES, shapes
+from relaxad._stepping.plan import Problem
+from relaxad._sweeps.audit import Audit
 from relaxad._sweeps.forward import forward_sweep
+from relaxad._sweeps.sources import Sources
 from relaxad._sweeps.tangent import tangent_sweep
-from relaxad._xla.switch import untuned
+from relaxad._xla.tuning import untuned
 
 from .measure import table
 
@@ -66,9 +69,10 @@ def _ours(relaxes, pushes):
     prepared = prepare(Arguments(henon_heiles, Y0, t1=1.0, dt=DT, entropy=law))
 
     def sweep(inputs, limits):
+        problem = Problem(prepared.plan, inputs, limits)
         if pushes:
-            return tangent_sweep(prepared.plan, inputs, limits, inputs.point([]))[:2]
-        return forward_sweep(prepared.plan, inputs, limits, record=False)
+            return tangent_sweep(problem, inputs.point([]), Audit(), Sources(), keeps_values=False)
+        return forward_sweep(problem, record=False)
 
     with untuned():
         equations = _traced(sweep, *prepared.operands()).eqns

@@ -7,12 +7,9 @@ import jax.numpy as jnp
 
 from ._core.members import repeated
 from ._core.model import Model
-from ._core.occasional import Moment
-from ._core.vector import Count, Tree, select
+from ._core.vector import Count, Moment, Tree, select
 from ._inputs.prepare import Prepared
-from ._stepping.march import Counters
-from ._stepping.plan import Outputs, Saved
-from ._sweeps.saving import kept
+from ._stepping.operands import Counters, Outputs, Saved
 
 
 def ending(prepared: Prepared, outputs: Outputs, counters: Counters) -> dict[str, Any]:
@@ -41,15 +38,17 @@ def ending(prepared: Prepared, outputs: Outputs, counters: Counters) -> dict[str
 
 
 def saves(prepared: Prepared, model: Model, outputs: Outputs, counters: Counters) -> dict[str, Any]:
-    """Those that were reached, and then the last good state and time."""
+    """The saves that were reached, padded with the last good state and time."""
     plan, count = prepared.plan, counters.saved
-    if plan.saves == "nothing" or outputs.saved is None:
+    if outputs.saved is None:
         return {"ts": None, "ys": None, "gammas": None}
     last_gamma = jnp.where(count > 0, outputs.saved.gamma[jnp.maximum(count - 1, 0)], 1)
     last = Saved(outputs.y, outputs.t, last_gamma)
-    if plan.has_save_fn:
+    if plan.saving.has_function:
         with plan.settings():
-            last = kept(model.for_forward_mode(), count < plan.num_saves, last)
+            last = plan.saving.function.value(
+                model.for_forward_mode(), count < plan.saving.size, last
+            )
     y, t, gammas = _padded(outputs.saved, count, last)
     layout = prepared.saved_layout
     ys = layout.unpack(y.leaves) if layout else prepared.layout.unpack(y.leaves, as_given=True)

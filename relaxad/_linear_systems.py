@@ -8,14 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ._core.cache import bounded_jit
+from ._core.members import put, take
 from ._core.raising import raise_on_failure
-from ._core.vector import Count, Scalar, Vector
+from ._core.vector import Count, Scalar, Vector, masked, zeros_like
 from ._inputs.arguments import Arguments
 from ._inputs.prepare import Prepared, prepare
+from ._lowering.values import stacked
 from ._results import SolveError, Status
 from ._solve import offer_checks
-from ._sweeps.linear_system import solve_adjoint_system, solve_tangent_system
-from ._sweeps.sources import Sources
+from ._stepping.operands import Counters, Wanted
+from ._stepping.plan import Problem
+from ._sweeps.adjoint import adjoint_sweep
+from ._sweeps.audit import Audit
+from ._sweeps.forward import forward_sweep
+from ._sweeps.sources import GivenSources, Internals
+from ._sweeps.tangent import tangent_sweep
 
 
 class TangentSolution(NamedTuple):
@@ -53,7 +60,7 @@ def solve_tangent(
         **options: Those of `solve`, but for events, what to save, `max_steps`, `throw` and the
             tolerances.
     """
-    return TangentSolution(*_solve_system(solve_tangent_system, f, y0, w, W, options))
+    return TangentSolution(*_solve_system(_by_tangent_sweep, f, y0, w, W, options))
 
 
 def solve_adjoint(
@@ -63,7 +70,7 @@ def solve_adjoint(
 
     `w_K` is the final condition `λ_K`; `K` is `solve(f, y0, **options).num_steps`.
     """
-    return AdjointSolution(*_solve_system(solve_adjoint_system, f, y0, w, W, options))
+    return AdjointSolution(*_solve_system(_by_adjoint_sweep, f, y0, w, W, options))
 
 
 def _solve_system(
@@ -83,7 +90,7 @@ def _solve_system(
         if options.get(name):
             raise ValueError(f"The linear systems are those of the steps alone. Remove `{name}`.")
     prepared = prepare(Arguments(f, y0, **options, **fixed))
-    if prepared.plan.is_dae:
+    if prepared.plan.constraints.is_dae:
         raise ValueError(
             "The linear systems are those of an ODE. Pass a `mass_matrix` that is regular, and "
             "with a stiffly accurate `method`, one that is not traced."
@@ -115,26 +122,56 @@ def _solve_system(
     return layout.tree(steps), layout.tree(stage_values), scalars, star, num_steps
 
 
+_Solved = tuple[Internals, Counters, Scalar]
+"""The system's solution, and the counters and final time of the solve under it."""
+
+
+def _by_tangent_sweep(problem: Problem, sources: GivenSources) -> _Solved:
+    plan, inputs, limits = problem
+    inputs = inputs._replace(model=inputs.model.for_forward_mode())
+    start = take(sources.step, jnp.int32(0))
+    direction = zeros_like(inputs.point([]))._replace(y0=start)
+    problem = Problem(plan.under_jvp(), inputs, limits)
+    found = tangent_sweep(problem, direction, Audit(), sources, keeps_values=False)
+    return _finished(found.internals, start, found.counters.saved), found.counters, found.outputs.t
+
+
+def _by_adjoint_sweep(problem: Problem, sources: GivenSources) -> _Solved:
+    problem = problem._replace(plan=problem.plan.under_jvp())
+    outputs, counters, tape = forward_sweep(problem, record=True)
+    cotangent = zeros_like(outputs)
+    assert tape is not None and cotangent.saved is not None
+    cotangent = cotangent._replace(saved=cotangent.saved._replace(y=sources.step))
+    found = adjoint_sweep(problem, tape, cotangent, Wanted(), Audit(), sources)
+    return _finished(found.internals, found.cotangents.y0, counters.saved), counters, outputs.t
+
+
+def _finished(found: Internals | None, first: Vector, saved: Count) -> Internals:
+    """Fill in entry zero, clear the entries past the last step, and pick out its `star`."""
+    assert found is not None
+    found = found._replace(step=put(found.step, 0 * saved, first))
+    return masked(jnp.arange(len(found.scalar)) < saved, found)._replace(star=found.star[saved - 1])
+
+
 def _run_system(
     system: Callable, prepared: Prepared, w: list[Array], W: list[Array]
 ) -> tuple[tuple, tuple[Count, Scalar, Count]]:
     plan, layout = prepared.plan, prepared.layout
-    inputs, limits = prepared.operands()
 
     def entries(vector: Vector, before: int) -> Vector:
         """Rows in the sweeps' layout: entry `k` for step `k`, and a spare one at the end."""
         return vector.map(lambda x: jnp.pad(x, [(before, 1)] + [(0, 0)] * (x.ndim - 1)))
 
     by_stage = [layout.pack([x[:, i] for x in W]) for i in range(W[0].shape[1])]
-    sources = Sources(entries(layout.pack(w), 0), [entries(stage, 1) for stage in by_stage])
-    if system is solve_tangent_system:
-        inputs = inputs._replace(model=inputs.model.for_forward_mode())
+    sources = GivenSources(entries(layout.pack(w), 0), [entries(stage, 1) for stage in by_stage])
     with plan.settings():
-        (step, stages, scalars, star), counters, t = system(plan, inputs, limits, sources)
-    stacked = stages[0].map(lambda *x: jnp.stack(x, axis=1)[1:-1], *stages[1:])
+        (step, stages, scalars, star), counters, t = system(
+            Problem(plan, *prepared.operands()), sources
+        )
+    by_step = stacked(stages, axis=1).map(lambda x: x[1:-1])
     results = (
         layout.unpack(step.map(lambda x: x[:-1]).leaves, as_given=True),
-        layout.unpack(stacked.leaves, as_given=True),
+        layout.unpack(by_step.leaves, as_given=True),
         scalars[1:-1],
         star,
     )

@@ -9,7 +9,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ._dense import Dense
+from ._dense.output import Dense
 from ._results import RESULTS
 
 

@@ -1,17 +1,16 @@
 """The public call: options in, `Solution` out."""
 
-import dataclasses
 from typing import Any
 
 import jax
 
 from ._binding.checks import show_to_checkify
-from ._binding.evaluation import Solved
 from ._binding.rules import Solve
 from ._core.cache import bounded_jit
 from ._core.raising import raise_on_failure
 from ._core.vector import Count
-from ._dense import Dense
+from ._dense.operation import Trajectory
+from ._dense.output import Dense
 from ._fields import ending, saves
 from ._inputs.arguments import Arguments, takes_fields_of
 from ._inputs.prepare import Prepared, is_staging, prepare
@@ -117,9 +116,8 @@ def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
     plan, (inputs, limits) = prepared.plan, prepared.operands()
     outputs, counters, _ = Solve(plan)((inputs, limits))
     fields, status = ending(prepared, outputs, counters), counters.status
-    if plan.keeps_nodes:
-        alone = dataclasses.replace(plan, saves="nothing", num_saves=0, has_save_fn=False)
-        solved = Solved.of(plan, inputs, limits, outputs, counters)
-        fields["_dense"] = Dense(alone, prepared.layout, prepared.time_dtype, solved)
+    if outputs.nodes is not None:
+        trajectory = Trajectory.of(plan, inputs, limits, outputs, counters)
+        fields["_dense"] = Dense.of(prepared, trajectory)
     fields |= saves(prepared, inputs.model, outputs, counters)
     return fields | {"result": to_result(status)}, status

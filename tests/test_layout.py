@@ -12,7 +12,7 @@ from helpers import Y0, assert_close, swing
 
 import relaxad
 from relaxad import problems
-from relaxad._xla.switch import untuned
+from relaxad._xla.tuning import untuned
 
 PACKAGE = Path(relaxad.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
@@ -44,6 +44,24 @@ def test_each_concern_has_one_home(pattern, home):
     inner = {path: text for path, text in SOURCES.items() if path.parts[0].startswith("_")}
     found = [str(path) for path, text in inner.items() if re.search(pattern, text)]
     assert found and all(path.startswith(home) for path in found), found
+
+
+def test_only_the_lowering_and_a_few_passes_know_of_xla():
+    importers = {
+        str(path)
+        for path, text in SOURCES.items()
+        if re.search(r"^from \.+_xla", text, re.M) and path.parts[0] != "_lowering"
+    }
+    passes = {"_core/traced.py", "_inputs/constants.py"}  # They rewrite the user's functions.
+    assert importers == {"_binding/backends.py", *passes}
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "backends.md", "scheme.md"])
+def test_files_that_the_docs_name_exist(page):
+    root = Path(__file__).parents[1]
+    files = [f"/{path}" for path in (*SOURCES, *root.glob("tests/**/*.py"))]
+    named = re.findall(r"[\w/]+\.py\b", (root / "docs" / page).read_text())
+    assert named and [x for x in named if not any(path.endswith(f"/{x}") for path in files)] == []
 
 
 ON_XLA = {"backend": "xla", "throw": False}

@@ -13,8 +13,13 @@ from .._native.compiler import natively
 from .._native.cost import Cost, cost_of, together
 from .._native.destination import Destination
 from .._native.machine import lanes_for
-from .._stepping.plan import Inputs, Plan
-from .._xla.switch import untuned
+from .._relaxation.correction import Plain
+from .._relaxation.gamma.relaxer import Relaxer
+from .._relaxation.projection.projector import Projector
+from .._stepping.operands import Inputs
+from .._stepping.plan import Plan
+from .._xla.speculation import Mode
+from .._xla.tuning import untuned
 from .ensembles import by_member
 
 # Where XLA overtakes, as `python -m benchmarks --only backends` measures it. Each is per member.
@@ -24,14 +29,14 @@ LARGEST_PRODUCT = 2**15
 LARGEST_SYSTEM = 64
 """Unknowns of an implicit stage that lineax or a dense LU solves."""
 LARGEST_TABLE = 256
-"""Of a shared parameter that is differentiated, beyond the work that `f` does anyway."""
+"""The entries of a shared, differentiated parameter, beyond the work that `f` does anyway."""
 MOST_REPEATED = 2**22
 """Entries, in the copies of a parameter that only some axes of nested `vmap`s share."""
 
 LARGEST_IN_LANES = 256
 """A member with a larger state fills the lanes by itself, and several would overflow the cache."""
 LARGEST_TWICE_OVER = 8
-"""With so small a state, a step mostly waits for results. A second register fills the gaps."""
+"""A step of so small a state mostly waits for results, so a second register fills the gaps."""
 MOST_OWN_TWICE_OVER = 64
 """Entries of the parameters and cotangents that each lane has to itself."""
 MOST_UNROLLED_BESIDE_LOOPS = 16
@@ -39,14 +44,14 @@ MOST_UNROLLED_BESIDE_LOOPS = 16
 LEAST_SHARED_WORK = 10**6
 """Operations on scalars. Fewer are done before a second thread is awake."""
 TYPICAL_STEPS = 64
-"""Of an adaptive solve, whose `max_steps` says little."""
+"""The steps that an adaptive solve is assumed to take, since its `max_steps` says little."""
 
 
 class Load(NamedTuple):
     """What a sweep works on in each step, besides the state."""
 
     states: int = 1
-    """For how many at once it calls a member's functions: directions, or times."""
+    """The number of states at which it calls a member's functions at once: directions, or times."""
     cotangents: tuple[int, ...] = ()
     """The parameters whose cotangents it sums."""
     members: tuple[Any, Any] | None = None
@@ -56,14 +61,14 @@ class Load(NamedTuple):
 
 
 def _cost(inputs: Inputs, load: Load) -> Cost:
-    """Of calling each of a member's functions once."""
+    """The cost of calling each of a member's functions once."""
     own = (cost_of(x.jaxpr) for x in jax.tree.leaves(inputs.model.functions))
     cost = together([Cost(inputs.y0.size, inputs.y0.size), *own])
     return Cost(*(load.states * x for x in cost))
 
 
 def _suits_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
-    """Is the native back end the faster? XLA wins where it can split one operation among cores."""
+    """Whether native code is the faster. XLA wins where it can split one operation among cores."""
     cost, model, members = _cost(inputs, load), inputs.model, inputs.t0.size
     coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
     is_dense = plan.linear_solver is not None and plan.linear_solver.inverse.is_dense
@@ -82,14 +87,19 @@ def _suits_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
 
 
 def _calls_host(plan: Plan, inputs: Inputs) -> bool:
-    return bool(plan.progress or inputs.model.functions.effects)
+    return bool(plan.loop.progress or inputs.model.functions.effects)
+
+
+def _is_regular(plan: Plan) -> bool:
+    """Whether all steps take about the same work, and none is thrown away."""
+    return not (plan.adaptive or plan.schedule.implicit or plan.events.triggers)
 
 
 def tries_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
-    if plan.backend == "auto":
+    if plan.loop.backend == "auto":
         is_open = any(map(jax.export.is_symbolic_dim, (inputs.t0.size, load.states)))
         return not (is_open or _calls_host(plan, inputs)) and _suits_native(plan, inputs, load)
-    return plan.backend == "native"
+    return plan.loop.backend == "native"
 
 
 def run_on_backend(
@@ -103,7 +113,7 @@ def run_on_backend(
             with untuned():
                 return _by_native(run, plan, operands, load)
         except Unsupported as reason:
-            if plan.backend == "native":
+            if plan.loop.backend == "native":
                 raise ValueError(
                     f'`backend="native"` cannot serve this solve, because {reason}. With '
                     '`backend="auto"`, the default, XLA runs it.'
@@ -112,17 +122,16 @@ def run_on_backend(
 
 
 def _sizes(model: Model) -> list[int]:
-    """Of one member's parameters."""
+    """The size of each of one member's parameters."""
     return [model.as_vector(i, x).size for i, x in enumerate(model.parameters)]
 
 
 def _registers(plan: Plan, inputs: Inputs, load: Load, lanes: int) -> int:
-    """For a block of members. A longer one would wait longer for whoever needs most attempts."""
+    """The registers that a block of members fills. A longer block waits longer for its slowest."""
     sizes, spans = _sizes(inputs.model), inputs.model.spans
     own = sum(size for i, size in enumerate(sizes) if any(spans[i]) or i in load.cotangents)
-    is_regular = not (plan.adaptive or plan.schedule.implicit or plan.events)
     is_tiny = load.states * inputs.y0.size <= LARGEST_TWICE_OVER and own <= MOST_OWN_TWICE_OVER
-    return 2 if is_regular and is_tiny and inputs.t0.size >= 8 * lanes else 1
+    return 2 if _is_regular(plan) and is_tiny and inputs.t0.size >= 8 * lanes else 1
 
 
 def _style(plan: Plan, inputs: Inputs, load: Load, members: int) -> Style:
@@ -147,6 +156,21 @@ def _by_native(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, load:
 
 
 def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination) -> Any:
-    plan = plan.without_native_code() if where.obstacle else plan
-    on_gpu = where.is_gpu and not operands[0].model.functions.effects
-    return run(dataclasses.replace(plan, one_cpu=not where.obstacle, on_gpu=on_gpu), operands)
+    solver = plan.linear_solver
+    if where.obstacle and solver is not None:
+        solver = solver.without_native_code()
+    modes = _gpu_modes(plan, operands[0]) if where.is_gpu else ()
+    loop = dataclasses.replace(plan.loop, one_cpu=not where.obstacle, modes=modes)
+    return run(dataclasses.replace(plan, linear_solver=solver, loop=loop), operands)
+
+
+def _gpu_modes(plan: Plan, inputs: Inputs) -> tuple[Mode, ...]:
+    """The modes that spare a GPU its tests. There are none if most steps need a test anyway."""
+    correction = plan.correction
+    if not _is_regular(plan) or _calls_host(plan, inputs) or plan.loop.is_single_step:
+        return ()
+    if isinstance(correction, Projector):
+        return Mode.SPECULATIVE, Mode.BRANCHING
+    if isinstance(correction, Relaxer) and not correction.search.bisect:
+        return (Mode.PREDICATED,) if correction.search.has_closed_form else tuple(Mode)
+    return (Mode.PREDICATED if isinstance(correction, Plain) else Mode.BRANCHING,)

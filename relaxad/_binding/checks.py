@@ -13,18 +13,16 @@ import jax.numpy as jnp
 
 from .._core.members import repeated
 from .._core.model import Model, within_step
-from .._core.occasional import Moment
 from .._core.traced import Traced
-from .._core.vector import Count, Scalar, Vector
+from .._core.vector import Flag, Moment, Scalar, Vector
+from .._lowering.members import in_any_member
+from .._lowering.values import stacked
 from .._stepping.attempt import attempt
 from .._stepping.events.conditions import acted
-from .._stepping.march import March, start
-from .._stepping.plan import Firing, Inputs, Limits, Plan, Saved
-from .._stepping.restart import started
-from .._stepping.row import Kind, has
-from .._sweeps.saving import kept
-from .._xla.branching import in_any_member
-from .primitive import Batched, NewAxis, Operation, zero_tangents
+from .._stepping.operands import Firing, Inputs, Limits, Saved
+from .._stepping.plan import Plan, Problem
+from .._stepping.state import State
+from .primitive import Batched, NewAxis, Operation
 from .rules import Solve
 
 
@@ -33,37 +31,38 @@ class _Calls(NamedTuple):
 
     stages: Moment
     reached: Moment
-    saved: Moment
-    kind: Count
+    result: Saved
+    is_saved: Flag
+    fires: Flag
     event: Firing | None
 
 
 @dataclasses.dataclass(frozen=True)
 class _Advance(Operation):
-    """From `(inputs, limits, march)` to the next march and its calls. `None` starts one."""
+    """From `(inputs, limits, state)` to the next state and its calls. `None` starts one."""
 
-    def run(self, operands: tuple[Inputs, Limits, March | None]) -> tuple[March, _Calls]:
-        inputs, limits, march = operands
-        if march is None:
-            inputs, status = started(self.plan, inputs, limits.status)
-            return self.blank((inputs, limits._replace(status=status), None))
-        after, step, row, result, reached, *_ = attempt(self.plan, inputs, limits, march)
+    def run(self, operands: tuple[Inputs, Limits, State | None]) -> tuple[State, _Calls]:
+        inputs, limits, state = operands
+        if state is None:
+            _, inputs, limits = self.plan.constraints.start(Problem(self.plan, inputs, limits))
+            return self.blank((inputs, limits, None))
+        _, after, step, row, reached, result, *_ = attempt(
+            Problem(self.plan, inputs, limits), state
+        )
         places = map(Moment, map(within_step, step.stages.times), step.stages.values)
-        stages = jax.tree.map(lambda *x: jnp.stack(x, inputs.model.depth), *places)
-        return after, _Calls(stages, reached, Moment(result.t, result.y), row.kind, row.event)
+        stages = stacked(list(places), inputs.model.depth)
+        is_saved = after.saved > state.saved
+        return after, _Calls(stages, reached, result, is_saved, row.fires, row.event)
 
-    def blank(self, operands: tuple[Inputs, Limits, March | None]) -> tuple[March, _Calls]:
-        (inputs, limits, march), plan = operands, self.plan
+    def blank(self, operands: tuple[Inputs, Limits, State | None]) -> tuple[State, _Calls]:
+        (inputs, limits, state), plan = operands, self.plan
         count = len(plan.schedule.b) if plan.adaptive else plan.schedule.step_stages
         here, zero = Moment(inputs.t0, inputs.y0), jnp.zeros_like(limits.status)
         stages = repeated(here, count, inputs.model.depth)
-        firing = Firing(zero, zero if plan.has_schedule else None)
-        calls = _Calls(stages, here, here, zero, firing if plan.events else None)
-        return march or start(plan, inputs, limits), calls
-
-    def jvp(self, operands: Any, tangents: Any) -> tuple[Any, Any]:
-        results = self(operands)
-        return results, zero_tangents(results)
+        firing = Firing(zero, zero if plan.events.has_times else None)
+        result, never = Saved(inputs.y0, inputs.t0, zero.astype(inputs.y0.dtype)), zero != 0
+        calls = _Calls(stages, here, result, never, never, firing if plan.events.triggers else None)
+        return state or State.start(Problem(plan, inputs, limits)), calls
 
     def batch(self, operands: Any, axis: NewAxis) -> Any:
         results = self((axis.as_members(operands[0]), *axis.all_at(0, operands[1:])))
@@ -83,33 +82,33 @@ def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
         return
     inputs, checked = inputs._replace(model=model), model.map(Traced.with_checks)
 
-    def advance(march: March) -> March:
-        march, calls = _Advance(plan)((inputs, limits, march))
+    def advance(state: State) -> State:
+        state, calls = _Advance(plan)((inputs, limits, state))
         jax.lax.map(lambda place: _call_parts(checked, *place), calls.stages)
         for law in range(len(model.functions.laws)):
-            checked.law(law, march.y)
-        for event in range(len(plan.events)):
+            checked.law(law, state.y)
+        for event in range(len(plan.events.triggers)):
             checked.condition(*calls.reached, event=event)
         if calls.event is not None:
-            acted(checked, has(calls.kind, Kind.FIRES), calls.event, calls.reached)
-        if plan.has_save_fn and not plan.interpolates:
-            due = has(calls.kind, Kind.MOVES if plan.saves == "steps" else Kind.SAVES)
-            kept(checked, due, Saved(calls.saved.y, calls.saved.t, calls.saved.t))
-        return march
+            acted(checked, calls.fires, calls.event, calls.reached)
+        if not plan.saving.interpolates:
+            plan.saving.function.value(checked, calls.is_saved, calls.result)
+        return state
 
     # `checkify` refuses a loop whose condition differs between members.
     first, _ = _Advance(plan)((inputs, limits, None))
-    jax.lax.while_loop(lambda march: in_any_member(march.running), advance, first)
-    if plan.has_save_fn and plan.interpolates:
+    jax.lax.while_loop(lambda state: in_any_member(state.running), advance, first)
+    if plan.saving.has_function and plan.saving.interpolates:
         _show_saves(plan, inputs, limits, checked)
 
 
 def _show_saves(plan: Plan, inputs: Inputs, limits: Limits, checked: Model) -> None:
     """A step may pass any number of them, so they come from a solve that keeps the states."""
     plain = inputs._replace(model=inputs.model.without_save_fn())
-    outputs, counters, _ = Solve(dataclasses.replace(plan, has_save_fn=False))((plain, limits))
-    reached = jnp.arange(plan.num_saves + 1, dtype=counters.saved.dtype) < counters.saved
-    jax.lax.map(lambda x: kept(checked, *x), (reached, outputs.saved))
+    saving = dataclasses.replace(plan.saving, has_function=False)
+    outputs, counters, _ = Solve(dataclasses.replace(plan, saving=saving))((plain, limits))
+    reached = jnp.arange(plan.saving.size + 1, dtype=counters.saved.dtype) < counters.saved
+    jax.lax.map(lambda x: plan.saving.function.value(checked, *x), (reached, outputs.saved))
 
 
 def _call_parts(model: Model, t: Scalar, y: Vector) -> None:

@@ -13,7 +13,8 @@ from .._core.model import Model, Span
 from .._native.code import Style, Unsupported
 from .._native.compiler import natively, sum_in_order
 from .._native.ensembles import Ensemble, Rows
-from .._stepping.plan import Direction, Grid, Inputs, Limits, Plan
+from .._stepping.operands import Direction, Grid, Inputs, Limits
+from .._stepping.plan import Plan
 from .._sweeps.tape import Tape
 
 
@@ -30,7 +31,7 @@ class Members:
         return self.span is not None and not any(self.span)
 
     def flattened(self, x: Array, sizes: tuple[int, ...]) -> Array:
-        """With one axis for all members, unless they share it."""
+        """The array with one axis for all members, unless they share it."""
         if self.is_shared:
             return x
         x = jnp.expand_dims(x, self._lacking)
@@ -106,10 +107,10 @@ def by_member(
 
     def with_counts(tree: Any) -> Any:
         # To spare their copies, the rows past the end of a tape are left as they were found.
-        return tree if plan.debug_nans else _on_rows(Rows, tree)
+        return tree if plan.loop.zeroes_buffers else _on_rows(Rows, tree)
 
     def without_counts(tree: Any) -> Any:
-        return tree if plan.debug_nans else _on_rows(lambda x, _: x.buffer, tree)
+        return tree if plan.loop.zeroes_buffers else _on_rows(lambda x, _: x.buffer, tree)
 
     def axes(tree: Any) -> list[int | None]:
         return [None if x.is_shared else x.axis for x in jax.tree.leaves(with_counts(tree))]

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 
 from .._core.vector import zeros_like
-from .._derivatives.orders import Request
-from .._stepping.plan import Inputs, Limits
+from .._stepping.operands import Inputs, Limits
+from .._stepping.plan import Problem
 from .._sweeps import tape as taping
 from .._sweeps.forward import blank_results, initial_outputs
+from .._sweeps.orders import Request
 from .backends import Load
 from .ensembles import EACH, IN_TAPE, Members, in_direction, in_inputs, in_limits
 
@@ -20,7 +21,7 @@ def of_solve(inputs: Inputs, limits: Limits, record: bool) -> Load:
 
 
 def of_derivative(request: Request, fan: tuple[int, ...]) -> tuple[Load, tuple, Any]:
-    """Also returns the places of the members in the request's arrays, and in the derivative."""
+    """A derivative's load, and where the members are in the request's arrays and in the result."""
     plan, wanted, _, inputs, limits, tape, directions, cotangent = request
     each: Any = Members(len(fan))
     linear = tuple(in_direction(inputs, x.parameters, len(fan)) for x in directions), each
@@ -32,14 +33,16 @@ def of_derivative(request: Request, fan: tuple[int, ...]) -> tuple[Load, tuple, 
 
 
 def blank_derivative(request: Request, fan: tuple[int, ...]) -> tuple[Any, Any]:
-    """And the solution, if that is asked for."""
+    """Arrays of the types of the derivative, and of the solution if that is asked for."""
     plan, inputs = request.plan, request.inputs
     if request.cotangent is None:
         found = initial_outputs(plan, inputs)
     else:
         taping.check_fits(plan, inputs)
         found = inputs.point(request.wanted.parameters)
-    solution = blank_results(plan, inputs, request.limits, False)[:2] if request.solves else None
+    solution = (
+        blank_results(Problem(plan, inputs, request.limits), False)[:2] if request.solves else None
+    )
     return fanned(zeros_like(found), fan), solution
 
 

@@ -1,9 +1,10 @@
 """A JAX primitive whose operands and results are pytrees, and whose body is a JAX function."""
 
 import abc
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Container, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,10 +16,10 @@ from jaxtyping import Array
 from .._core.members import on_mesh
 from .._core.model import Model
 from .._native.destination import Destination
-from .._stepping.plan import Inputs, Plan
+from .._stepping.operands import Inputs
+from .._stepping.plan import Plan
 from .backends import Load, run_on_backend
 from .ensembles import spread
-from .refusals import explained
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,9 +198,39 @@ def _compute(where: Destination, *leaves: Array, operation: Operation, structure
         return jax.tree.leaves(operation.compute(structure[0].unflatten(leaves), where))
 
 
+_NO_FORWARD_MODE = (
+    "relaxad.solve needs forward mode through its functions for `jvp`, for second derivatives, for "
+    "implicit stages and for derivatives of events. One of them holds a `custom_vjp` whose "
+    "backward rule cannot be transposed, because it is not linear in the cotangent (as when it "
+    "clips) or calls back. Write it as a `custom_jvp`, or take a first derivative in reverse mode "
+    "with an explicit `method` and no `event`."
+)
+
+
+_ORDERED_IN_RULE = (
+    "relaxad.solve cannot keep the order of a callback that only a custom derivative rule makes. "
+    "Pass `ordered=False` to it."
+)
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    """Put into the user's terms what JAX refuses while it compiles a sweep."""
+    try:
+        yield
+    except TypeError as error:
+        if "forward-mode autodiff (jvp) to a custom_vjp" in str(error):
+            raise TypeError(_NO_FORWARD_MODE) from error
+        raise
+    except KeyError as error:
+        if error.args and type(error.args[0]).__name__.endswith("Effect"):
+            raise ValueError(_ORDERED_IN_RULE) from error
+        raise
+
+
 def _lower(context: Any, *leaves: Any, **parameters: Any) -> Any:
     compute = functools.partial(_compute, Destination.of(context.module_context))
-    with explained():
+    with _explained():
         return mlir.lower_fun(compute)(context, *leaves, **parameters)
 
 

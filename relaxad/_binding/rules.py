@@ -5,6 +5,7 @@ The JVP of `Solve` is a `Derivative` that runs the tangent sweep, and its transp
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,17 +15,20 @@ from jax.interpreters import ad
 
 from .._core.raising import raise_if, warn_of_derivative
 from .._core.vector import Flag, sum_of
-from .._derivatives.orders import Request, differentiate_each
-from .._derivatives.refinement import to_tolerance, with_guides
+from .._derivative_control import grid as grids
+from .._derivative_control.refinement import Programs, to_tolerance, with_guides
 from .._native.destination import Destination
-from .._stepping.march import Counters
-from .._stepping.plan import Direction, Inputs, Limits, Outputs, Plan, Wanted
+from .._stepping.operands import Direction, Inputs, Limits, Outputs, Wanted
+from .._stepping.plan import Plan, Problem
 from .._sweeps import tape as taping
-from .._sweeps.forward import blank_results, forward_sweep
-from . import audited, loads
+from .._sweeps.audit import Audit
+from .._sweeps.forward import Solved, blank_results, forward_sweep
+from .._sweeps.orders import Request, differentiate_each
+from . import loads
+from .audited_pass import AuditedPass
 from .backends import Load
-from .either import either
 from .ensembles import EACH, IN_TAPE, in_limits, spread
+from .primal import primal_from
 from .primitive import (
     Batched,
     NewAxis,
@@ -37,8 +41,6 @@ from .primitive import (
     zero_tangents,
 )
 
-Solved = tuple[Outputs, Counters, taping.Tape | None]
-
 
 @dataclasses.dataclass(frozen=True)
 class Solve(Operation):
@@ -47,19 +49,19 @@ class Solve(Operation):
     record: bool = False
 
     def run(self, operands: tuple[Inputs, Limits]) -> Solved:
-        return forward_sweep(self.plan, *operands, self.record)
+        return forward_sweep(Problem(self.plan, *operands), self.record)
 
     def compute(self, operands: tuple[Inputs, Limits], where: Destination) -> Solved:
-        if not (self.record and self.plan.audits):
+        if not (self.record and self.plan.control.controls_derivatives):
             return super().compute(operands, where)
-        (inputs, limits), programs = operands, audited.programs(self.plan, operands[0], where)
+        (inputs, limits), programs = operands, _programs(self.plan, operands[0], where)
         return programs.solve(self.plan, inputs, with_guides(self.plan, limits, programs))
 
     def load(self, operands: tuple[Inputs, Limits]) -> Load:
         return loads.of_solve(*operands, self.record)
 
     def blank(self, operands: tuple[Inputs, Limits]) -> Solved:
-        return blank_results(self.plan, *operands, self.record)
+        return blank_results(Problem(self.plan, *operands), self.record)
 
     def jvp(self, operands: tuple[Inputs, Limits], tangents: Any) -> tuple[Solved, Solved]:
         # Whether a transpose follows is not known yet. If none does, this sweep is pruned.
@@ -69,7 +71,7 @@ class Solve(Operation):
         wanted = Wanted(times=_moves_times(tangents[0]))
         if _solves_once(self.plan, operands[0]):
             tangent, again = SolvingDerivative(self.plan, wanted)(arguments)
-            outputs, counters = either((outputs, counters), again)
+            outputs, counters = primal_from((outputs, counters), again)
         else:
             tangent = Derivative(self.plan, wanted)(arguments)
         rest = counters, tape if self.record else None
@@ -78,7 +80,8 @@ class Solve(Operation):
     def batch(self, operands: tuple[Inputs, Limits], axis: NewAxis) -> Any:
         inputs = axis.as_members(operands[0])
         outputs, counters, tape = self((inputs, axis.placed(in_limits(operands[1]), operands[1])))
-        tape = tape and jax.tree.map(lambda x, at: Batched(x, at.axis), tape, spread(IN_TAPE, tape))
+        if tape is not None:
+            tape = jax.tree.map(lambda x, at: Batched(x, at.axis), tape, spread(IN_TAPE, tape))
         return *jax.tree.map(lambda x: Batched(x, 0), (outputs, counters)), tape
 
 
@@ -108,17 +111,17 @@ class Derivative(Operation):
         return Request(self.plan, self.wanted, self.solves, *operands)
 
     def run(self, operands: Arguments) -> Any:
-        found = differentiate_each(self._request(operands), len(self.fan))
+        found = differentiate_each(self._request(operands), len(self.fan), Audit())
         return found.derivative, found.solution, self._has_lost_finiteness(operands, found[0])
 
     def compute(self, operands: Arguments, where: Destination) -> Any:
-        if not self.plan.audits:
+        if not self.plan.control.controls_derivatives:
             return super().compute(operands, where)
         size, depth = math.prod(self.fan), len(self.fan)
         linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), operands[3:])
         tape = operands.tape if operands.cotangent is not None and not operands.directions else None
         request = self._request(Arguments(*operands[:2], tape, *linear))
-        programs = audited.programs(self.plan, operands.inputs, where)
+        programs = _programs(self.plan, operands.inputs, where)
         result, solution, missed, worst_time = to_tolerance(request, programs)
         result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
         if self.plan.throw:
@@ -126,7 +129,7 @@ class Derivative(Operation):
         return self.report((result, solution, self._has_lost_finiteness(operands, result)))
 
     def _has_lost_finiteness(self, operands: Arguments, result: Any) -> Flag | None:
-        if not (self.plan.throw and (self.plan.schedule.implicit or self.plan.events)):
+        if not (self.plan.throw and (self.plan.schedule.implicit or self.plan.events.triggers)):
             return None
         # Some optimizers send a NaN through and discard what comes back.
         return _is_finite((operands.directions, operands.cotangent)) & ~_is_finite(result[0])
@@ -134,7 +137,7 @@ class Derivative(Operation):
     def report(self, found: Any) -> Any:
         plan, (result, solution, nonfinite) = self.plan, found
         if nonfinite is not None:
-            causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events)
+            causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events.triggers)
             result = raise_if(result, nonfinite.any(), " ".join([_NO_JACOBIAN, *causes]))
         return (result, solution) if self.solves else result
 
@@ -207,7 +210,7 @@ class Derivative(Operation):
             Arguments(
                 inputs,
                 axis.placed(in_limits(operands.limits), operands.limits),
-                tape and axis.placed(IN_TAPE, tape),
+                None if tape is None else axis.placed(IN_TAPE, tape),
                 tuple(map(batched, operands.directions)),
                 axis.all_at(position, operands.cotangent),
             )
@@ -222,7 +225,7 @@ class Derivative(Operation):
 class SolvingDerivative(Derivative):
     """A first tangent, with the outputs and counters of a solve that keeps no tape.
 
-    Those are for `either` alone, so they need no derivative.
+    Those are for `primal_from` alone, so they need no derivative.
     """
 
     solves: ClassVar[bool] = True
@@ -244,13 +247,25 @@ class SolvingDerivative(Derivative):
         return super()._batched(result[0], axis, member_axis), solution
 
 
+def _programs(plan: Plan, inputs: Inputs, where: Destination) -> Programs:
+    """The programs that an audited derivative runs, and runs again on finer steps."""
+
+    def record(plan: Plan, *operands: Any) -> Solved:
+        control = dataclasses.replace(plan.control, audits=False)  # Or it would come back here.
+        return Solve(dataclasses.replace(plan, control=control), record=True)(operands)
+
+    loop = dataclasses.replace(plan.loop, one_cpu=not where.obstacle)
+    empty = functools.partial(grids.empty, loop, inputs.t0, grids.num_rows(plan, inputs.t0.size))
+    return Programs(record, AuditedPass.of, empty)
+
+
 def _moves_times(tangents: Inputs) -> bool:
     return is_perturbed((tangents.t0, tangents.targets))
 
 
 def _solves_once(plan: Plan, inputs: Inputs) -> bool:
     """Effects would keep the forward sweep alive."""
-    return not (plan.progress or inputs.model.functions.effects)
+    return not (plan.loop.progress or inputs.model.functions.effects)
 
 
 _NO_JACOBIAN = (

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 
 def forward_differentiable(function: Callable) -> Callable:
-    """The same function of one pytree.
+    """The same function of one pytree, with any `custom_vjp` in it open to forward mode.
 
     A rule that clips or calls back has no transpose. JAX then refuses forward mode as usual.
     """

@@ -5,11 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import batching
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
-from .._native.lanes import highest_in_lanes, identity_primitive
-from .._native.rules import rule
 from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
 
@@ -35,39 +32,6 @@ def mapped(function: Callable, out_axes: Any = 0) -> Callable:
     return each
 
 
-def anyone(flags: Flag) -> Bool[Array, ""]:
-    """For a loop or a branch that all members go through together, if any needs it.
-
-    Native code runs a block of members in SIMD lanes, and this then spans that block.
-    """
-    return highest_in_lanes(flags.any())
-
-
-def once_if(flag: Bool[Array, ""], update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """A loop, because XLA copies a buffer that passes through a branch, and `vmap` runs both."""
-    once = lambda carry: (jnp.array(False), update(carry[1]))  # noqa: E731
-    return jax.lax.while_loop(lambda carry: carry[0], once, (flag, state))[1]
-
-
-def if_anyone(flags: Flag, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    return once_if(anyone(flags), update, state)
-
-
-def longest(counts: Count) -> Int[Array, ""]:
-    """Like `anyone`."""
-    return highest_in_lanes(counts.max(initial=0))
-
-
-def highest_of_directions(x: Array) -> Array:
-    """For what the directions of a `jacfwd` or a `jacrev` must agree on. It has no derivative."""
-    return _highest.bind(x)
-
-
-_highest = identity_primitive("relaxad_highest_of_directions")
-rule(_highest.name)(lambda _, x: x)
-batching.primitive_batchers[_highest] = lambda xs, axes: (xs[0].max(axes[0], initial=0), None)
-
-
 def _read(buffer: Array, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(buffer, index, 0, False, allow_negative_indices=False)
 
@@ -79,7 +43,7 @@ def _write(buffer: Array, value: Array, index: Array) -> Array:
 
 
 def take(buffers: Tree, index: Count, members_at: int = 0) -> Tree:
-    """Each member's entry `index` of its buffers. The member axes are their first or their last."""
+    """Read each member's entry `index`. The member axes are the buffers' first or their last."""
     read = _per_member(_read, index.ndim, members_at)
     return jax.tree.map(lambda buffer: read(buffer, index), buffers)
 
@@ -116,7 +80,7 @@ def on_mesh(value: Array) -> Array:
 
 
 def any_per_value(flags: Flag, span: Span) -> Flag:
-    """For each value of a parameter: is any member that reads it flagged?"""
+    """For each value of a parameter, whether any member that reads it is flagged."""
     return flags.any(axis=tuple(axis for axis, differs in enumerate(span) if not differs))
 
 

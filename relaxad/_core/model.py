@@ -3,7 +3,6 @@
 import abc
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -13,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._xla.barriers import computed_once
-from .._xla.sizes import batches_calls
+from .._lowering.values import map_calls, shared
 from .traced import Traced
 from .vector import Count, Scalar, Vector, add, combine
 
 Span: TypeAlias = tuple[bool, ...]
-"""For each member axis, outermost first: does a parameter differ along it, or is it shared?"""
+"""For each member axis, outermost first, whether a parameter differs along it or is shared."""
 Varied: TypeAlias = dict[int, Array]
 """The parameters being differentiated (or their tangents or cotangents), by position."""
 
@@ -63,13 +61,13 @@ class Functions(NamedTuple):
     parts: tuple[Traced, ...]
     """The right-hand side: `(f,)`, or `(implicit, explicit)` for an additive method."""
     laws: tuple[Traced, ...]
-    """Each gives a scalar or a flat array. Relaxation by `γ` has one, the entropy."""
+    """The laws, each a scalar or a flat array. Relaxation by `γ` has one, the entropy."""
     preconditioner: Traced | None
-    """Or a `linear_solver` that is a function."""
+    """The user's `preconditioner`, or a `linear_solver` that is a function."""
     conditions: tuple[Traced | None, ...] = ()
-    """One for each event. `None` stands for listed times."""
+    """The condition of each event. `None` stands for listed times."""
     actions: tuple[Traced | None, ...] = ()
-    """Likewise. `None` ends the solve."""
+    """The action of each event. `None` ends the solve."""
     save: Traced | None = None
     mass: Traced | None = None
     """The mass matrix, made regular where it is not. The `parts` have been divided by it."""
@@ -108,7 +106,7 @@ class Model(eqx.Module):
 
     @classmethod
     def of_one(cls, functions: Functions, parameters: Sequence[Array]) -> "Model":
-        """With no member axes."""
+        """A model with no member axes."""
         return cls(functions, tuple(parameters), ((),) * len(parameters), 0)
 
     def varied(self, positions: Iterable[int]) -> Varied:
@@ -154,7 +152,7 @@ class Model(eqx.Module):
     def pull_slope(
         self, part: int, t: Time, y: Vector, varied: Varied, bar: Vector
     ) -> tuple[Time, Vector, Varied]:
-        """As one call, it is traced once for all stages, and its residuals need no memory."""
+        """The adjoint of `slope`. As one call, it is traced once and stores no residuals."""
         return jax.vjp(functools.partial(self._slope_at, part, t), _unguarded(t), y, varied)[1](bar)
 
     @jax.jit(static_argnums=1)
@@ -169,7 +167,7 @@ class Model(eqx.Module):
 
     @property
     def is_dae(self) -> bool:
-        """May its mass matrix be singular?"""
+        """Whether its mass matrix may be singular."""
         return self.functions.algebraic is not None
 
     def times_mass(self, v: Vector) -> Vector:
@@ -194,7 +192,7 @@ class Model(eqx.Module):
     @jax.jit
     def entropy_and_gradient(self, y: Vector) -> tuple[Scalar, Vector]:
         value, pull_back = jax.vjp(self.entropy, y)
-        return computed_once(value), pull_back(jnp.ones_like(value))[0]
+        return shared(value), pull_back(jnp.ones_like(value))[0]
 
     def gradient(self, y: Vector) -> Vector:
         return self.entropy_and_gradient(y)[1]
@@ -202,12 +200,8 @@ class Model(eqx.Module):
     def at_each(
         self, item: int, gradient: Callable[[Vector], Vector], points: list[Vector]
     ) -> list[Vector]:
-        """A law's `gradient` at several points: in one batch, if that is faster."""
-        size = sum(leaf.size for leaf in points[0].leaves)
-        if not batches_calls(size, self.functions.laws[item].length):
-            return list(map(gradient, points))
-        stacked = jax.vmap(gradient)(points[0].map(lambda *x: jnp.stack(x), *points[1:]))
-        return [stacked.map(operator.itemgetter(i)) for i in range(len(points))]
+        """Evaluate a law's `gradient` at several points."""
+        return map_calls(gradient, points, self.functions.laws[item].length)
 
     def velocity(self, t: Time, y: Vector) -> Vector:
         return add(*(self.slope(part, t, y) for part in range(len(self.functions.parts))))

@@ -30,7 +30,7 @@ def alone(equation: JaxprEqn, like: Jaxpr) -> Jaxpr:
 
 
 def only_feeds(jaxpr: Jaxpr, variable: Any, name: str) -> bool:
-    """Is each use of it as an operand of the `jit` with this name?"""
+    """Whether the variable is used only as an operand of the `jit` with this name."""
 
     def feeds(equation: JaxprEqn, position: int) -> bool:
         if equation.primitive is not primitives.jit_p:
@@ -51,16 +51,16 @@ def is_custom_rule(equation: JaxprEqn) -> bool:
 
 
 def is_access(effect: Any) -> bool:
-    """Is it that of reading or writing a `jax.Ref`? Ours are all made inside their programs."""
+    """Whether the effect is a read or write of a `jax.Ref`. Ours are made inside their programs."""
     return type(effect).__name__ in ("ReadEffect", "WriteEffect", "AccumEffect")
 
 
 def calls_host(effect: Any) -> bool:
-    """Is it that of a callback, and not of a check or of a `jax.Ref` made inside?"""
+    """Whether the effect is a callback, and not a check or a `jax.Ref` made inside."""
     makes_ref = type(effect).__name__ == "InternalMutableArrayEffect"
     return not (is_check(effect) or is_access(effect) or makes_ref)
 
 
 def is_check(effect: Any) -> bool:
-    """Is it that of `checkify.check`? JAX does not export the classes of its effects."""
+    """Whether the effect is a `checkify.check`. JAX does not export the classes of its effects."""
     return type(effect).__name__ == "ErrorEffect"

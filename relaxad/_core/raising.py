@@ -1,4 +1,4 @@
-"""Turning a failed solve into an exception, and a doubtful one into a warning.
+"""Turning a failed solve into an exception, and an unreliable one into a warning.
 
 That happens at once or from inside a compiled program.
 """
@@ -15,9 +15,9 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from .._lowering.members import in_any_member
 from .._native.ffi import call_host
 from .._results import SolveError, Status, advice_on
-from .._xla.branching import in_any_member
 from .vector import Count, Flag, Scalar, Tree, masked, only_first
 
 _NO_MEMBER: Any = np.int32(-1)
@@ -34,7 +34,7 @@ class _Ending(NamedTuple):
     t: Scalar
     num_steps: Count
     member: Count
-    """Its index in the outermost `vmap`, or -1."""
+    """The failed member's index in the outermost `vmap`, or -1."""
 
 
 def raise_on_failure(
@@ -110,7 +110,7 @@ def _raise_message(message: str, _: np.bool_) -> None:
 
 
 def warn_of_derivative(outputs: Tree, missed: Flag, t: Scalar) -> Tree:
-    """At the time `t` of the first member that has `missed` its tolerance."""
+    """Warn if a derivative has `missed` its tolerance, naming the time `t` of the first member."""
     return _guarded(outputs, missed.any(), _warn_of_derivative, masked(only_first(missed), t).sum())
 
 

@@ -19,7 +19,7 @@ class Threshold(NamedTuple):
 
 
 def smallest(like: Any) -> float:
-    """Of the numbers that no processor flushes to zero."""
+    """The smallest number that no processor flushes to zero."""
     return float(jnp.finfo(like.dtype).tiny)
 
 
@@ -70,20 +70,20 @@ GRADIENT_NOISE = Threshold(2)
 VERY_FLAT = Threshold(power=1 / 2)
 """With a curvature below this share of its terms, roundoff alone moves γ by `√eps`."""
 VERY_FLAT_AT_ORDER_TWO = Threshold(1 / 16, 1 / 2)
-"""The same, lowered until the signal in γ - 1 is well below that noise."""
+"""`VERY_FLAT`, lowered until the signal in γ - 1 is well below that noise."""
 RESIDUAL_NOISE = Threshold(4)
 """A residual below this share of its terms is what rounding them leaves."""
 RESIDUAL_NOISE_AT_ORDER_TWO = Threshold()
-"""The same without a margin, which would take in signal."""
+"""The residual's noise without a margin, which would take in signal."""
 RESIDUAL_NOISE_IF_VERY_FLAT = Threshold(32)
-"""The same with a wide margin, because one noisy root would spoil the derivative."""
+"""The residual's noise with a wide margin, because one noisy root would spoil the derivative."""
 
 # Iterations.
 
 LAST_NEWTON_UPDATE = Threshold(power=1 / 2)
 """Convergence is quadratic, so what is left after an update this small is roundoff."""
 LAST_RESIDUAL = Threshold(power=1 / 2)
-"""The same for the share of a law that the update removes. Beside a singularity, an update is small
+"""The last update may remove this share of a law. Beside a singularity, an update is small
 however far off the law is."""
 CLOSED_BRACKET = Threshold(2)
 """A bracket this narrow around a γ below two holds no other float."""
@@ -96,7 +96,7 @@ STAGE_NOISE = Threshold(8)
 KRYLOV_TOLERANCE = Threshold(power=3 / 4)
 """Derivatives are only as exact as their linear solves, so these aim close to roundoff."""
 ENTRY_SOLVED = Threshold(16, 3 / 4)
-"""The same for each entry against its own size, with room for those a little below the largest."""
+"""The tolerance of each entry against its own size, with room for those below the largest."""
 KRYLOV_MAY_STALL = Threshold(power=1 / 2)
 """A solver that gets no further is accepted with a residual this small."""
 PRODUCT_NOISE = Threshold(16)

@@ -21,7 +21,7 @@ from .forward_mode import forward_differentiable
 from .programs import all_equations, calls_host, is_check, is_custom_rule, only_feeds, rebuilt
 
 is_tracing = contextvars.ContextVar("is_tracing", default=False)
-"""Is one of the functions of a solve being traced?"""
+"""Whether one of the functions of a solve is being traced."""
 DENSE_OUTPUT = "_dense_output"
 """The name of the `jit` in which such a function evaluates another solution."""
 
@@ -64,7 +64,7 @@ class Traced:
 
     @property
     def effects(self) -> set[Any]:
-        """Those of its callbacks."""
+        """The effects of its callbacks."""
         return set(filter(calls_host, self.jaxpr.effects))
 
     @property
@@ -88,7 +88,7 @@ class Traced:
         return self._with(forward=True) if self.has_custom_vjp else self
 
     def muted(self) -> "Traced":
-        """Without the callbacks that it makes directly and has no result from."""
+        """The program without the callbacks that it makes directly and has no result from."""
         jaxpr = self.jaxpr
         kept = [x for x in jaxpr.eqns if x.outvars or not any(map(calls_host, x.effects))]
         if len(kept) == len(jaxpr.eqns):
@@ -109,7 +109,7 @@ class Traced:
     def __call__(
         self, parameters: Sequence[Array], inputs: Sequence[Array], members: int
     ) -> list[Array]:
-        """For one member, out of so many."""
+        """Run the program for one member. It will be batched for so many `members`."""
         given = iter(parameters)
         values = [None if slot is None else next(given) for slot in self._slots]
         run = functools.partial(self._run, members)

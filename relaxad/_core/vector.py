@@ -8,15 +8,13 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._xla.barriers import computed_before_sum
-from .._xla.sizes import unrolls_reduction
+from .._lowering.values import before_sum, partly_reduced
 
 Scalar: TypeAlias = Float[Array, "*members"]
 Flag: TypeAlias = Bool[Array, "*members"]
@@ -64,14 +62,10 @@ class Vector:
         return self.map(operator.mul, other)
 
     def _reduce(self, within: Callable[..., Array], across: Callable[..., Array]) -> Array:
-        parts = []
-        for leaf, rank in zip(self.leaves, self.ranks, strict=True):
-            members, own = leaf.shape[: leaf.ndim - rank], leaf.shape[leaf.ndim - rank :]
-            if not own or (members and unrolls_reduction(math.prod(own))):
-                parts += [leaf[(..., *index)] for index in np.ndindex(own)]
-            else:
-                parts.append(within(leaf, axis=tuple(range(-rank, 0))))
-        return functools.reduce(across, parts)
+        pairs = zip(self.leaves, self.ranks, strict=True)
+        return functools.reduce(
+            across, [x for pair in pairs for x in partly_reduced(*pair, within)]
+        )
 
     def sum(self) -> Scalar:
         return self._reduce(jnp.sum, operator.add)
@@ -93,6 +87,13 @@ class Vector:
         return self.map(jnp.isfinite)._reduce(jnp.all, operator.and_)
 
 
+class Moment(NamedTuple):
+    """A time and a state, or a buffer of those, or the tangent or cotangent of either."""
+
+    t: Scalar
+    y: Vector
+
+
 def align(per_member: Array, like: Array) -> Array:
     """Append axes so that a value per member broadcasts against `like`."""
     if not per_member.ndim:
@@ -106,7 +107,7 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def larger(a: Array, b: Array) -> Array:
-    """One instruction, where `jnp.maximum` takes six. A NaN comes through only in `b`."""
+    """The maximum in one instruction, where `jnp.maximum` takes six. Only a NaN in `b` passes."""
     return jax.lax.select(a > b, a, b)
 
 
@@ -119,7 +120,7 @@ def zeros_like(tree: Tree) -> Tree:
 
 
 def tangents_of(vector: Vector) -> Vector:
-    """Zero, with the tangents of `vector`."""
+    """A vector of zeros that has the tangents of `vector`."""
     return vector - jax.lax.stop_gradient(vector)
 
 
@@ -181,7 +182,7 @@ def sum_of(first: Tree, *others: Tree | None) -> Tree:
 
 def total(terms: list[Vector]) -> Scalar:
     """The sum of all entries, in one reduction."""
-    return add(*terms).map(computed_before_sum).sum()
+    return add(*terms).map(before_sum).sum()
 
 
 def combine(weights: Iterable[float], vectors: Sequence[Vector | None]) -> Vector | None:
@@ -197,5 +198,5 @@ def mixed(
     return [combine(row, vectors) for row in (zip(*matrix, strict=True) if transpose else matrix)]
 
 
-def scaled(factor: Scalar, vector: Vector | None) -> Vector | None:
+def scaled(factor: Scalar | float, vector: Vector | None) -> Vector | None:
     return None if vector is None else factor * vector

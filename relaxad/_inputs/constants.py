@@ -35,7 +35,7 @@ class Program(NamedTuple):
 
 
 def with_constants_as_inputs(program: Program, numbers: Sequence[Any]) -> Program:
-    """Those inside a nested `jit` or a custom rule stay."""
+    """Turn a program's constants into inputs. Those inside a nested `jit` or a custom rule stay."""
     kinds = "real floating", "complex floating", "bool"
     if any(np.asarray(x).dtype.kind in "iu" for x in numbers):
         kinds = (*kinds, "integral")
@@ -58,12 +58,12 @@ def with_constants_as_inputs(program: Program, numbers: Sequence[Any]) -> Progra
 
 
 def _is_opened(equation: JaxprEqn) -> bool:
-    """Is it a loop or a branch, whose body may close over a number?"""
+    """Whether the equation is a loop or a branch, whose body may close over a number."""
     return equation.primitive in _CONTROL and not equation.params.get("branches_platforms")
 
 
 def _operands(jaxpr: Jaxpr) -> Iterator[tuple[Place, Any, bool]]:
-    """Each with its place, and whether it is an exponent."""
+    """Each operand with its place, and whether it is an exponent."""
     for equation in jaxpr.eqns:
         for i, atom in enumerate(equation.invars):
             yield (id(equation), i), atom, equation.primitive is primitives.pow_p and i == 1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._stepping.plan import Trigger
+from .._stepping.events.base import Trigger
 from .numbers import count, real
 from .options import flag
 
@@ -93,12 +93,12 @@ def listed_times(events: Sequence[Event]) -> dict[int, Any]:
 
 
 def without_times(events: Sequence[Event]) -> list[Event]:
-    """For tracing. The times are no parameters of the functions."""
+    """The events for tracing. Their times are no parameters of the functions."""
     return [Event.at((), x.action) if isinstance(x.condition, Times) else x for x in events]
 
 
 def read_times(given: Any) -> Any:
-    """One time stands for a list of it, and none for one that never comes."""
+    """Read an event's times. One stands for a list of it, and none for a time that never comes."""
     is_scalar = not isinstance(given, list | tuple) and not np.ndim(given)
     times = real("times", [given] if is_scalar else given, 1)
     return times if len(times) else np.array([np.inf])
@@ -114,7 +114,7 @@ def most_events(given: Any, events: Sequence[Event], num_times: int) -> int:
 
 
 def as_condition(value: Any) -> Array:
-    """In the clock's precision, as it may be a difference of times."""
+    """Check a condition, and give it the clock's precision: it may be a difference of times."""
     if not eqx.is_array_like(value):
         problem = f"a {type(value).__name__}. Return one number"
     elif np.shape(value) != ():

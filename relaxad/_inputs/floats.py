@@ -18,7 +18,7 @@ from .numbers import is_traced
 from .stored import as_stored
 
 Function = Callable[[list[Any], list[Any]], Any]
-"""Of the leaves, and of the inputs that vary in a solve."""
+"""A function of the leaves, and of the inputs that vary in a solve."""
 Use = Literal["once", "again", "stored"]
 """A program is used once inside `jit`, again with new numbers outside, or in a dense solution."""
 
@@ -96,7 +96,7 @@ class Leaves:
         return Program.of(jax.make_jaxpr(flat)(held, inputs), held.values())
 
     def _as_array(self, i: int) -> Any:
-        """One for each leaf, which all functions share. Equal Python floats can be one object."""
+        """A leaf's array, which all functions share. Equal Python floats can be one object."""
         if i not in self._arrays:
             leaf = self._leaves[i]
             with np.errstate(over="ignore"):  # One that is too large may never be used.

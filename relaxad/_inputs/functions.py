@@ -48,10 +48,10 @@ class Traces(NamedTuple):
     """Every array that they read."""
     saved_layout: SavedLayout | None
     implicit_part: list[Bound]
-    """That of `f` as given, and then the product with any mass matrix."""
+    """The implicit part of `f` as given, and then the product with any mass matrix."""
 
 
-class Wishes(NamedTuple):
+class TraceOptions(NamedTuple):
     """How the functions will be used."""
 
     additive: bool
@@ -105,11 +105,11 @@ def _check_signature(function: Any, name: str, wanted: tuple[str, ...]) -> None:
 
 
 def trace_functions(
-    code: UserCode, layout: Layout, state: list[jax.ShapeDtypeStruct], wishes: Wishes
+    code: UserCode, layout: Layout, state: list[jax.ShapeDtypeStruct], options: TraceOptions
 ) -> Traces:
     token = is_tracing.set(True)
     try:
-        return _trace(code, layout, state, wishes)
+        return _trace(code, layout, state, options)
     except _NEEDS_VALUES as error:
         error.add_note(
             "relaxad compiles `f`, `entropy` and every other function that it is given. Write them "
@@ -122,12 +122,12 @@ def trace_functions(
 
 
 def _trace(
-    given: UserCode, layout: Layout, state: list[jax.ShapeDtypeStruct], wishes: Wishes
+    given: UserCode, layout: Layout, state: list[jax.ShapeDtypeStruct], options: TraceOptions
 ) -> Traces:
     leaves, structure = jax.tree.flatten(given)
     origin = structure, layout, tuple(as_key(x) for x in leaves if not is_number(x))
-    parameters, numbers, saved_layouts = Parameters(), Leaves(leaves, wishes.use), []
-    as_law = _as_real_entries if wishes.array_laws else _as_real_scalar
+    parameters, numbers, saved_layouts = Parameters(), Leaves(leaves, options.use), []
+    as_law = _as_real_entries if options.array_laws else _as_real_scalar
     # Weakly typed, time keeps its precision and leaves a float32 state float32.
     time = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
 
@@ -170,7 +170,7 @@ def _trace(
     def precondition(code: Any, inputs: list[Array]) -> Sequence[Array]:
         t, shift, y, v = inputs[0], inputs[1], inputs[2 : -len(state)], inputs[-len(state) :]
         value = code.inverse(t, as_state(y), code.args, shift, as_state(v))
-        return as_parts(value, f"The value of `{wishes.inverse_name}`")
+        return as_parts(value, f"The value of `{options.inverse_name}`")
 
     def condition(i: int) -> Traced | None:
         def body(code: Any, t: Array, y: Any) -> Sequence[Array]:
@@ -193,7 +193,7 @@ def _trace(
         saved_layouts.append(found)
         return parts
 
-    if wishes.additive:
+    if options.additive:
         choices = [lambda f: [f.implicit], lambda f: [f.explicit]]
     else:
         choices = [lambda f: [f.explicit, f.implicit] if isinstance(f, IMEX) else [f]]
@@ -205,8 +205,8 @@ def _trace(
         tuple(map(condition, range(len(given.events)))),
         tuple(map(action, range(len(given.events)))),
         None if given.save_fn is None else trace_in_time(save),
-        of_mass("times") if given.mass and wishes.implicit else None,
-        of_mass("algebraic") if wishes.is_dae else None,
+        of_mass("times") if given.mass and options.implicit else None,
+        of_mass("algebraic") if options.is_dae else None,
     )
     read, product = list(parameters.values), functions.mass
     f = slope(choices[0], divided=False) if product else functions.parts[0]

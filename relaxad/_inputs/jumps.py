@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import roundoff
-from .._stepping.plan import Firing
+from .._stepping.operands import Firing
 
 
 def in_order(

@@ -12,9 +12,9 @@ import numpy as np
 from jax.interpreters import partial_eval as pe
 
 from .._core.traced import Traced
-from .._methods.inverses import ByLineax, BySparseSplit, BySplit, ByUser, Inverse, modes_of
-from .._methods.linear import LinearSolver
-from .._methods.linear_solvers import default_krylov, tags_for, takes_preconditioner
+from .._linear.by_lineax import ByLineax, default_krylov, tags_for, takes_preconditioner
+from .._linear.inverses import BySparseSplit, BySplit, ByUser, Inverse, modes_of
+from .._linear.system import LinearSolver
 from .._methods.order import TOLERANCE
 from .._methods.tableau import Tableau, schedule
 from .arguments import Arguments
@@ -203,9 +203,9 @@ def _analysed(structure: _Structure) -> tuple[Any, np.ndarray] | None:
     """The elimination and the colours of `M - shift J`, if it is sparse."""
     from scipy import sparse  # It is slow to import, as are these.
 
-    from .._sparse.colouring import colours_of
-    from .._sparse.elimination import eliminate
-    from .._sparse.pattern import jacobian_pattern
+    from .._linear.sparse.colouring import colours_of
+    from .._linear.sparse.elimination import eliminate
+    from .._linear.sparse.pattern import jacobian_pattern
 
     (f, *product), jacobian, size = (
         structure.functions,

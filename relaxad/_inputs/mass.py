@@ -22,15 +22,15 @@ from jaxtyping import Array, Bool, Inexact
 
 from .._core import roundoff
 from .._core.vector import Vector, with_uneven_signs
+from .._linear.sparse import lu
+from .._linear.sparse.elimination import Elimination, eliminate
 from .._methods.tableau import Tableau, schedule
-from .._sparse import lu
-from .._sparse.elimination import Elimination, eliminate
 from .matrices import Coordinates, read_mass_matrix, split_like
 from .numbers import is_traced
 from .state import Layout
 
 Arrays = list[Array]
-"""Those of a state."""
+"""The arrays of a state."""
 Flat = Inexact[Array, " size"]
 LARGEST_DENSE = 4096
 """A known sparse matrix of this size is made dense, if nothing else finds its null space."""
@@ -100,7 +100,7 @@ class _Dense(Mass):
 
 
 def _scales(matrix: Array) -> tuple[Array, Array]:
-    """Of the rows and the columns, so that no unit decides on the rank."""
+    """The scales of the rows and the columns, so that no unit decides on the rank."""
     sizes = abs(jax.lax.stop_gradient(matrix))
     rows = jnp.where(sizes.any(1), sizes.max(1), 1)[:, None]
     return rows, jnp.where(sizes.any(0), (sizes / rows).max(0), 1)[None]
@@ -128,7 +128,7 @@ def _filler(matrix: Array) -> Array:
 
 
 class _Sparse(Mass):
-    """Its constraints are its rows of zeros."""
+    """A sparse mass matrix. Its constraints are its rows of zeros."""
 
     plan: Elimination = eqx.field(static=True)
     values: Array
@@ -260,7 +260,7 @@ def _built(matrix: Any, is_dae: bool) -> tuple[Mass, Array]:
 
 @functools.lru_cache(maxsize=16)
 def _planned(keys: bytes, size: int, is_dae: bool) -> tuple[Elimination | None, np.ndarray]:
-    """Also returns where each given entry is among the plan's."""
+    """The plan of an elimination, and where each given entry is among the plan's."""
     from scipy import sparse  # It is slow to import.
 
     given = np.frombuffer(keys, np.int64)

@@ -18,7 +18,7 @@ from .state import Layout, is_table
 LARGEST_KEPT_DENSE = 64
 """Up to this size, nothing beats a dense matrix."""
 SPARSE_SHARE = 1 / 8
-"""Of its entries, at most, in a matrix that is treated as sparse."""
+"""The largest share of entries that are not zero, in a matrix that is treated as sparse."""
 
 
 class Coordinates(NamedTuple):
@@ -52,7 +52,7 @@ def _check_shape(name: str, shape: tuple[int, ...], size: int, other: str = "") 
 
 
 def _coordinates(given: Any) -> Coordinates | None:
-    """Of a sparse matrix of SciPy or JAX, unless its indices are traced."""
+    """The coordinates of a sparse matrix of SciPy or JAX, unless its indices are traced."""
     size = given.shape[0]
     if hasattr(given, "tocoo"):
         given = given.tocoo()

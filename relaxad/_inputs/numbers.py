@@ -28,7 +28,7 @@ class Numbers(NamedTuple):
     dtmax: Any
     jump_ts: Any
     times: dict[int, Any] | None
-    """Those of each `Event.at`, by its place in the list of events."""
+    """The times of each `Event.at`, by its place in the list of events."""
 
     @property
     def num_listed(self) -> int:
@@ -56,7 +56,7 @@ def real(name: str, value: Any, ndim: int | None = 0) -> Any:
 
 
 def violations(numbers: Numbers, xp: Any) -> list[tuple[Any, int]]:
-    """Each rule on the numbers that are given, for NumPy (`xp`) and JAX alike."""
+    """Check each rule on the numbers that are given, with NumPy or JAX as `xp`."""
     t0, t1, dt, saveat, rtol, atol, dtmax, jump_ts, times = numbers
     found = [(~xp.isfinite(t), Status.invalid_interval) for t in (t0, t1) if t is not None]
     if dt is not None:

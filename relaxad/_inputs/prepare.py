@@ -15,12 +15,16 @@ from .._methods.implicit import PAIRS
 from .._methods.lookup import as_tableau
 from .._methods.tableau import schedule
 from .._results import Status, first_failure, message_of
-from .._stepping.plan import Inputs, Limits, Plan, Saves
+from .._stepping.constraints import AlgebraicConstraints, Constraints
+from .._stepping.operands import Inputs, Limits
+from .._stepping.plan import Plan
+from .._stepping.saving.base import NoNodes
+from .._stepping.saving.step_ends import EachStep
 from .._sweeps.tape import STORAGE_LIMIT
-from . import jumps, options, tolerances
+from . import features, jumps, options, tolerances
 from .arguments import Arguments
-from .events import events_of, listed_times, most_events, read_times, triggers, without_times
-from .functions import UserCode, Wishes, check_signatures, trace_functions
+from .events import events_of, listed_times, most_events, read_times, without_times
+from .functions import TraceOptions, UserCode, check_signatures, trace_functions
 from .linear_solver import check_options, choose_solver, users_inverse
 from .mass import read_mass
 from .numbers import (
@@ -92,7 +96,8 @@ def prepare(given: Arguments) -> Prepared:
     tableau = PAIRS.get(tableau, tableau) if adaptive else tableau
     scheme = read_scheme(given, tableau)
     layout, arrays = read_state(given.y0)
-    saves, numbers = _read_numbers(given, listed, layout)
+    features.check_saveat(given.saveat)
+    numbers = _read_numbers(given, listed, layout)
     max_events = most_events(given.max_events, events, numbers.num_listed)
     _check_finite(arrays)
     state = [
@@ -110,49 +115,37 @@ def prepare(given: Arguments) -> Prepared:
             bool(mass and mass.is_dae),
             code._replace(laws=scheme.laws, mass=mass and mass.mass),
         )
-        wishes = Wishes(additive, projects, implicit, is_dae, inverse_name, use)
-        functions, parameters, saved_layout, part = trace_functions(code, layout, state, wishes)
+        how = TraceOptions(additive, projects, implicit, is_dae, inverse_name, use)
+        functions, parameters, saved_layout, part = trace_functions(code, layout, state, how)
 
-    keeps_steps, traced = dense or saves == "steps", is_traced((arrays, parameters, numbers))
+    keeps_steps = dense or isinstance(given.saveat, str)
+    traced = is_traced((arrays, parameters, numbers))
     max_steps, capacity = _step_limits(given, numbers, adaptive, max_events, keeps_steps, traced)
-    num_saves = 0 if numbers.saveat is None else len(numbers.saveat)
-    if saves == "steps":
-        num_saves = capacity + 1
     if keeps_steps:
         kept = None if dense else functions.save
         size = layout.size if kept is None else sum(map(math.prod, kept.shapes))
         _check_steps_fit("dense=True" if dense else 'saveat="steps"', capacity, size, layout)
     _check_events_fit(max_events, layout)
 
-    method, interpolates = schedule(tableau), adaptive and saves == "times" and num_saves > 0
-    if adaptive and (interpolates or dense):
-        method = extended(method) if interpolates else accurate_throughout(method)
+    method, saving = schedule(tableau), features.saving(given, numbers, adaptive, capacity)
+    if saving.interpolates or (adaptive and dense):
+        method = extended(method) if saving.interpolates else accurate_throughout(method)
     plan = Plan(
         schedule=method,
         linear_solver=choose_solver(given, tableau, layout, part, mass) if implicit else None,
         correction=scheme.correction(functions.laws),
-        stretches_time=scheme.stretches_time,
-        time_follows_gamma=scheme.time_follows_gamma,
-        adaptive=adaptive,
-        audits=options.flag("control_derivatives", given.control_derivatives) and adaptive,
-        saves=saves,
-        num_saves=num_saves,
-        num_jumps=numbers.num_listed + (0 if numbers.jump_ts is None else len(numbers.jump_ts)),
-        jump_margin=jumps.margin((given.jump_ts, listed)),
+        timing=scheme.timing,
+        control=features.step_control(given, adaptive),
+        saving=saving,
+        nodes=EachStep(capacity + 1) if dense else NoNodes(),
+        jumps=features.jumps(given, numbers, listed),
+        events=features.events(events, max_events, may_switch(functions, len(state))),
+        constraints=AlgebraicConstraints() if is_dae else Constraints(),
+        loop=features.loop(given),
         capacity=capacity,
         checkpoints=None if given.checkpoints is None else count("checkpoints", given.checkpoints),
         throw=options.flag("throw", given.throw),
-        progress=options.flag("progress", given.progress),
         precision=precision,
-        backend=options.choice("backend", given.backend, "auto", "native", "xla"),
-        events=triggers(events),
-        max_events=max_events,
-        num_sides=len(events) if may_switch(functions, len(state)) else 0,
-        has_save_fn=given.save_fn is not None,
-        keeps_nodes=dense,
-        tests_saves=interpolates,
-        is_dae=is_dae,
-        debug_nans=bool(jax.debug_nans.value or jax.debug_infs.value),
     )
     time_dtype = _time_dtype((given.t0, given.t1, given.dt, given.saveat), layout)
     static = plan, layout, saved_layout, functions, time_dtype
@@ -195,13 +188,11 @@ def _constant() -> int:
 
 
 def is_staging() -> bool:
-    """Is this call being traced into a larger program, as under `jit` or `scan`?"""
+    """Whether this call is being traced into a larger program, as under `jit` or `scan`."""
     return is_traced(_constant())
 
 
-def _read_numbers(
-    given: Arguments, listed: dict[int, Any], layout: Layout
-) -> tuple[Saves, Numbers]:
+def _read_numbers(given: Arguments, listed: dict[int, Any], layout: Layout) -> Numbers:
     if (given.rtol is None) != (given.atol is None):
         raise ValueError("Adaptive steps need both `rtol` and `atol`, such as 1e-6 and 1e-9.")
     if given.dt is None and given.rtol is None:
@@ -216,9 +207,7 @@ def _read_numbers(
             "`save_fn` is applied at the save times, and there are none. Pass `saveat`: the times, "
             'or `"steps"`.'
         )
-    saves, saveat = "nothing" if given.saveat is None else "times", given.saveat
-    if isinstance(saveat, str):
-        saves, saveat = options.choice("saveat", saveat, "steps"), None
+    saveat = None if isinstance(given.saveat, str) else given.saveat
 
     def optional(name: str, value: Any, ndim: int = 0) -> Any:
         return None if value is None else real(name, value, ndim)
@@ -236,7 +225,7 @@ def _read_numbers(
         times={i: read_times(times) for i, times in listed.items()} or None,
     )
     check_known(numbers, jnp.result_type(float))
-    return saves, numbers
+    return numbers
 
 
 def _check_finite(arrays: list[Any]) -> None:

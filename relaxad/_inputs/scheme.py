@@ -15,6 +15,7 @@ from .._relaxation.gamma.relaxer import Relaxer
 from .._relaxation.gamma.search import Search
 from .._relaxation.projection.laws import Law
 from .._relaxation.projection.projector import Projector
+from .._stepping.clock import Timing
 from .arguments import Arguments
 from .functions import undeclared
 from .options import choice
@@ -24,19 +25,16 @@ class Scheme(NamedTuple):
     relaxation: str
     linearization: str
     laws: tuple[Any, ...]
-    """Those that are used."""
+    """The laws that are used."""
     order: int
     bisect: bool
     bounds: tuple[float, float]
     skips: bool
 
     @property
-    def stretches_time(self) -> bool:
-        return self.relaxation == "rrk"
-
-    @property
-    def time_follows_gamma(self) -> bool:
-        return self.stretches_time and self.linearization == "proper"
+    def timing(self) -> Timing:
+        stretches = self.relaxation == "rrk"
+        return Timing(stretches, follows_gamma=stretches and self.linearization == "proper")
 
     def correction(self, traced: Sequence[Traced]) -> Correction:
         laws = tuple(

@@ -125,7 +125,7 @@ def _table_shape(value: Any) -> tuple[int, ...] | None:
 
 
 def is_table(value: Any) -> bool:
-    """Is it a list that stands for an array?"""
+    """Whether the value is a list that stands for an array."""
     return type(value) is list and _table_shape(value) is not None
 
 

@@ -38,7 +38,7 @@ def _keeps_its_digits(leaf: Any) -> bool:
 
 
 def _is_proved(general: Program, true: Program, numbers: Sequence[Any]) -> bool:
-    """Does it become the true program, operation by operation, once its inputs have values?"""
+    """Whether it becomes the true program, operation by operation, once its inputs have values."""
     first, second = (
         _in_order_of_use(with_constants_as_inputs(_folded(x), numbers)) for x in (general, true)
     )
@@ -48,14 +48,14 @@ def _is_proved(general: Program, true: Program, numbers: Sequence[Any]) -> bool:
 
 
 def _roundings(program: Program) -> int:
-    """Without x64, JAX may do no more with a number than negate or convert a scalar."""
+    """Count the operations that round without x64: all but negating or converting a scalar."""
     exact = primitives.convert_element_type_p, primitives.neg_p
     equations: Any = all_equations(program.jaxpr)
     return sum(x.primitive not in exact or bool(x.outvars[0].aval.shape) for x in equations)
 
 
 def _folded(program: Program) -> Program:
-    """With everything worked out that needs neither the time nor the state."""
+    """The program with everything worked out that needs neither the time nor the state."""
 
     def run(inputs: list[Any]) -> list[Any]:
         with jax.ensure_compile_time_eval():

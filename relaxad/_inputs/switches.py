@@ -18,7 +18,7 @@ _OPAQUE = "_callback", "_call"
 
 
 def may_switch(functions: Functions, num_arrays: int) -> bool:
-    """Each function's last inputs are the time and the `num_arrays` of the state."""
+    """Whether `f` may switch. Each function's last inputs are the time and the state's arrays."""
     conditions = [x.jaxpr for x in functions.conditions if x is not None]
     reads_time = any(_reads(x, x.invars[-num_arrays - 1]) for x in conditions)
     parts = (part.jaxpr for part in functions.parts if conditions)
@@ -26,7 +26,7 @@ def may_switch(functions: Functions, num_arrays: int) -> bool:
 
 
 def may_jump(jaxpr: Jaxpr, num_inputs: int) -> bool:
-    """As a function of its last inputs."""
+    """Whether the program may be discontinuous in its last inputs."""
     return _decides(list(_reached(jaxpr, jaxpr.invars[-num_inputs:])))
 
 
@@ -46,7 +46,7 @@ def _reached(jaxpr: Jaxpr, inputs: Sequence[Any]) -> Iterator[JaxprEqn]:
 
 
 def _decides(equations: Sequence[JaxprEqn]) -> bool:
-    """Does any of them compare or round a float, or take a sign, if only as in `v / abs(v)`?"""
+    """Whether the program compares or rounds a float, or takes a sign, if only as `v / abs(v)`."""
 
     plain = [x for x in equations if not any(jaxprs_in_params(x.params))]
     names = {x.primitive.name for x in plain}

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import roundoff
-from .._core.members import anyone
 from .._core.model import Guarded, Model, Time, within_step
 from .._core.vector import Flag, Scalar, Vector, masked, select, with_uneven_signs, zeros_like
-from .linear import Kept, LinearSolver, StageSystem
+from .._linear.stage_matrix import Coupling, Point, StageMatrix
+from .._linear.system import Factorization, LinearSolver, StageSystem
+from .._lowering.members import anyone
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
-from .stage_matrix import Coupling, Point, StageMatrix
 
 MOST_TRIALS = 400
 """From too high a guess, an exponential comes down by one in each two."""
@@ -57,8 +57,8 @@ class _Damped(NamedTuple):
     update: Vector
     """Newton's, from there."""
     share: Scalar
-    """Of it, to be tried next. Zero asks for a new one."""
-    kept: Kept
+    """The share of the update to try next. Zero asks for a new update."""
+    factorization: Factorization
     pending: Flag
     trials: Array
 
@@ -73,9 +73,9 @@ def _approach(system: StageSystem, equations: Equations, active: Flag) -> Vector
     def trial(state: _Damped) -> _Damped:
         move, is_new = state.move - state.share * state.update, state.share == 0
         point = stage_point(system, equations, [move])
-        kept = system.renewed(state.kept, point, state.pending & is_new)
+        factorization = system.renewed(state.factorization, point, state.pending & is_new)
         residual = masked(state.pending, system.coupling.residual(point, [move]))
-        (update,) = system.newton_update(kept, point, residual)
+        (update,) = system.newton_update(factorization, point, residual)
         size, last = (jnp.fmin(x.peak(), jnp.inf) for x in (update, state.update))
         gains = ~is_new & ((size < last) | (not system.inverse.has_factors and size < jnp.inf))
         is_near = size <= roundoff.LAST_NEWTON_UPDATE(size) * point.values[0].peak()
@@ -84,21 +84,21 @@ def _approach(system: StageSystem, equations: Equations, active: Flag) -> Vector
             select(state.pending & gains, move, state.move),
             select(is_new, update, state.update),
             jnp.where(is_new, 1, masked(~gains, state.share / 2)),
-            kept,
+            factorization,
             state.pending & ~ends,
             state.trials + 1,
         )
 
     zero = zeros_like(equations.known[0])
-    kept = system.blank(stage_point(system, equations, [zero]))
-    start = _Damped(zero, zero, 0 * equations.h, kept, active, jnp.int32(0))
+    factorization = system.blank(stage_point(system, equations, [zero]))
+    start = _Damped(zero, zero, 0 * equations.h, factorization, active, jnp.int32(0))
     return jax.lax.while_loop(lambda x: anyone(x.pending) & (x.trials < MOST_TRIALS), trial, start)[
         0
     ]
 
 
 def has_index_one(model: Model, solver: LinearSolver | None, t: Scalar, y: Vector) -> Flag:
-    """Is the constraints' matrix regular? Roundoff may hide a zero pivot, but not from this."""
+    """Whether the constraints' matrix is regular. This finds a zero pivot that roundoff hides."""
     model, t, y = jax.lax.stop_gradient((model, t, y))
     system, point = _system(model, solver), Point([t], [y], _one(t, y))
     probe = with_uneven_signs(y.map(jnp.ones_like), spread=True)
@@ -120,7 +120,7 @@ def velocity(model: Model, solver: LinearSolver | None, t: Time, y: Vector) -> V
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Constrained(Guarded):
-    """For an explicit first stage, so that a step depends on `M y` alone, as the DAE does.
+    """An explicit first stage's time. It makes a step depend on `M y` alone, as the DAE does.
 
     The state is consistent already, unless `f` has just switched at the zero of a condition.
     """

@@ -106,7 +106,7 @@ def _suffices(schedule: Schedule, fit: _Fit) -> bool:
 
 
 def _with_stage(schedule: Schedule, bends: np.ndarray, node: float) -> Schedule:
-    """One more explicit stage, on the extension so far."""
+    """Add one more explicit stage, on the extension so far."""
     assert schedule.error_weights is not None
     bend = (2 * node - 1) ** np.arange(len(bends)) @ bends
     row, count = node * (np.array(schedule.b) + (1 - node) * bend), len(schedule.b)
@@ -122,7 +122,7 @@ def _with_stage(schedule: Schedule, bends: np.ndarray, node: float) -> Schedule:
 
 @functools.lru_cache(maxsize=64)
 def extended(schedule: Schedule) -> Schedule:
-    """With an extension. That of an explicit method is about as accurate as an adaptive step."""
+    """The schedule with an extension. An explicit one is about as accurate as an adaptive step."""
     if schedule.bends:
         return schedule
     schedule = accurate_throughout(schedule)
@@ -137,7 +137,7 @@ def extended(schedule: Schedule) -> Schedule:
 
 @functools.lru_cache(maxsize=64)
 def accurate_throughout(schedule: Schedule) -> Schedule:
-    """With an error estimate that covers the extension too.
+    """The schedule with an error estimate that covers the extension too.
 
     An implicit step can end right on a stiff solution that it does not resolve. If the embedded
     method does so too, a difference of the stages has to show that.

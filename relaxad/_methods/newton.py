@@ -12,7 +12,6 @@ from jaxtyping import Array, Int
 
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
-from .._core.members import anyone, if_anyone
 from .._core.model import Time
 from .._core.vector import (
     Count,
@@ -28,8 +27,10 @@ from .._core.vector import (
     tangents_of,
     with_uneven_signs,
 )
-from .linear import CHEAP, Kept, StageSystem
-from .stage_matrix import Point, StageMatrix
+from .._linear.stage_matrix import Point, StageMatrix
+from .._linear.system import CHEAP, Factorization, StageSystem
+from .._lowering.control_flow import update_if
+from .._lowering.members import anyone
 
 MAX_ITERATIONS = 50
 SLOW_CONTRACTION, SLOW_CONTRACTION_IF_DEAR = 0.05, 0.3
@@ -45,11 +46,11 @@ class Equations(NamedTuple):
 class _Iterate(NamedTuple):
     slopes: list[Vector]
     residual: list[Vector] | None
-    """At the slopes, if the equations are linear. It then tells when to stop."""
-    kept: Kept
+    """The residual at the slopes, if the equations are linear. It then tells when to stop."""
+    factorization: Factorization
     refactor: Flag
     careful: Flag
-    """Has a direct solver been found wanting?"""
+    """Whether a direct solver has been found wanting."""
     last_change: Scalar
     last_relative: Scalar
     pending: Flag
@@ -66,10 +67,16 @@ def stage_point(system: StageSystem, equations: Equations, slopes: list[Vector])
 
 @jax.jit  # Stages with the same coefficients are traced once.
 def solve_block(
-    system: StageSystem, equations: Equations, guess: list[Vector], kept: Kept | None, active: Flag
-) -> tuple[list[Vector], Kept, Flag]:
+    system: StageSystem,
+    equations: Equations,
+    guess: list[Vector],
+    factorization: Factorization | None,
+    active: Flag,
+) -> tuple[list[Vector], Factorization, Flag]:
     """Iterate to roundoff. Returns the slopes, the factors to go on with, and who converged."""
-    system, equations, guess, kept = jax.lax.stop_gradient((system, equations, guess, kept))
+    system, equations, guess, factorization = jax.lax.stop_gradient(
+        (system, equations, guess, factorization)
+    )
     inverse, quality, is_linear = system.inverse, system.quality, system.solver.is_linear
     slow = SLOW_CONTRACTION_IF_DEAR if inverse.price > CHEAP else SLOW_CONTRACTION
 
@@ -80,8 +87,8 @@ def solve_block(
         point, pending = stage_point(system, equations, state.slopes), state.pending
         residual = masked(pending, state.residual or residual_at(state.slopes))
         refactor, careful = state.refactor & pending, state.careful & pending
-        kept = system.renewed(state.kept, point, refactor)
-        update = system.newton_update(kept, point, residual, careful)
+        factorization = system.renewed(state.factorization, point, refactor)
+        update = system.newton_update(factorization, point, residual, careful)
         slopes = [old - step for old, step in zip(state.slopes, update, strict=True)]
 
         change, size, relative = _measure(point, equations, update)
@@ -89,30 +96,30 @@ def solve_block(
         small = change <= floor
         settled = pending & finite & _has_settled(system, small, relative, state.last_relative)
         is_fresh = refactor | is_linear | (not inverse.has_factors)
-        is_best = careful if system.can_polish else is_fresh
+        is_best = careful if system.falls_back_on_krylov else is_fresh
         apply = pending & finite & (is_best | refactor | small | (change < state.last_change))
         slopes = select(apply, slopes, state.slopes)
 
         # A small update proves nothing if the inverse is wrong. The residual then decides.
-        doubted = settled & ~careful & (quality == "direct")
-        converged, new = settled & ~doubted, residual_at(slopes) if is_linear else None
+        unverified = settled & ~careful & (quality == "direct")
+        converged, new = settled & ~unverified, residual_at(slopes) if is_linear else None
         if new is not None:
             first = abs(point.h) * joined(residual).peak() * (state.updates == 0)
             least = roundoff.HARMLESS(size) * size + roundoff.KRYLOV_TOLERANCE(size) * first
             there, floor = stage_point(system, equations, slopes), jnp.where(settled, floor, least)
             converged |= _is_roundoff(system, there, new, floor, apply & ~converged)
         elif quality == "direct":
-            converged |= _is_roundoff(system, point, residual, floor, doubted)
+            converged |= _is_roundoff(system, point, residual, floor, unverified)
 
         noise = roundoff.STAGE_NOISE(size) * size
         is_slow = settled | ~finite | (change > jnp.maximum(slow * state.last_change, noise))
-        if system.can_polish:  # New factors show their worth only in their second update.
+        if system.falls_back_on_krylov:  # New factors show their worth only in their second update.
             is_slow &= ~refactor | careful | settled | ~finite
-            careful |= is_slow & ((kept.fewest == 0) | is_linear)
+            careful |= is_slow & ((factorization.fewest == 0) | is_linear)
         return _Iterate(
             slopes=slopes,
             residual=new,
-            kept=kept,
+            factorization=factorization,
             refactor=is_slow & (not is_linear),
             careful=careful,
             last_change=change,
@@ -123,16 +130,16 @@ def solve_block(
             iteration=state.iteration + 1,
         )
 
-    kept = kept or system.blank(stage_point(system, equations, guess))
+    factorization = factorization or system.blank(stage_point(system, equations, guess))
     never, unknown = jnp.zeros_like(active), jnp.full_like(equations.h, jnp.inf)
-    flags = system.is_outdated(kept, equations.h), never, unknown, unknown, active, ~active
-    counts = jnp.zeros_like(kept.fewest), jnp.int32(0)
+    flags = system.is_outdated(factorization, equations.h), never, unknown, unknown, active, ~active
+    counts = jnp.zeros_like(factorization.fewest), jnp.int32(0)
     end = jax.lax.while_loop(
         lambda state: anyone(state.pending) & (state.iteration < MAX_ITERATIONS),
         iterate,
-        _Iterate(guess, residual_at(guess) if is_linear else None, kept, *flags, *counts),
+        _Iterate(guess, residual_at(guess) if is_linear else None, factorization, *flags, *counts),
     )
-    return end.slopes, end.kept.after(end.updates), end.converged
+    return end.slopes, end.factorization.after(end.updates), end.converged
 
 
 def _has_settled(system: StageSystem, small: Flag, relative: Scalar, last: Scalar) -> Flag:
@@ -146,7 +153,7 @@ def _has_settled(system: StageSystem, small: Flag, relative: Scalar, last: Scala
 def _is_roundoff(
     system: StageSystem, point: Point, residual: list[Vector], floor: Scalar, asked: Flag
 ) -> Flag:
-    """Does it move the stages by less than the `floor`, or than a stiff `f` rounds?"""
+    """Whether the residual moves the stages less than the `floor`, or than a stiff `f` rounds."""
     miss = abs(point.h) * joined(residual).peak()
 
     def with_noise(_: Flag) -> Flag:
@@ -156,7 +163,7 @@ def _is_roundoff(
         return miss < floor + roundoff.PRODUCT_NOISE(miss) * terms.peak()
 
     is_low = miss <= floor
-    return asked & (is_low | if_anyone(asked & ~is_low, with_noise, is_low))
+    return asked & (is_low | update_if(anyone(asked & ~is_low), with_noise, is_low))
 
 
 def _measure(
@@ -176,7 +183,7 @@ Solved: TypeAlias = tuple[list[Vector], list[Vector]]
 def with_implicit_derivative(
     system: StageSystem,
     equations: Equations,
-    kept: Kept | None,
+    factorization: Factorization | None,
     base: list[Vector | None],
     solved: Solved,
 ) -> Solved:
@@ -191,11 +198,13 @@ def with_implicit_derivative(
         return system.coupling.residual(point, list(map(add, changes, base)))
 
     def solve(changes: list[Vector], given: tuple, rhs: Any) -> Any:
-        system, equations, _, kept = given
-        return system.solve(stage_point(system, equations, changes), kept, rhs, False, True)
+        system, equations, _, factorization = given
+        return system.solve(
+            stage_point(system, equations, changes), factorization, rhs, False, True
+        )
 
-    changes = [add(slope, x and -1 * x) for slope, x in zip(solved[1], base, strict=True)]
-    changes = implicit_function(residual, solve, changes, (system, equations, base, kept))
+    changes = [add(slope, scaled(-1, x)) for slope, x in zip(solved[1], base, strict=True)]
+    changes = implicit_function(residual, solve, changes, (system, equations, base, factorization))
     again = stage_point(system, equations, changes).values, list(map(add, changes, base))
     values, slopes = (
         [x + tangents_of(y) for x, y in zip(*pair, strict=True)]

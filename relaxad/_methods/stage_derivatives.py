@@ -7,16 +7,16 @@ grow with the square of the stiffness.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from .._core.model import Model, Time, Varied
 from .._core.vector import Scalar, Vector, add, combine, mixed, scaled, sum_of, total, zeros_like
-from .._xla.barriers import stage_computed_once
-from .linear import LinearSolver, StageSystem
-from .stage_matrix import transposed
+from .._linear.stage_matrix import transposed
+from .._linear.system import LinearSolver, StageSystem
+from .._lowering.values import shared
 from .stages import Stages, stage_sum, weighted_sum
 from .tableau import Block
 
@@ -59,7 +59,7 @@ def _entry(vectors: Sequence[Vector | None] | None, i: int) -> Vector | None:
 def solve_at(
     system: StageSystem, stages: Stages, block: Block, rhs: list[Vector], transpose: bool = False
 ) -> list[Vector]:
-    kept = stages.factors and stages.factors[system.key]
+    kept = None if stages.factors is None else stages.factors[system.key]
     return system.solve(stages.point(block), kept, rhs, transpose)
 
 
@@ -87,14 +87,12 @@ def push_stages(
     def stage_dot(i: int, offset_dot: Vector | None) -> Vector:
         """`Δ_i = δ + h Σ a_ij Ḟ_j + ḣ Σ a_ij F_j + W_i`, given the first sum."""
         moved = scaled(stages.h, offset_dot), scaled(h_dot, stages.offset(i))
-        return stage_computed_once(add(delta, *moved, _entry(sources, i)))
+        return shared(add(delta, *moved, _entry(sources, i)))
 
     def slope_dot(part: int, i: int, value_dot: Vector) -> Vector:
         """`Ḟ_i = J_i Δ_i + (∂f/∂t)_i (ṫ + c_i ḣ) + (∂f/∂p)_i ṗ`."""
         change = jax.tree.map(lambda c: t_dot + c * h_dot, stages.nodes[i]), value_dot, p_dot
-        return stage_computed_once(
-            model.push_slope(part, stages.times[i], stages.values[i], change)
-        )
+        return shared(model.push_slope(part, stages.times[i], stages.values[i], change))
 
     def implicit(block: Block, offsets: list[Vector | None]) -> tuple[list[Vector], list[Vector]]:
         """`Δ_i` and `Ḟ_i`, as corrections to the slopes that would cancel the `offsets`."""
@@ -107,7 +105,7 @@ def push_stages(
                 null_part = functools.partial(_null_part, model, stages.parts[0][i])
                 change += jax.jvp(null_part, (model.varied(p_dot),), (p_dot,))[1]
             change = system.coupling.weighed(stages.h, change)
-            misses.append(add(change, own and -1 * model.differential(own)))
+            misses.append(change if own is None else change - model.differential(own))
         changes = solve_at(system, stages, block, misses)
         moves = (scaled(stages.h, x) for x in mixed(block.a or (), changes))
         return list(map(add, start, moves)), list(map(add, changes, guess))
@@ -155,6 +153,10 @@ class Pulled(NamedTuple):
     parameters: Varied
 
 
+Pull: TypeAlias = Callable[[tuple[Block, ...], Seeds], Pulled]
+"""`pull_stages`, for a given step."""
+
+
 def pull_stages(
     model: Model,
     solver: LinearSolver | None,
@@ -175,12 +177,12 @@ def pull_stages(
         column = [a[i] for a in schedule.matrices[part]]
         later = scaled(stages.h, combine(column, passed)), combine(column, solved)
         w = combine([1.0] * 3, [seeds.slopes[i], *later])
-        return zeros_like(stages.y) if w is None else stage_computed_once(w)
+        return zeros_like(stages.y) if w is None else shared(w)
 
     def pull(part: int, i: int, w: Vector) -> None:
         """`Λ_i += J_iᵀ w_i`, and the same for time and parameters."""
         t_bar, y_bar, p_bar = model.pull_slope(part, stages.times[i], stages.values[i], varied, w)
-        lambdas[i] = stage_computed_once(add(y_bar, lambdas[i]))
+        lambdas[i] = shared(add(y_bar, lambdas[i]))
         terms[i].append((t_bar, p_bar))
 
     def implicit(block: Block, own: slice) -> None:

@@ -13,17 +13,17 @@ import numpy as np
 from .._core import roundoff
 from .._core.model import Model, Time
 from .._core.vector import Flag, Scalar, Vector, add, combine, mixed, scaled, zeros_like
-from .._xla.barriers import stage_computed_once
+from .._linear.stage_matrix import Matrix, Point
+from .._linear.system import Factorization, LinearSolver, StageSystem
+from .._lowering.values import shared
 from .constraints import Constrained
-from .linear import Kept, LinearSolver, StageSystem
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
 from .order import TOLERANCE
-from .stage_matrix import Point
-from .tableau import Block, Matrix, Schedule
+from .tableau import Block, Schedule
 from .times import Node, Window, node_and_time
 
-Factors: TypeAlias = dict[Matrix, Kept]
-"""By the key of their blocks."""
+Factors: TypeAlias = dict[Matrix, Factorization]
+"""The factorizations of a step, by the key of their blocks."""
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +42,7 @@ class Stages:
     """`F_i`, for each part of the right-hand side."""
     converged: Flag
     factors: Factors | None = None
-    """As the step has left them."""
+    """The factors as the step has left them."""
 
     def slope(self, i: int) -> Vector:
         """`F_i`."""
@@ -70,7 +70,7 @@ class Step(NamedTuple):
 
     @classmethod
     def of(cls, stages: Stages) -> "Step":
-        slope = stage_computed_once(stages.weighted(stages.schedule.b))
+        slope = shared(stages.weighted(stages.schedule.b))
         return cls(stages, slope, stages.h * slope)
 
     @property
@@ -135,11 +135,9 @@ def evaluate_stages(
         offsets = [stage_sum(schedule, i, parts) for i in block.stages]
         known = [add(y, scaled(h, offset)) for offset in offsets]
         if block.a is None:
-            new_values = known if offsets[0] is None else stage_computed_once(known)
+            new_values = known if offsets[0] is None else shared(known)
             given = None if values else first_slope
-            parts[0] += [
-                given or stage_computed_once(model.slope(0, block_times[0], new_values[0]))
-            ]
+            parts[0] += [given or shared(model.slope(0, block_times[0], new_values[0]))]
         else:
             system = StageSystem.of(model, solver, block.a)
             equations = Equations(block_times, known, h)
@@ -161,7 +159,7 @@ def evaluate_stages(
             parts[0] += slopes
         for part in range(1, len(parts)):
             places = zip(block_times, new_values, strict=True)
-            parts[part] += [stage_computed_once(model.slope(part, *place)) for place in places]
+            parts[part] += [shared(model.slope(part, *place)) for place in places]
         values += new_values
     return Stages(schedule, y, h, nodes, times, values, parts, converged, factors or None)
 
@@ -169,7 +167,7 @@ def evaluate_stages(
 def blank_factors(
     schedule: Schedule, model: Model, solver: LinearSolver | None, t: Scalar, y: Vector
 ) -> Factors | None:
-    """For a sweep to hand from step to step, if they outlast one."""
+    """Outdated factors for a sweep to start from, or `None` if factors do not outlast a step."""
     if solver is None or not solver.keeps_factors:
         return None
     systems = (StageSystem.of(model, solver, block.a) for block in schedule.blocks if block.a)
@@ -197,7 +195,7 @@ def damped_defect(
 
 
 def has_nonfinite_jacobian(model: Model, solver: LinearSolver | None, stages: Stages) -> Flag:
-    """At an implicit stage where `f` itself is finite."""
+    """Whether the Jacobian is not finite at an implicit stage where `f` itself is."""
     model, stages = jax.lax.stop_gradient((model.for_forward_mode(), stages))
     found, ones = jnp.zeros_like(stages.converged), stages.y.map(jnp.ones_like)
     implicit = [i for block in stages.schedule.blocks if block.a for i in block.stages]

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from .._linear.stage_matrix import Matrix
 from .order import TOLERANCE, order_of
 
 Weights: TypeAlias = tuple[float, ...]
-Matrix: TypeAlias = tuple[Weights, ...]
 WEAKEST_COUPLING = 1e-3
 """Dividing by a smaller coefficient would cost more digits than it saves."""
 
@@ -110,7 +110,7 @@ class Schedule:
     """A tableau arranged for evaluation."""
 
     matrices: tuple[Matrix, ...]
-    """One per part of the right-hand side. Only the first can be implicit."""
+    """One matrix for each part of the right-hand side. Only the first can be implicit."""
     b: Weights
     c: Weights
     order: int
@@ -130,7 +130,7 @@ class Schedule:
 
     @property
     def is_plain(self) -> bool:
-        """Is it explicit, with one part?"""
+        """Whether the method is explicit, with one part."""
         return len(self.matrices) == 1 and not self.implicit
 
     @property
@@ -141,7 +141,7 @@ class Schedule:
 
     @property
     def suits_constraints(self) -> bool:
-        """Is it stiffly accurate, with each stage implicit or else on the step's start?"""
+        """Whether it is stiffly accurate, with each stage implicit or else on the step's start."""
         rows, blocks = self.matrices[0], self.blocks
         is_last = any(np.allclose(row, self.b, rtol=0, atol=TOLERANCE) for row in rows)
         loose = (np.any(x.cancelling[1] if x.a else rows[x.stages.start]) for x in blocks)

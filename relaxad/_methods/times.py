@@ -19,7 +19,7 @@ class Window(NamedTuple):
     earliest: Scalar
     latest: Scalar
     is_strict: bool
-    """May `f` jump at its edges? Then it binds even a node that lies outside the step."""
+    """Whether `f` may jump at its edges. It then binds even a node that lies outside the step."""
     guard: Callable[[Time], Time] = lambda t: t
     """Adds what else keeps a stage on the step's side of a switch."""
 

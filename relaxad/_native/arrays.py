@@ -41,7 +41,7 @@ def _row_major(shape: Shape) -> Shape:
 
 
 def strides_for(shape: Sequence[int], axes: Sequence[int]) -> list[int]:
-    """With the `axes` in this order, slowest first."""
+    """The strides of an array with its `axes` in this order, slowest first."""
     strides = dict(zip(axes, _row_major(tuple(shape[axis] for axis in axes)), strict=True))
     return [strides[axis] for axis in range(len(shape))]
 
@@ -115,22 +115,22 @@ class Array:
 
     @property
     def is_whole(self) -> bool:
-        """Is it all of a block of memory, in order?"""
+        """Whether it is all of a block of memory, in order."""
         return self.memory is not None and self.memory.size == self.size and self.is_contiguous
 
     @property
     def is_dense(self) -> bool:
-        """Is it all of a block of memory, with its axes in any order?"""
+        """Whether it is all of a block of memory, with its axes in any order."""
         return self.transposed(self.slowest_first(range(self.ndim))).is_whole
 
     @property
     def is_scattered(self) -> bool:
-        """Does each member see another part of the memory?"""
+        """Whether each member sees another part of the memory."""
         return type(self.offset) is not int and self.offset.is_packed
 
     @property
     def varies(self) -> bool:
-        """May members differ in it?"""
+        """Whether members may differ in it."""
         if not style().has_members:
             return False
         if isinstance(self.storage, Memory):
@@ -189,7 +189,7 @@ class Array:
         return self.view(self.shape, strides, tuple(start))
 
     def broadcast(self, shape: Sequence[int], axes: Sequence[int] | None = None) -> "Array":
-        """Its own axes become `axes`, or else the first."""
+        """Broadcast it. Its own axes become `axes`, or else the first."""
         strides = [0] * len(shape)
         for axis, own in zip(axes or range(self.ndim), range(self.ndim), strict=True):
             strides[axis] = self.strides[own] if self.shape[own] != 1 else 0
@@ -240,7 +240,7 @@ class Array:
                     self.storage[self.offset + offset] = value
 
     def copy(self, in_memory: bool = False, varies: bool = False) -> "Array":
-        """If it `varies`, members may go on to write different values to it."""
+        """Copy it. If the copy `varies`, members may write different values to it."""
         if is_small(self.shape) and not in_memory:
             return Array(self.entries(), self.dtype, self.shape)
         result = Array.empty(self.shape, self.dtype, in_memory=True, varies=varies or self.varies)
@@ -248,7 +248,7 @@ class Array:
         return result
 
     def is_spare(self, holders: int) -> bool:
-        """May it be overwritten, given that so many of its holders allow that?"""
+        """Whether it may be overwritten, given that so many of its holders allow that."""
         memory = self.memory
         return memory is not None and memory.is_own and memory.holders == holders and self.is_whole
 

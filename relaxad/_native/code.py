@@ -24,7 +24,7 @@ class Style(NamedTuple):
     most_unrolled: int = 128
     """Entries. An operation on a larger array is a loop."""
     has_members: bool = False
-    """Does each lane hold a member of an ensemble? If not, lanes hold neighbouring entries."""
+    """Whether each lane holds a member of an ensemble. If not, lanes hold neighbouring entries."""
     registers: int = 1
     """How many of the processor's a pack fills."""
 
@@ -64,10 +64,10 @@ class Function:
         self.scope = ""
         """The label of the innermost block."""
         self.loop = ""
-        """That of the innermost loop."""
+        """The label of the innermost loop."""
         self._loops: list[range] = []
         self.varies = False
-        """Does the operation at hand differ between members? Then so does the memory it takes."""
+        """Whether the operation at hand differs between members. Its memory then does too."""
         self.known: dict[Hashable, Any] = {}
         """What has been computed on every way to this place."""
 

@@ -160,7 +160,7 @@ def _cond(equation: JaxprEqn, which: Array, *operands: Array, **given: Any) -> l
 def _each_branch(
     index: Real, branches: Sequence[Any], operands: Sequence[Array], types: list[Type]
 ) -> list[Array]:
-    """For members that part ways. A branch runs if any of them takes it."""
+    """A branch at which members part ways. Each side runs if any of them takes it."""
     results, last = [_place(kind, True) for kind in types], len(branches) - 1
     for i, branch in enumerate(branches):
         takes = index.equals(i) if i < last else (index < 0) | (index >= last)

@@ -12,7 +12,7 @@ from .rules import RULES, shapes
 
 
 class Cost(NamedTuple):
-    """In operations on scalars. The body of a loop counts once."""
+    """A program's size, in operations on scalars. The body of a loop counts once."""
 
     total: int = 0
     largest: int = 0

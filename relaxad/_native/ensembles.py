@@ -40,7 +40,7 @@ class Rows(NamedTuple):
 class Ensemble:
     members: int
     in_axes: Sequence[int | None]
-    """For each leaf of the arguments. `None` for one that all members share."""
+    """The member axis of each leaf of the arguments, or `None` if all members share it."""
     out_axes: Callable[[Any], Sequence[int | None]]
     """From one member's result to the same for its leaves. `None` asks for the sum over members."""
     uses_threads: bool
@@ -60,7 +60,7 @@ class _Port(NamedTuple):
 
     axis: int | None
     has_rows: bool
-    """Is it the buffer of some `Rows`? The next port then has the last row."""
+    """Whether it is the buffer of some `Rows`. The next port then has the last row."""
 
 
 def _ports(axes: Sequence[int | None], tree: Any) -> list[_Port]:

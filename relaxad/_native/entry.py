@@ -70,7 +70,7 @@ def _recycled(given: str, nbytes: int) -> tuple[str, str]:
 
 
 def _ask_for_huge_pages(pointer: str, nbytes: int) -> None:
-    """As NumPy does. The start keeps its small pages, since a short solve uses no more."""
+    """Ask for huge pages, as NumPy does, but not for the start: a short solve uses no more."""
     code, function = current(), f"i32 @{PREFIX}c.madvise"
     code.module.declarations[f"declare {function}(i64, i64, i32)"] = None
     address = Real(INDEX, code.compute(f"ptrtoint i8* {pointer} to i64"))

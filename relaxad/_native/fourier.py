@@ -83,7 +83,7 @@ def _complexes(parts: Sequence[Any]) -> list[Complex]:
 
 
 def _forward(line: Line) -> Line:
-    """With the two parts swapped before and after, it is the backward transform."""
+    """The forward transform. With the two parts swapped before and after, it is the backward."""
     size, done = line[0].size, 1
     for radix in radices_of(size) or ():
         left, result = size // (done * radix), _line(size, line[0])

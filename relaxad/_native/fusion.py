@@ -220,7 +220,7 @@ class _Group:
         return waiting
 
     def overlaps(self, target: "Array") -> bool:
-        """Would the loop read entries of `target` that it has overwritten?"""
+        """Whether the loop would read entries of `target` that it has overwritten."""
         others = (x for key, x in self._inputs.items() if key != _key(target))
         return any(id(target.storage) in reads(x) for x in others)
 

@@ -19,11 +19,11 @@ from .rules import Type, rule
 from .scalars import BOOL, Real, in_any_lane, lanes_of, maximum
 
 Flags = tuple[bool, ...]
-"""For each of some arrays: may it differ between members?"""
+"""For each of some arrays, whether it may differ between members."""
 
 
 def highest_in_lanes(x: JaxArray) -> JaxArray:
-    """Of truth values or integers, over the members that share the lanes. Elsewhere it is `x`."""
+    """The largest truth value or integer of the members in the lanes. Elsewhere it is `x`."""
     return _highest.bind(x)
 
 
@@ -66,7 +66,7 @@ def scan_layout(parameters: dict[str, Any]) -> tuple[int, int]:
 
 
 def varying(equation: JaxprEqn, operands: Sequence[Array]) -> Flags:
-    """For each result."""
+    """Whether each result may differ between members."""
     return _of_equation(equation, tuple(x.varies for x in operands))
 
 

@@ -43,7 +43,7 @@ class Spot(NamedTuple):
 
 
 def merged(arrays: Sequence["Array"], order: Sequence[int]) -> list["Array"]:
-    """With the axes in this order, and as few of them as all the strides allow."""
+    """The arrays with the axes in this order, and as few of them as all the strides allow."""
     shape: list[int] = []
     columns: list[list[int]] = []
     for axis in order:
@@ -136,7 +136,7 @@ class Reduction(NamedTuple):
     totals: int
     """How many to keep at once, so that no step waits for the one before it."""
     goes_on: bool = False
-    """Does the result hold totals already, of other terms?"""
+    """Whether the result already holds the totals of other terms."""
 
 
 def _tiles(

@@ -31,7 +31,7 @@ def _features() -> str:
 
 
 def lanes_for(itemsize: int) -> int:
-    """As many as a register holds. One of 16 bytes is used in pairs, to keep the processor busy."""
+    """The numbers in a register. One of 16 bytes is used in pairs, to keep the processor busy."""
     return (64 if "+avx512f" in _features() else 32) // itemsize
 
 

@@ -21,7 +21,7 @@ from .scalars import (
 )
 
 LARGEST_EXPONENT = 8
-"""Of a power that is taken by products and a root. Each factor adds half a unit of roundoff."""
+"""The largest power taken by products and a root. Each factor adds half a unit of roundoff."""
 
 
 def is_finite(x: Real) -> Real:

@@ -49,7 +49,7 @@ class Memory:
     ) -> None:
         self.dtype, self.size, self.pointer, self.is_packed = dtype, size, pointer, is_packed
         self.is_own = is_own
-        """Is it this function's, as one that it allocated is? Only then may it be overwritten."""
+        """Whether this function owns it, as what it allocated. Only then may it be overwritten."""
         self.holders = 0
         """How many live variables, operands and recipes read it."""
         self.recipe: Any = None

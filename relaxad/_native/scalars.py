@@ -66,7 +66,7 @@ class Real:
         raise TypeError("The value is not known until the program runs. Use `where`.")
 
     def is_(self, number: float) -> bool:
-        """Is it known to be this number?"""
+        """Whether it is known to be this number."""
         return self.constant is not None and bool(self.constant == number)
 
     def __add__(self, other: Any) -> "Real":

@@ -67,13 +67,13 @@ class _Format(NamedTuple):
     bias: int
     log_two: list[float]
     exponential: list[float]
-    """Those of `(exp(x) - 1 - x) / x²`."""
+    """The coefficients of `(exp(x) - 1 - x) / x²`."""
     logarithmic: list[float]
-    """Those of `(2 atanh(x) - 2x) / x³`. This and the next two are series in `x²`."""
+    """The coefficients of `(2 atanh(x) - 2x) / x³`. This and the next two are series in `x²`."""
     odd: list[float]
-    """Those of `(sin(x) - x) / x³`."""
+    """The coefficients of `(sin(x) - x) / x³`."""
     even: list[float]
-    """Those of `(cos(x) - 1) / x²`."""
+    """The coefficients of `(cos(x) - 1) / x²`."""
 
     @property
     def rounder(self) -> float:
@@ -130,7 +130,7 @@ def _shifted(whole: Real, places: int) -> Real:
 
 
 def sine(quarter_turns: int, x: Real) -> Real:
-    """With one turn, the cosine. The two share their work, which library calls cannot."""
+    """The sine, or with one turn the cosine. The two share work, which library calls cannot."""
     name, wide, kind = "cos" if quarter_turns else "sin", convert(x, DOUBLE), _format(x)
     turns, rest = _reduced(wide, _QUARTER_TURN)
     quadrant, square = turns + quarter_turns, rest * rest
@@ -211,7 +211,7 @@ def _ratio_and_tail(excess: Real) -> tuple[Real, Real]:
 
 
 def _is_normal(x: Real) -> Real:
-    """And positive. XLA has the processor take smaller numbers for zero."""
+    """Whether it is normal and positive. XLA has the processor take smaller numbers for zero."""
     return (x >= 2.0 ** (1 - _format(x).bias)) & (x < math.inf)
 
 

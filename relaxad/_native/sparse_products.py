@@ -14,7 +14,7 @@ PRODUCTS = "bcoo_dot_general", "bcsr_dot_general"
 
 
 def is_plain(equation: JaxprEqn) -> bool:
-    """Is the sparse factor one matrix of scalars, with one axis summed?"""
+    """Whether the sparse factor is one matrix of scalars, with one axis summed."""
     (summed, _), (batch, _) = equation.params["dimension_numbers"]
     is_matrix = len(equation.params["lhs_spinfo"].shape) == 2 and len(summed) == 1 and not batch
     return is_matrix and len(equation.invars[0].aval.shape) == 1  # pyright: ignore[reportAttributeAccessIssue]

@@ -1,7 +1,7 @@
 """What the time step asks of a correction, and the correction that does nothing."""
 
 import abc
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from .._core.members import repeated
 from .._core.model import Model, Varied
-from .._core.pace import Pace
 from .._core.vector import Count, Flag, Scalar, Vector, combine
 from .._methods.stage_derivatives import StepCotangents, StepTangents
 from .._methods.stages import Step
@@ -20,23 +19,23 @@ class Record(NamedTuple):
 
     gamma: Scalar
     relaxed: Flag
-    """Was an equation solved, so that the correction has a derivative?"""
+    """Whether an equation was solved, so that the correction has a derivative."""
     delicate: Flag
-    """Did that take the careful path? Other differences across the step may then be noise too."""
+    """Whether that took the fallback. Other differences across the step may then be noise too."""
     extra: Float[Array, "*members width"] | None = None
 
 
-class Known(NamedTuple):
+class WarmStart(NamedTuple):
     """What the search for `γ` has learnt of a state, and so spares the next step."""
 
     entropy: Scalar
     excess: Scalar
     """The roundoff by which that exceeds what the law asks."""
     guess: Scalar
-    """For the next `γ`."""
+    """The guess for the next `γ`."""
 
     @classmethod
-    def of(cls, entropy: Scalar) -> "Known":
+    def of(cls, entropy: Scalar) -> "WarmStart":
         return cls(entropy, jnp.zeros_like(entropy), jnp.ones_like(entropy))
 
 
@@ -44,14 +43,14 @@ class Corrected(NamedTuple):
     y: Vector
     record: Record
     skipped: Flag
-    """Was the step let through without keeping its laws?"""
+    """Whether the step was let through without keeping its laws."""
     iterations: Count
     status: Count
     bend: Count | None = None
     """The sign of `∂r/∂γ`, or zero if it has none."""
-    known: Known | None = None
+    warm: WarmStart | None = None
     unfinished: Flag | None = None
-    """Does it take a later pace to tell? The rest then means nothing."""
+    """The members whose search was cut short, so that the step must be postponed."""
 
 
 class Pushed(NamedTuple):
@@ -67,13 +66,6 @@ class Pushed(NamedTuple):
 class Correction(abc.ABC):
     """A map from a Runge-Kutta step to the new state, with its two derivative rules."""
 
-    pace: Pace = field(default=Pace.CAREFUL, kw_only=True)
-
-    @property
-    def paces(self) -> tuple[Pace, ...]:
-        """Those to try in turn, where tests are dear. The last one finishes any step."""
-        return (Pace.THOROUGH,)
-
     @property
     def extra_width(self) -> int:
         """The length of `Record.extra`."""
@@ -81,12 +73,12 @@ class Correction(abc.ABC):
 
     @property
     def may_inflect(self) -> bool:
-        """Does it report `Corrected.bend`?"""
+        """Whether it reports `Corrected.bend`."""
         return False
 
     @property
     def conserves(self) -> bool:
-        """Are all its laws declared `Conserved`?"""
+        """Whether all its laws are declared `Conserved`."""
         return False
 
     @property
@@ -95,10 +87,10 @@ class Correction(abc.ABC):
 
     @property
     def may_skip(self) -> bool:
-        """May a state that cannot be corrected go through?"""
+        """Whether a state that cannot be corrected may go through."""
         return False
 
-    def known_at(self, model: Model, y0: Vector) -> Known | None:
+    def warm_start(self, model: Model, y0: Vector) -> WarmStart | None:
         return None
 
     def blank(self, like: Scalar) -> Record:
@@ -112,7 +104,7 @@ class Correction(abc.ABC):
         self,
         model: Model,
         step: Step,
-        known: Known | None,
+        warm: WarmStart | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,
@@ -146,7 +138,7 @@ class Plain(Correction):
         self,
         model: Model,
         step: Step,
-        known: Known | None,
+        warm: WarmStart | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,

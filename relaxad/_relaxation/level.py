@@ -15,13 +15,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
-from .._core.members import anyone
 from .._core.vector import Flag, Scalar, Vector, add, masked, select, with_tangent_of
-from .._xla.barriers import computed_once
+from .._lowering.members import anyone
+from .._lowering.values import shared
 from .gamma.line import granularity
 from .gamma.partials import divide
 from .projection.basis import reciprocal
-from .projection.gauge import SECANT_OUTLIER
+from .projection.residuals import SECANT_OUTLIER
 from .quadrature import change_by_quadrature, rates_along
 
 
@@ -44,17 +44,17 @@ class Level(NamedTuple):
     """The law there."""
     span: Scalar
     bends: list[Vector]
-    """Those at its ends."""
+    """The bends at the step's ends."""
     rates: list[Scalar]
     """`∇η·f` there. A `Conserved` law has none."""
     noisy: Flag
-    """Does a cancellation inside the law spoil differences of its values?"""
+    """Whether a cancellation inside the law spoils differences of its values."""
 
 
 def level_of(
     system: System, ends: tuple[Vector, Vector], span: Scalar, bends: list[Vector], rates: list
 ) -> tuple[Level, Scalar]:
-    """Also returns the change of the law over the step."""
+    """The law's level along a step, and its change over the step."""
     first, last = map(system.entropy, ends)
     change = last - first
     frozen, y, end, start, secant = jax.lax.stop_gradient((system, *ends, first, change))
@@ -165,12 +165,12 @@ def _moved_jvp(by_entry: bool, values: tuple, tangents: tuple) -> tuple[Vector, 
 
     def smoothly(system: System, y: Vector, level: Level, gain: Scalar) -> Vector:
         # What is not corrected must not reach a derivative, where the law may have none.
-        safe = computed_once(select(active, y, level.origin))
-        gradient = computed_once(system.gradient(safe))
-        direction, give = computed_once(_across(gradient, level, per_unit, by_entry))
+        safe = shared(select(active, y, level.origin))
+        gradient = shared(system.gradient(safe))
+        direction, give = shared(_across(gradient, level, per_unit, by_entry))
         direction = masked(active, direction)
         equation = _Equation(system, safe, direction, give, level.start, gain, active)
-        root = computed_once(implicit_function(_residual, _solve, beta, equation))
+        root = shared(implicit_function(_residual, _solve, beta, equation))
         return y + masked(active, root * direction)
 
     changes = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, tangents[1:])

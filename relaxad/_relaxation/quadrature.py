@@ -50,13 +50,13 @@ def change_by_quadrature(gradient: Callable[[Vector], Vector], y: Vector, move: 
 
 
 def is_clean(difference: Scalar, magnitude: Scalar) -> Flag:
-    """Is a difference of terms of this magnitude accurate?"""
+    """Whether a difference of terms of this magnitude is accurate."""
     return jnp.abs(difference) > roundoff.CLEAN(magnitude) * magnitude + roundoff.underflow(
         magnitude
     )
 
 
 def is_leak(produced: Scalar, magnitude: Scalar, scale: Scalar) -> Flag:
-    """Is `h ∇η·f`, whose terms have the size `scale`, too large for a conserved law?"""
+    """Whether `h ∇η·f`, whose terms have the size `scale`, is too large for a conserved law."""
     slack = roundoff.CONSERVED_SLACK(scale) * magnitude + roundoff.ACCURATE(scale) * scale
     return jnp.abs(produced) > slack + roundoff.underflow(scale)

@@ -1,10 +1,14 @@
-"""Time as the exact sum of the steps taken."""
+"""Time as the exact sum of the steps taken, and how far each step advances it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from .._core.vector import Scalar
+from .._core.vector import Flag, Scalar
+from .._relaxation.correction import Record
+from .row import Row
 
 
 class Clock(NamedTuple):
@@ -30,3 +34,26 @@ def _two_sum(a: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:
     total = a + b
     b_part = total - a
     return total, (a - (total - b_part)) + (b - b_part)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A full step of RRK advances time by `γh`. Any other step advances it by `h`."""
+
+    stretches: bool
+    """Whether the method is RRK."""
+    follows_gamma: bool
+    """Whether derivatives know that time depends on `γ`. An improper linearization does not."""
+
+    def _rate(self, record: Record, full_length: Flag) -> Scalar:
+        gamma = record.gamma if self.follows_gamma else jax.lax.stop_gradient(record.gamma)
+        return jnp.where(full_length & self.stretches, gamma, 1)
+
+    def duration(self, h: Scalar, lands: Flag, record: Record) -> Scalar:
+        return self._rate(record, ~lands) * h if self.stretches else h
+
+    def partials(self, row: Row) -> tuple[Scalar, Scalar]:
+        """The duration's derivatives in `rho` and `h`. A relaxed `γh` follows the root, not `h`."""
+        follows = row.full_length & row.record.relaxed & self.follows_gamma
+        rate = self._rate(row.record, row.full_length)
+        return jnp.where(follows, row.h, 0), jnp.where(follows, 0, rate)

@@ -1,34 +1,32 @@
 """The tangent and the adjoint of one step: those of its stages, its correction and its duration."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from .._core.model import Model, Varied
-from .._core.vector import Flag, Scalar, Vector, add, sum_of
-from .._methods.adjoint_error import AdjointError, pull_with_error
+from .._core.vector import Moment, Scalar, Vector, add, sum_of, zeros_like
+from .._lowering.control_flow import if_any
 from .._methods.stage_derivatives import (
+    Pull,
+    Pulled,
     Seeds,
     StepTangents,
     pull_stages,
     push_stages,
     through_offsets,
 )
-from .._methods.stages import Factors, Step
+from .._methods.stages import Step
+from .._methods.tableau import Block
 from .._relaxation.correction import Pushed
-from .duration import duration_partials
-from .march import March
-from .plan import Inputs, Plan, Saved, Wanted
-from .row import Place, Row
+from .operands import Saved, Targets, Wanted
+from .plan import Plan, Problem
+from .row import Row
+from .state import State
 from .step import take_step
-
-
-class Tangent(NamedTuple):
-    new: Saved
-    rho: Scalar
-    stages: StepTangents
+from .stops import Stop
 
 
 class Changes(NamedTuple):
@@ -40,21 +38,34 @@ class Changes(NamedTuple):
     parameters: Varied
 
 
+class Tangent(NamedTuple):
+    """The tangents of an `Attempt`. The features amend the last two."""
+
+    t: Scalar
+    """The tangent of the time at which the step starts."""
+    stages: StepTangents
+    rho: Scalar
+    corrected: Saved
+    """The tangents of the step's end, if no event moves it."""
+    reached: Moment
+    result: Saved
+
+
 def take_with_tangents(
-    plan: Plan,
-    inputs: Inputs,
-    march: March,
-    place: Place,
-    active: Flag,
+    problem: Problem,
+    state: State,
+    stop: Stop,
     changes: Changes,
     slope_dot: Vector | None,
     sources: list[Vector] | None,
-    factors: Factors | None,
 ) -> tuple[Step, StepTangents]:
-    """`slope_dot` is the tangent of the march's slope."""
-    model, every_stage = inputs.model, plan.adaptive
+    """Evaluate the stages and their tangents. `slope_dot` is the tangent of the state's slope."""
+    plan, inputs, _ = problem
+    model, place, every_stage = inputs.model, stop.place(state), plan.adaptive
     if not plan.schedule.is_plain or sources is not None:
-        step = take_step(plan, inputs, place, march.y, active, every_stage, factors=factors)
+        step = take_step(
+            plan, inputs, place, state.y, stop.active, every_stage, None, state.factors
+        )
         dot = push_stages(model, plan.linear_solver, step.stages, *changes, sources, every_stage)
         return step, dot
 
@@ -62,73 +73,110 @@ def take_with_tangents(
     def stages(at: Changes, first_slope: Vector | None) -> tuple[tuple, Step]:
         moved = inputs._replace(model=model.at(at.parameters))
         where = place._replace(t=at.t, h=at.h)
-        step = take_step(plan, moved, where, at.y, active, every_stage, first_slope)
+        step = take_step(plan, moved, where, at.y, stop.active, every_stage, first_slope)
         error = step.error if every_stage else None
         return (step.stages.values, step.stages.parts[0], step.slope, error), step
 
-    point = Changes(march.y, place.t, place.h, model.varied(changes.parameters))
-    _, dots, step = jax.jvp(stages, (point, march.slope), (changes, slope_dot), has_aux=True)
+    point = Changes(state.y, place.t, place.h, model.varied(changes.parameters))
+    _, dots, step = jax.jvp(stages, (point, state.slope), (changes, slope_dot), has_aux=True)
     return step, StepTangents(changes.y, changes.h, changes.parameters, *dots)
 
 
 def tangent_step(
     plan: Plan, model: Model, step: Step, row: Row, dot: StepTangents, t_dot: Scalar
 ) -> Tangent:
-    """From the tangents of a step's stages to those of its results."""
+    """From the tangents of a step's stages to those of its end."""
     used = dot.without_spare_stages(plan.schedule.step_stages)
     new = plan.correction.push(model, step, row.record, used)
-    per_rho, per_h = duration_partials(plan, row)
-    new_t_dot = t_dot + (per_rho * new.rho + per_h * dot.h)
-    return Tangent(Saved(new.y, new_t_dot, new.gamma), new.rho, dot)
+    per_rho, per_h = plan.timing.partials(row)
+    end = Saved(new.y, t_dot + (per_rho * new.rho + per_h * dot.h), new.gamma)
+    return Tangent(t_dot, dot, new.rho, end, Moment(end.t, end.y), end)
+
+
+class Replay(NamedTuple):
+    """A step of the tape whose stages the adjoint sweep has evaluated again."""
+
+    problem: Problem
+    wanted: Wanted
+    step: Step
+    row: Row
+
+    @property
+    def varied(self) -> Varied:
+        """The parameters whose cotangents are wanted."""
+        return self.problem.inputs.model.varied(self.wanted.parameters)
+
+    def reached(self) -> Moment:
+        """Compute where the step ends, before any action."""
+        plan, inputs, _ = self.problem
+        assert self.row.end is not None
+        return Moment(
+            self.row.end, plan.correction.replay(inputs.model, self.step, self.row.record)
+        )
+
+
+class Cotangents(NamedTuple):
+    """The cotangents that the features collect on the way back from a step's result to its end."""
+
+    end: Saved
+    parameters: Varied
+    targets: Targets
+    """Like `parameters`, this is the sum over all later steps too."""
+    stages: Seeds | None = None
+    start: Moment | None = None
+    """What goes straight to the step's start, without passing through its stages."""
+    mean: Vector | None = None
+    """The mean of `λ` over the step, if saves within it make that differ from `end.y`."""
+
+    @property
+    def lam(self) -> Vector:
+        """The `λ` that the step carries back, on which its error depends."""
+        return self.end.y if self.mean is None else self.mean
+
+    def with_end(self, end: Saved, more_parameters: Varied | None = None) -> "Cotangents":
+        return self._replace(end=end, parameters=sum_of(self.parameters, more_parameters))
 
 
 class Adjoint(NamedTuple):
+    """The cotangents of what a step starts from."""
+
     lam: Vector
     tau: Scalar
     h_bar: Scalar
     p_bar: Varied
     stages: list[Vector]
     """`Λ_i`."""
-    error: AdjointError | None
+    error: Any
+    """The audit's estimate of their error."""
 
 
 def adjoint_step(
-    plan: Plan,
-    model: Model,
-    step: Step,
-    row: Row,
-    incoming: Saved,
-    wanted: Wanted,
-    more: Seeds | None,
-    audited: tuple[Vector, Vector] | None,
+    at: Replay,
+    bar: Cotangents,
+    through_stages: Callable[[Pull, tuple[Block, ...], Seeds], tuple[Pulled, Any]],
 ) -> Adjoint:
-    """Pull the cotangents of `y⁺`, `t⁺` and `γ` back through a step, and `more` of its stages.
+    """Pull the cotangents of `y⁺`, `t⁺` and `γ` back through a step.
 
-    An audit gives the `λ` whose error to find, and the error that this has so far.
+    `through_stages` applies the pull through the stages, and may estimate its error.
     """
-    stages, varied, (lam, tau, gamma_bar) = step.stages, model.varied(wanted.parameters), incoming
-    per_rho, per_h = duration_partials(plan, row)
+    (plan, inputs, _), wanted, step, row = at
+    model, stages, (lam, tau, gamma_bar) = inputs.model, step.stages, bar.end
+    per_rho, per_h = plan.timing.partials(row)
     rho_bar = (per_rho * tau).astype(lam.dtype)  # -xi_star
-    bar = plan.correction.pull(model, step, row.record, Pushed(lam, gamma_bar, rho_bar), varied)
-    pull = functools.partial(pull_stages, model, plan.linear_solver, stages, varied=varied)
-    seeds = Seeds.of(stages, bar, more)
-    blocks = plan.schedule.blocks if plan.interpolates else plan.schedule.step_blocks
-    if audited is None:
-        pulled, error = pull(blocks, seeds), None
-    else:
-        pulled, error = pull_with_error(model, pull, stages, blocks, seeds, *audited)
-    lambdas, t_bars, p_bar = pulled
+    own = plan.correction.pull(model, step, row.record, Pushed(lam, gamma_bar, rho_bar), at.varied)
+
+    pull = functools.partial(pull_stages, model, plan.linear_solver, stages, varied=at.varied)
+    blocks = plan.schedule.blocks if plan.saving.interpolates else plan.schedule.step_blocks
+    seeds = Seeds.of(stages, own, bar.stages)
+    (lambdas, t_bars, p_bar), error = through_stages(pull, blocks, seeds)
 
     def from_state() -> Scalar:
-        return bar.h() + through_offsets(stages, lambdas)
+        return own.h() + through_offsets(stages, lambdas)
 
     # h̄ = Σ a_ji F_i·Λ_j + Σ c_i (∂f/∂t)_i·w_i.  In the last step, dt h̄ is xi_star.
     h_bar = per_h * tau
-    if wanted.dt:
-        h_bar += from_state()
-    else:
-        h_bar += plan.correction.pace.if_any(row.lands, from_state, jnp.zeros_like(stages.h))
+    h_bar += from_state() if wanted.dt else if_any(row.lands, from_state, zeros_like(stages.h))
     nodes, t_bars = jax.tree.leaves(stages.nodes), jax.tree.leaves(t_bars)
     h_bar += sum(c * t_bar for c, t_bar in zip(nodes, t_bars, strict=False))
-    p_bar = sum_of(p_bar, bar.parameters)
-    return Adjoint(add(bar.y, *lambdas), tau + sum(t_bars), h_bar, p_bar, lambdas, error)
+    tau, lam = sum_of(Moment(tau + sum(t_bars), add(own.y, *lambdas)), bar.start)
+    return Adjoint(lam, tau, h_bar, sum_of(p_bar, own.parameters), lambdas, error)

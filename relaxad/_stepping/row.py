@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._core.vector import Count, Flag, Scalar
 from .._relaxation.correction import Record
-from .plan import Firing, Plan, Sides
+from .operands import Firing, Sides
 
 
 class Kind(enum.IntFlag):
@@ -93,17 +93,10 @@ class Row(NamedTuple):
 
     @property
     def slides(self) -> Flag:
-        """Does an event fire at a time that its condition decides?"""
+        """Whether an event fires at a time that its condition decides."""
         return self.fires & has(self.kind, Kind.AT_ROOT)
 
     @property
     def full_length(self) -> Flag:
-        """Is its length `dt`, or the controller's choice?"""
+        """Whether its length is `dt` or the controller's choice, and not the way to a target."""
         return self.live & ~self.lands
-
-    def is_saved(self, plan: Plan) -> Flag:
-        return self.live if plan.saves == "steps" else has(self.kind, Kind.SAVES)
-
-    def num_saves(self, plan: Plan) -> Count:
-        """Those that it interpolates come before its own end."""
-        return self.is_saved(plan) + (0 if self.saves is None else self.saves)

@@ -1,4 +1,4 @@
-"""The Runge-Kutta step of a plan, before any correction."""
+"""The Runge-Kutta step of a plan, and the state that a recorded one leads to."""
 
 import functools
 
@@ -6,13 +6,13 @@ from .._core.vector import Flag, Vector
 from .._methods.stages import Factors, Step, blank_factors, evaluate_stages
 from .._methods.times import Window
 from .events.sides import guard
-from .pieces import window_of
-from .plan import Inputs, Plan
-from .row import Place
+from .operands import Inputs
+from .plan import Plan
+from .row import Place, Row
 
 
 def window_at(plan: Plan, inputs: Inputs, place: Place) -> Window:
-    window = window_of(plan, inputs, place.piece)
+    window = plan.jumps.window(inputs, place.piece)
     return window._replace(guard=functools.partial(guard, place.sides, window))
 
 
@@ -26,7 +26,7 @@ def take_step(
     first_slope: Vector | None = None,
     factors: Factors | None = None,
 ) -> Step:
-    """Without `every_stage`, only those that the new state depends on."""
+    """Evaluate the stages. Without `every_stage`, those of the error estimate are left out."""
     schedule, window = plan.schedule, window_at(plan, inputs, place)
     method = schedule, schedule.blocks if every_stage else schedule.step_blocks
     rest = window, active, plan.differentiable, first_slope, factors
@@ -40,5 +40,12 @@ def first_factors(plan: Plan, inputs: Inputs) -> Factors | None:
 
 
 def factors_after(step: Step, given: Factors | None) -> Factors | None:
-    """For the next step, if this one was `given` any."""
-    return given and step.stages.factors
+    """The factors for the next step, if they outlast one."""
+    return None if given is None else step.stages.factors
+
+
+def state_after(plan: Plan, inputs: Inputs, step: Step, row: Row) -> Vector:
+    """The state after a step on the tape, with no search and no decision."""
+    y = plan.correction.replay(inputs.model, step, row.record)
+    y = plan.events.replay(inputs.model, row, y)
+    return plan.constraints.replay(plan, inputs, row, y)

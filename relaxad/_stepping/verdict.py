@@ -1,106 +1,114 @@
 """What becomes of a step that has been taken and corrected."""
 
-from typing import NamedTuple
+from __future__ import annotations
 
-import jax
+from typing import TYPE_CHECKING, Any, NamedTuple
+
 import jax.numpy as jnp
 
-from .._core.vector import Count, Flag, Scalar, Vector, larger
+from .._core.vector import Count, Flag, Moment, Scalar, Vector
 from .._methods.stages import Step
-from .._relaxation.correction import Corrected
+from .._relaxation.correction import Corrected, WarmStart
 from .._results import Status, first_failure
-from . import controller
-from .march import Advice, March
-from .plan import Inputs, Limits, Plan
+from .clock import Clock
+from .operands import Firing
+from .plan import Problem
 from .row import Kind, has
+from .state import State
 from .stops import Stop
+
+if TYPE_CHECKING:
+    from .events.crossings import Crossings
+    from .events.event_list import EventState
 
 
 class Candidate(NamedTuple):
+    """A corrected step, with what the features have found out about it."""
+
     stop: Stop
     step: Step
     corrected: Corrected
     duration: Scalar
     """How far it advances time."""
+    end: Clock
     error: Scalar | None = None
-    """Over the tolerance."""
+    """The error estimate, in tolerances."""
     saves: Count | None = None
     """How many save times it passes, if those are interpolated."""
+    crossings: Crossings | None = None
+
+    @property
+    def reached(self) -> Moment:
+        """Where it ends, before any action."""
+        return Moment(self.end.t, self.corrected.y)
+
+    @property
+    def is_sound(self) -> Flag:
+        """Whether it was taken and corrected without a failure."""
+        return self.stop.active & (self.corrected.status == int(Status.successful))
+
+    def overshoots(self, problem: Problem, state: State) -> Flag:
+        """Whether `γ` has stretched it up to a target that it did not aim at."""
+        if not problem.plan.timing.stretches:
+            return jnp.zeros_like(self.stop.active)
+        sign, distance = problem.inputs.heading, state.clock.until(self.stop.next_target)
+        return ~self.stop.lands & (sign * self.duration >= sign * distance)
 
 
 class Verdict(NamedTuple):
+    """Whether a step is kept, and what the solver goes on from. Each feature may amend it."""
+
     kept: Flag
     """Only this lets a state be saved or become the next one."""
     rejected: Flag
-    """Was it thrown away for a shorter one?"""
-    advice: Advice
+    """Whether it was thrown away for a shorter one."""
+    must_land: Flag
     status: Count
-    """That of the solve, after this step."""
+    """The status of the solve after this step."""
+    kind: Count
+    y: Vector
+    """The new state, after any action."""
+    warm_start: WarmStart | None
+    control: Any
+    events: EventState | None
+    firing: Firing | None = None
+
+    @property
+    def crosses(self) -> Flag:
+        """Whether the solve passes a jump."""
+        return self.kept & has(self.kind, Kind.CROSSES)
+
+    @property
+    def fires(self) -> Flag:
+        assert self.firing is not None
+        return self.kept & (self.firing.which >= 0)
+
+    def failing(self, fails: Flag, cause: int) -> Verdict:
+        """End the solve of the members that `fails` flags, before this step."""
+        status = first_failure((fails, cause), otherwise=self.status)
+        return self._replace(kept=self.kept & ~fails, status=status)
 
 
-def judge(plan: Plan, inputs: Inputs, march: March, tried: Candidate) -> Verdict:
-    stop, cause = tried.stop, tried.corrected.status
-    sound = stop.active & (cause == int(Status.successful))
-    overshoots = passes_target(plan, inputs, march, tried)
-    if plan.adaptive:
-        verdict = _with_error_test(plan, inputs, march, tried, sound, overshoots)
-    else:
-        advice = march.advice._replace(must_land=sound & overshoots)
-        failure = first_failure((~sound, cause), otherwise=Status.running)
-        verdict = Verdict(sound & ~overshoots, jnp.zeros_like(sound), advice, failure)
+def judge(problem: Problem, state: State, tried: Candidate) -> Verdict:
+    """Keep a sound step that passes the step control's test, unless it overshoots a target."""
+    stop, corrected = tried.stop, tried.corrected
+    sound, overshoots = tried.is_sound, tried.overshoots(problem, state)
+    verdict = Verdict(
+        kept=sound & ~overshoots,
+        rejected=jnp.zeros_like(sound),
+        must_land=sound & overshoots,
+        status=first_failure((~sound, corrected.status), otherwise=Status.running),
+        kind=stop.kind,
+        y=corrected.y,
+        warm_start=corrected.warm,
+        control=state.control,
+        events=state.events,
+    )
+    verdict = problem.plan.control.judge(problem, state, tried, verdict)
     status = first_failure(
-        (~march.running, march.counters.status),
+        (~state.running, state.status),
         (~stop.active, Status.max_steps_reached),
         (verdict.kept & has(stop.kind, Kind.ENDS), Status.successful),
         otherwise=verdict.status,
     )
     return verdict._replace(status=status)
-
-
-def passes_target(plan: Plan, inputs: Inputs, march: March, tried: Candidate) -> Flag:
-    """Does the step reach a target that it did not aim at? The next one must land there."""
-    sign, stop = inputs.heading, tried.stop
-    if not plan.stretches_time:
-        return jnp.zeros_like(stop.active)
-    return ~stop.lands & (sign * tried.duration >= sign * march.clock.until(stop.next_target))
-
-
-def _with_error_test(
-    plan: Plan, inputs: Inputs, march: March, tried: Candidate, sound: Flag, overshoots: Flag
-) -> Verdict:
-    """A step that fails in any way is tried again shorter, unless no step could succeed."""
-    stop, cause, error = tried.stop, tried.corrected.status, tried.error
-    _, control, cell = march.advice
-    assert control is not None and error is not None
-    error = jnp.where(sound & jnp.isfinite(error), error, jnp.inf)
-    accepted = error <= 1
-    kept, rejected = accepted & ~overshoots, stop.active & ~accepted
-
-    # A step cut short by a jump or by the grid says little about the next.
-    is_own = ~stop.lands
-    if stop.bound is not None and cell is not None:
-        is_own &= abs(stop.h) < stop.bound.longest
-        cell += kept & (abs(tried.duration) >= stop.bound.left)
-    control = controller.update(plan, control, stop.h, error, accepted, rejected | (kept & is_own))
-
-    vanished = controller.has_vanished(control.h, march.clock.t - inputs.t0) & ~(kept & stop.lands)
-    status = first_failure(
-        (vanished & sound, Status.step_too_small),
-        (vanished | (cause == int(Status.not_conserved)), cause),
-        otherwise=Status.running,
-    )
-    return Verdict(kept, rejected, Advice(accepted & overshoots, control, cell), status)
-
-
-def weights_of(limits: Limits, tried: Candidate) -> Vector:
-    size = abs(tried.step.stages.y).map(larger, abs(tried.corrected.y))
-    return controller.error_weights(limits, jax.lax.stop_gradient(size))
-
-
-def error_of(plan: Plan, limits: Limits, tried: Candidate) -> Scalar:
-    error = abs(tried.step.error)
-    added = plan.correction.error(tried.step, tried.corrected, tried.duration)
-    if added is not None:
-        error += abs(added)
-    norm = controller.error_norm(jax.lax.stop_gradient(error), weights_of(limits, tried))
-    return norm.astype(tried.stop.h.dtype)

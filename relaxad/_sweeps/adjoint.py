@@ -1,259 +1,161 @@
 """The adjoint sweep: backward over the tape, recomputing each step's stages."""
 
 import functools
-import operator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.members import anyone, longest, only_from, put, take
+from .._core.members import only_from
 from .._core.model import Varied
-from .._core.occasional import Moment
-from .._core.pace import Pace
-from .._core.vector import Count, Flag, Vector, masked, select, sum_of, zeros_like
-from .._methods.stage_derivatives import Seeds
+from .._core.vector import Scalar, Vector, masked, select, sum_of, zeros_like
+from .._lowering.control_flow import postponed_after_fallback, unless
+from .._lowering.loop import Iteration
+from .._lowering.members import longest
+from .._lowering.values import shared
 from .._methods.stages import Factors, Step
 from .._results import Status
-from .._stepping.derivatives import Adjoint, adjoint_step
-from .._stepping.events.derivatives import pull_event
-from .._stepping.interpolant import Knots
-from .._stepping.plan import Direction, Inputs, Outputs, Plan, Saved, Wanted
-from .._stepping.replay import state_after
-from .._stepping.restart import pull_restart, pull_start, started
+from .._stepping.derivatives import Adjoint, Cotangents, Replay, adjoint_step
+from .._stepping.operands import Direction, Outputs, Saved, Wanted
+from .._stepping.plan import Plan, Problem
 from .._stepping.row import Row
-from .._stepping.saves import entry_of
+from .._stepping.saving.base import NoNodes
 from .._stepping.step import factors_after, first_factors, take_step
 from .._stepping.stops import TimeCotangents, pull_length
-from .._xla.barriers import computed_once
 from . import checkpoints
 from . import tape as taping
-from .audits import Auditor, Books, Findings
-from .interpolating import Saves
-from .loop import Stalled, time_loop
-from .saving import pull_kept
-from .sources import Internals, Sources, blank_internals
-from .stand_ins import with_healthy_stand_ins
+from .audit import Audit
+from .buffers import Counts
+from .sources import Internals, Sources
 
 
-class _State(NamedTuple):
+class _Carry(NamedTuple):
     next_row: Int[Array, ""]
     lam: Vector
     times: TimeCotangents
     p_bar: Varied
-    saved: Count
-    fired: Count | None
-    nodes: Count | None
+    counts: Counts
     stack: checkpoints.Stack | None
-    internals: Internals | None
-    books: Books | None
     factors: Factors | None
+    internals: Internals | None
+    audit: Any
 
 
-def _last_nonzero(buffer: Saved | Moment | None, count: Count, order: Count | None = None) -> Count:
-    """The last of the first `count` entries that has a cotangent, or -1."""
-
-    def is_unused(index: Count) -> Flag:
-        entry = take(buffer, entry_of(order, index)) or ()
-        sizes = (x.max_norm() if isinstance(x, Vector) else x for x in entry)
-        return functools.reduce(operator.and_, (size == 0 for size in sizes), index >= 0)
-
-    if buffer is None:
-        return jnp.full_like(count, -1)
-    return jax.lax.while_loop(lambda i: anyone(is_unused(i)), lambda i: i - is_unused(i), count - 1)
-
-
-def _last_used(tape: taping.Tape, cotangent: Outputs, order: Count | None) -> list[Count]:
-    """The last save, event and node with a cotangent. If the end has one, it is past the saves."""
-    counts = tape.saved, tape.events and tape.events.number, tape.nodes
-    save, *others = (
-        _last_nonzero(buffer, tape.saved if count is None else count, own)
-        for buffer, count, own in zip(cotangent[2:], counts, (order, None, None), strict=True)
-    )
-    at_end = (cotangent.y.max_norm() != 0) | (cotangent.t != 0)
-    return [jnp.where(at_end, tape.saved + 1, save), *others]
+class AdjointResult(NamedTuple):
+    cotangents: Direction
+    internals: Internals | None
+    reports: list[Any]
 
 
 def adjoint_sweep(
-    plan: Plan,
-    inputs: Inputs,
+    problem: Problem,
     tape: taping.Tape,
     cotangent: Outputs,
     wanted: Wanted,
-    sources: Sources | None = None,
-    order: Count | None = None,
-    auditor: Auditor | None = None,
-) -> tuple[Direction, Internals | None, Findings | None]:
-    """The cotangents of the inputs. The `order` is that of the `Limits`.
+    audit: Audit,
+    sources: Sources,
+) -> AdjointResult:
+    """Find the cotangents of the inputs. With sources, this solves the paper's `E'ᵀλ = w`."""
+    problem, counts, last_used = _as_needed(problem, tape, cotangent, wanted, sources)
+    given, plan = problem.inputs, problem.plan
+    problem = plan.constraints.start(problem)
+    inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
 
-    With `sources`, solves `E'ᵀλ = w` and reports `Λ` and `xi`.
-    """
-    # Steps that nothing depends on are skipped: after a blow-up, zero times theirs is NaN.
-    last_used, last_event, last_node = _last_used(tape, cotangent, order)
-    last_used = last_used if sources is None else tape.saved
-    spans, length = inputs.model.spans, longest(tape.length)
-    if any(not all(spans[i]) for i in wanted.parameters):
-        is_used = (last_used >= 0) | (last_event >= 0) | (last_node >= 0)
-        inputs = with_healthy_stand_ins(inputs, is_used & tape.stepped)
-    given, running = inputs, jnp.full_like(tape.saved, Status.running)
-    inputs, status = started(plan, inputs, running)
-    model, varied = inputs.model, inputs.model.varied(wanted.parameters)
-    in_time = wanted.times or plan.stretches_time or plan.has_conditions
-
-    def at_pace(plan: Plan, state: _State) -> tuple[_State, Stalled]:
-        row = taping.row_at(plan, tape, state.next_row)
-        if plan.correction.pace is not Pace.QUICK:
-            return retreat(plan, state, row), None
-        stalled = anyone(row.live & row.record.delicate)
-        state = retreat(plan, state, _void_unless(~stalled, plan, row, inputs))
-        return state._replace(next_row=state.next_row + stalled), stalled
-
-    def retreat(plan: Plan, state: _State, row: Row) -> _State:
-        index, lam, times, p_bar, saved, fired, nodes, stack, internals, books, factors = state
-        if stack is None:
-            y = take(tape.states, jnp.maximum(index, 0))
-        else:
-            y, stack = checkpoints.state_at(plan, inputs, tape, stack, jnp.maximum(index, 0))
-        saved -= row.num_saves(plan)
-        needed = saved <= last_used
-        if fired is not None:
-            fired -= row.fires
-            needed |= fired <= last_event
-        if nodes is not None:
-            nodes -= row.moves
-            needed |= nodes <= last_node
-        taped, row = row, computed_once(_void_unless(row.live & needed, plan, row, inputs))
+    def retreat(carry: _Carry) -> Iteration:
+        # Take the step again, unless nothing depends on it.
+        row = taping.row_at(plan, tape, carry.next_row)
+        postponed = postponed_after_fallback(row.live & row.record.delicate)
+        row = unless(postponed, row, instead=_void_row(problem, row))
+        y, stack = checkpoints.state_at(plan, inputs, tape, carry.stack, carry.next_row)
+        taped, counts = row, carry.counts.before(plan, row)
+        row = shared(select(row.live & last_used.reaches(counts), row, _void_row(problem, row)))
         y = select(row.live, y, inputs.y0)
+        step = take_step(plan, inputs, row.place, y, row.live, every_stage, None, carry.factors)
 
-        incoming = masked(row.moves, Saved(lam, times.t, jnp.zeros_like(row.record.gamma)))
-        every_stage = bool(auditor or plan.interpolates)
-        step = take_step(plan, inputs, row.place, y, row.live, every_stage, factors=factors)
-        if factors is not None:  # Other factors than the solve's may fail where those did not.
-            incoming = incoming._replace(
-                y=jnp.where(step.stages.converged, 1, jnp.nan) * incoming.y
-            )
-        if nodes is not None:
-            incoming = sum_of(incoming, masked(row.moves, take(cotangent.nodes, nodes)))
-        if plan.saves_ends and cotangent.saved is not None:
-            own = saved + (0 if row.saves is None else row.saves)
-            bar = masked(row.is_saved(plan), take(cotangent.saved, own))
-            bar, direct = _through_save_fn(plan, inputs, step, row, bar, varied)
-            incoming, p_bar = sum_of(incoming, bar), sum_of(p_bar, direct)
-        if auditor and books and (plan.events or (plan.num_jumps and wanted.times)):
-            books = auditor.with_result(books, row.fires | row.crosses)
-        if plan.restores and row.end is not None:
-            reached = Moment(row.end, step.end)
-            incoming, direct = pull_restart(plan, inputs, row, reached, incoming, varied)
-            p_bar = sum_of(p_bar, direct)
-        if cotangent.events is not None and fired is not None:
-            bar = masked(row.fires, take(cotangent.events, fired))
-            incoming, direct = pull_event(plan, inputs, step, row, incoming, bar, varied)
-            p_bar = sum_of(p_bar, direct)
-        more, at_start = sources and Seeds(list(take(sources.stages, saved)), []), None
-        pulled = incoming.y
-        if plan.interpolates and cotangent.saved is not None and row.end is not None:
-            reached = Moment(row.end, plan.correction.replay(model, step, row.record))
-            saves = Saves(plan, inputs, order, row, saved, Knots.of(step.stages, row.t, reached))
-            bar = saves.pull(cotangent.saved, times.targets, p_bar, in_time)
-            (at_start, at_end, values, slopes), p_bar = bar.knots, bar.parameters
-            pulled += bar.weighted
-            incoming = sum_of(incoming, Saved(at_end.y, at_end.t, bar.gamma))
-            times, more = times._replace(targets=bar.targets), Seeds(list(values), list(slopes))
-        audited = auditor and books and (pulled, auditor.entering(books, row))
-        back = adjoint_step(plan, model, step, row, incoming, wanted, more, audited)
-        if at_start is not None:
-            back = back._replace(lam=back.lam + at_start.y, tau=back.tau + at_start.t)
+        # Collect the cotangents of its end, and pull them back.
+        at, bar = Replay(problem, wanted, step, row), _from_later_steps(carry, step, row)
+        bar = plan.nodes.pull_result(at, counts.nodes, cotangent.nodes, bar)
+        bar = plan.saving.pull_result(at, counts.saved, cotangent.saved, bar)
+        bar = plan.constraints.pull(at, bar)
+        bar = plan.events.pull(at, counts.events, cotangent.events, bar)
+        bar = plan.saving.pull_within(at, counts.saved, cotangent.saved, bar)
+        bar = sources.pull(counts.saved, bar)
+        back = adjoint_step(at, bar, functools.partial(audit.pull_stages, carry.audit, at, bar))
 
-        lam, times = _at_start(plan, row, back, lam, times)
-        times = pull_length(plan, row, saved, back.h_bar, times, wanted.dt)
-        p_bar = sum_of(p_bar, only_from(row.live, back.p_bar, spans))
-        if auditor and books and back.error:
-            lams, as_taped = (pulled, lam), taped._replace(kind=row.kind)
-            books = auditor.after_adjoint(books, inputs, step, as_taped, back.error, lams, p_bar)
-        if internals is not None:
-            xi_star = (-inputs.dt * times.t * plan.time_follows_gamma).astype(lam.dtype)
-            found = Internals(incoming.y, back.stages, step.d.dot(incoming.y), xi_star)
-            internals = put(internals, jnp.where(row.live, saved, 0), found)
-        rest = stack, internals, books, factors_after(step, factors)
-        return _State(index - 1, lam, times, p_bar, saved, fired, nodes, *rest)
+        # Add what it gives to the sums over all later steps.
+        lam, tau = _at_start(plan, row, back, carry)
+        times = TimeCotangents(tau, carry.times.dt, bar.targets)
+        times = pull_length(plan, row, counts.saved, back.h_bar, times, wanted.dt)
+        p_bar = sum_of(bar.parameters, only_from(row.live, back.p_bar, inputs.model.spans))
+        as_taped = at._replace(row=taped._replace(kind=row.kind))
+        audited = audit.after_adjoint(carry.audit, as_taped, back.error, (bar.lam, lam), p_bar)
+        found = sources.record(carry.internals, counts.saved, at, bar.end.y, back, times.t)
+        next_row = unless(postponed, carry.next_row - 1, instead=carry.next_row)
+        rest = stack, factors_after(step, carry.factors), found, audited
+        return Iteration(_Carry(next_row, lam, times, p_bar, counts, *rest), postponed)
 
-    books = auditor and auditor.start(inputs, varied, tape.length)
-    end = time_loop(
-        plan,
-        "adjoint",
-        _paces(plan),
-        at_pace,
-        _State(
-            next_row=length - 1,
-            lam=cotangent.y,
-            times=TimeCotangents(cotangent.t, *zeros_like((inputs.dt, inputs.targets))),
-            p_bar=zeros_like(varied),
-            saved=tape.saved,
-            fired=tape.events and tape.events.number,
-            nodes=None if cotangent.nodes is None else tape.nodes,
-            stack=checkpoints.initial_stack(plan, tape) if taping.is_thinned(plan) else None,
-            internals=sources and blank_internals(sources, inputs),
-            books=books,
-            factors=first_factors(plan, inputs),
-        ),
-        unfinished=lambda state: state.next_row >= 0,
-        fraction_done=lambda state: 1 - (state.next_row + 1) / length,
+    length, varied = longest(tape.length), inputs.model.varied(wanted.parameters)
+    first = _Carry(
+        next_row=length - 1,
+        lam=cotangent.y,
+        times=TimeCotangents(cotangent.t, *zeros_like((inputs.dt, inputs.targets))),
+        p_bar=zeros_like(varied),
+        counts=counts,
+        stack=checkpoints.initial_stack(plan, tape),
+        factors=first_factors(plan, inputs),
+        internals=sources.start(inputs),
+        audit=audit.start(inputs, varied, tape.length),
     )
-    lam, (tau, dt_bar, targets_bar), p_bar = end.lam, end.times, end.p_bar
-    if plan.saves == "steps":
-        first = take(cotangent.saved, jnp.zeros_like(tape.saved))
-        assert first is not None
-        due = first.y.max_norm() != 0
-        first, direct = pull_kept(model, due, Moment(inputs.t0, inputs.y0), first, varied)
-        lam, tau, p_bar = lam + first.y, tau + first.t, sum_of(p_bar, direct)
-    if cotangent.nodes is not None:
-        first = take(cotangent.nodes, jnp.zeros_like(tape.saved))
-        lam, tau = lam + first.y, tau + first.t
-    findings = None
-    if auditor and books and end.books:
-        is_read = jnp.full_like(tape.solved, wanted.y0 or wanted.times)
-        closed = auditor.with_result(end.books, is_read)
-        findings = auditor.findings(closed, inputs, closed.row + 1, books.row + 1)
-    bar = Direction(lam, tau, dt_bar, targets_bar, p_bar)
-    return pull_start(plan, given, status == running, bar), end.internals, findings
+    last, _ = plan.loop.without_iterations().run(
+        "adjoint",
+        retreat,
+        first,
+        unfinished=lambda carry: carry.next_row >= 0,
+        fraction_done=lambda carry: 1 - (carry.next_row + 1) / length,
+    )
+    bar = Direction(last.lam, *last.times, last.p_bar)
+    bar = plan.saving.pull_first(inputs, cotangent.saved, bar)
+    bar = plan.nodes.pull_first(inputs, cotangent.nodes, bar)
+    bar = plan.constraints.pull_start(given, problem, bar)
+    return AdjointResult(bar, last.internals, audit.reports(inputs, first.audit, last.audit))
 
 
-def _paces(plan: Plan) -> tuple[Pace, ...]:
-    """Nothing is iterated here, so a thorough pace never stalls."""
-    hurries = Pace.QUICK in plan.correction.paces
-    return (Pace.QUICK, Pace.THOROUGH) if hurries else (Pace.THOROUGH,)
+def _as_needed(
+    problem: Problem, tape: taping.Tape, cotangent: Outputs, wanted: Wanted, sources: Sources
+) -> tuple[Problem, Counts, Counts]:
+    """Leave out what nothing depends on: after a blow-up, zero times its derivative is NaN.
+
+    Returns the problem without that, the counts at the end, and the last entries that are used.
+    """
+    (plan, inputs, limits), nodes = problem, tape.nodes
+    if cotangent.nodes is None:
+        plan, nodes = replace(plan, nodes=NoNodes()), None
+    counts = Counts(tape.saved, None if tape.events is None else tape.events.number, nodes)
+    last_used = sources.last_used(counts, counts.last_used(cotangent, limits.order))
+    if any(not all(inputs.model.spans[i]) for i in wanted.parameters):
+        is_used = last_used.reaches(zeros_like(counts))
+        inputs = inputs.with_stand_ins(is_used & tape.stepped)
+    limits = limits._replace(status=jnp.full_like(tape.saved, Status.running))
+    return Problem(plan, inputs, limits), counts, last_used
 
 
-def _through_save_fn(
-    plan: Plan, inputs: Inputs, step: Step, row: Row, bar: Saved, varied: Varied
-) -> tuple[Saved, Varied | None]:
-    if not plan.has_save_fn:
-        return bar, None
-    assert row.end is not None
-    # A save that nothing depends on is skipped: zero times a derivative that is NaN is NaN.
-    model, t, due = inputs.model, row.end, bar.y.max_norm() != 0
-
-    def pull() -> tuple[Saved, Varied | None]:
-        at = Moment(t, state_after(plan, inputs, step, row))
-        return pull_kept(model, due, at, bar, varied)
-
-    nothing = bar._replace(y=zeros_like(step.d)), zeros_like(varied)
-    return jax.lax.cond(anyone(due), pull, lambda: nothing)
+def _void_row(problem: Problem, like: Row) -> Row:
+    """A step of length zero at the start, which changes nothing."""
+    record = problem.plan.correction.blank(like.record.gamma)
+    return zeros_like(like)._replace(t=problem.inputs.t0, record=record)
 
 
-def _at_start(
-    plan: Plan, row: Row, back: Adjoint, lam: Vector, times: TimeCotangents
-) -> tuple[Vector, TimeCotangents]:
-    """The cotangents where a step starts. One that does not move shares its start with the next."""
-    later, own = (lam, times.t), (back.lam, back.tau)
-    if plan.has_side_steps:
+def _from_later_steps(carry: _Carry, step: Step, row: Row) -> Cotangents:
+    end = masked(row.moves, Saved(carry.lam, carry.times.t, jnp.zeros_like(row.record.gamma)))
+    if carry.factors is not None:  # Other factors than the solve's may fail where those did not.
+        end = end._replace(y=jnp.where(step.stages.converged, 1, jnp.nan) * end.y)
+    return Cotangents(end, carry.p_bar, carry.times.targets)
+
+
+def _at_start(plan: Plan, row: Row, back: Adjoint, carry: _Carry) -> tuple[Vector, Scalar]:
+    """`λ` and `τ` where a step starts. One that does not move shares its start with the next."""
+    later, own = (carry.lam, carry.times.t), (back.lam, back.tau)
+    if plan.saving.num_side_steps:
         later = select(row.live, sum_of(later, own), later)
-    lam, tau = select(row.moves, own, later)
-    return lam, times._replace(t=tau)
-
-
-def _void_unless(keep: Flag, plan: Plan, row: Row, inputs: Inputs) -> Row:
-    """A void row is a step of length zero at the start."""
-    blank = plan.correction.blank(row.record.gamma)
-    return select(keep, row, zeros_like(row)._replace(t=inputs.t0, record=blank))
+    return select(row.moves, own, later)

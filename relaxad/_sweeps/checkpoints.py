@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.members import longest, put, take
+from .._core.members import put, take
 from .._core.vector import Vector, select
+from .._lowering.members import longest
 from .._methods.stages import Factors
-from .._stepping.plan import Inputs, Plan
-from .._stepping.replay import state_after
-from .._stepping.step import factors_after, first_factors, take_step
+from .._stepping.operands import Inputs
+from .._stepping.plan import Plan
+from .._stepping.step import factors_after, first_factors, state_after, take_step
 from . import tape as taping
 
 
@@ -27,7 +28,10 @@ class Stack(NamedTuple):
     top: Int[Array, ""]
 
 
-def initial_stack(plan: Plan, tape: taping.Tape) -> Stack:
+def initial_stack(plan: Plan, tape: taping.Tape) -> Stack | None:
+    """`None` if the tape has kept every state."""
+    if not taping.is_thinned(plan):
+        return None
     stride = taping.stride(plan)
     slots = jnp.arange(taping.num_states(plan), dtype=jnp.int32)
     top = jnp.maximum(longest(tape.length) - 1, 0) // stride
@@ -55,9 +59,12 @@ def _distance_to_next(gap: Int[Array, ""], free: Int[Array, ""]) -> Int[Array, "
 
 
 def state_at(
-    plan: Plan, inputs: Inputs, tape: taping.Tape, stack: Stack, index: Int[Array, ""]
-) -> tuple[Vector, Stack]:
+    plan: Plan, inputs: Inputs, tape: taping.Tape, stack: Stack | None, index: Int[Array, ""]
+) -> tuple[Vector, Stack | None]:
     """The starting state of row `index`. Rows must be asked for in descending order."""
+    index = jnp.maximum(index, 0)
+    if stack is None:
+        return take(tape.states, index), None
 
     def replay(i: Int[Array, ""], state: tuple[Vector, Factors | None]) -> tuple:
         (y, factors), row = state, taping.row_at(plan, tape, i)
@@ -72,6 +79,6 @@ def state_at(
         y, _ = jax.lax.fori_loop(here, there, replay, start)
         return Stack(put(stack.states, top, y), stack.rows.at[top].set(there), top)
 
-    stack = stack._replace(top=stack.top - (stack.rows[stack.top] > index))
-    stack = jax.lax.while_loop(lambda stack: stack.rows[stack.top] < index, push, stack)
-    return take(stack.states, stack.top), stack
+    popped = stack._replace(top=stack.top - (stack.rows[stack.top] > index))
+    found = jax.lax.while_loop(lambda stack: stack.rows[stack.top] < index, push, popped)
+    return take(found.states, found.top), found

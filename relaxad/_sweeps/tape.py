@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.members import anyone, put, repeated, take
-from .._core.vector import Count, Flag, Vector, zeros_like
+from .._core.members import put, repeated, take
+from .._core.vector import Count, Flag, Vector
+from .._lowering.loop import Log
+from .._lowering.values import stacked
 from .._relaxation.correction import Record
-from .._stepping.march import Counters
-from .._stepping.plan import EventLog, Firing, Inputs, Limits, Plan, Sides
+from .._stepping.operands import Counters, EventLog, Firing, Inputs, Sides
+from .._stepping.plan import Plan, Problem
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
-from .._xla.allocation import uninitialized
 
 STORAGE_LIMIT = 8 * 2**30
 """The most bytes that one solve's tape, or its saved steps, may take."""
@@ -31,27 +32,18 @@ class Tape(NamedTuple):
     length: Count
     saved: Count
     stepped: Flag
-    """Did the member take any step? Its `f` is then finite at the start."""
+    """Whether the member took any step. Its `f` is then finite at the start."""
     solved: Flag
     events: EventLog | None
     nodes: Count | None
 
 
-class Chunk(NamedTuple):
-    """The rows of one `scan`."""
+class Recording(NamedTuple):
+    """A tape while it is written."""
 
     scalars: Float[Array, "rows width *members"]
     states: Vector
     length: Int[Array, ""]
-
-
-class Recorder(NamedTuple):
-    """Only `chunk` enters the `scan`: XLA drops an unused tape from one loop, not from two."""
-
-    scalars: Float[Array, "rows width *members"]
-    states: Vector
-    length: Int[Array, ""]
-    chunk: Chunk
 
 
 def num_rows(plan: Plan) -> int:
@@ -67,21 +59,27 @@ def stride(plan: Plan) -> int:
     """Half the checkpoints are spread over the solve; the adjoint places the others."""
     if plan.checkpoints is None or not is_thinned(plan):
         return 1
-    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), plan.longest_chunk)
+    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), plan.loop.spare_rows)
 
 
 def num_states(plan: Plan) -> int:
-    """With room to spare, because every chunk is written whether it is kept or not."""
+    """The states that a tape has room for. The loop also writes a few that it does not keep."""
     if plan.checkpoints is None or not is_thinned(plan):
-        return num_rows(plan) + plan.longest_chunk
+        return num_rows(plan) + plan.loop.spare_rows
     return plan.checkpoints + 1
 
 
 def _optional(plan: Plan) -> tuple[Any, ...]:
     """A row's fields from `piece` on, with the dtype's kind in the place of each scalar."""
-    sides = Sides(*[["f"] * plan.num_sides] * 3)  # pyright: ignore[reportArgumentType]
-    firing = Firing("i", "i" if plan.has_schedule else None)  # pyright: ignore[reportArgumentType]
-    used = plan.num_jumps, plan.records_ends, plan.events, plan.num_sides, plan.interpolates
+    sides = Sides(*[["f"] * plan.events.num_sides] * 3)  # pyright: ignore[reportArgumentType]
+    firing = Firing("i", "i" if plan.events.has_times else None)  # pyright: ignore[reportArgumentType]
+    used = (
+        plan.jumps.count,
+        plan.records_ends,
+        plan.events.triggers,
+        plan.events.num_sides,
+        plan.saving.interpolates,
+    )
     kinds = "i", "f", firing, sides, "i"
     return tuple(x if kept else None for x, kept in zip(kinds, used, strict=True))
 
@@ -112,22 +110,19 @@ def check_fits(plan: Plan, inputs: Inputs) -> None:
         )
 
 
-def start(plan: Plan, inputs: Inputs, limits: Limits) -> Recorder:
-    allocate = functools.partial(
-        uninitialized,
-        must_zero=plan.debug_nans or plan.differentiable,
-        one_cpu=plan.one_cpu,
-        key=limits.grid and limits.grid.share,
-    )
+def log(problem: Problem) -> Log:
+    """An empty tape, for the loop to append to."""
+    plan, inputs, limits = problem
+    key = None if limits.grid is None else limits.grid.share
     row = repeated(inputs.t0, _width(plan), axis=0)
-    scalars = allocate(num_rows(plan) + plan.longest_chunk, row)
-    states = allocate(num_states(plan), inputs.y0)
-    buffers = repeated(zeros_like((row, inputs.y0)), plan.chunk_length, axis=0)
-    return Recorder(scalars, states, jnp.int32(0), Chunk(*buffers, jnp.int32(0)))
+    scalars = plan.loop.allocate(num_rows(plan) + plan.loop.spare_rows, row, key)
+    states = plan.loop.allocate(num_states(plan), inputs.y0, key)
+    empty = Recording(scalars, states, jnp.int32(0))
+    return Log(empty, (row, inputs.y0), functools.partial(_append, plan))
 
 
-def record(chunk: Chunk, y: Vector, row: Row) -> Chunk:
-    """Write to the next free row, and keep it if any member's step is live."""
+def entry(y: Vector, row: Row) -> tuple[Array, Vector]:
+    """What the tape keeps of a step from `y`. `row_at` reads it back."""
     gamma, relaxed, delicate, extra = row.record
     code = 4 * row.kind + 2 * relaxed + delicate
     sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
@@ -136,34 +131,34 @@ def record(chunk: Chunk, y: Vector, row: Row) -> Chunk:
     scalars = jnp.stack([x.astype(row.t.dtype) for x in own])
     if extra is not None:
         scalars = jnp.concatenate([scalars, jnp.moveaxis(extra, -1, 0).astype(scalars.dtype)])
-    return Chunk(*put(chunk[:2], chunk.length, (scalars, y)), chunk.length + anyone(row.live))
+    return scalars, y
 
 
-def append(plan: Plan, recorder: Recorder, chunk: Chunk) -> Recorder:
-    """Add a chunk to the tape. What lies past its length is overwritten by the next one."""
+def _append(
+    plan: Plan, so_far: Recording, entries: tuple[Array, Vector], count: Int[Array, ""]
+) -> Recording:
+    """Add the first `count` entries. The others are overwritten by the next call."""
 
     def block(buffer: Array, rows: Array) -> Array:
         return jax.lax.dynamic_update_slice_in_dim(
-            buffer, rows, recorder.length, 0, allow_negative_indices=False
+            buffer, rows, so_far.length, 0, allow_negative_indices=False
         )
 
+    scalars, states = entries
     if is_thinned(plan):
-        slot = -(-recorder.length // stride(plan))
-        states = put(
-            recorder.states, slot, take(chunk.states, slot * stride(plan) - recorder.length)
-        )
+        slot = -(-so_far.length // stride(plan))
+        states = put(so_far.states, slot, take(states, slot * stride(plan) - so_far.length))
     else:
-        states = recorder.states.map(block, chunk.states)
-    scalars, length = block(recorder.scalars, chunk.scalars), recorder.length + chunk.length
-    return Recorder(scalars, states, length, chunk._replace(length=jnp.int32(0)))
+        states = so_far.states.map(block, states)
+    return Recording(block(so_far.scalars, scalars), states, so_far.length + count)
 
 
-def finish(plan: Plan, recorder: Recorder, counters: Counters) -> Tape:
-    length = jnp.zeros_like(counters.saved) + recorder.length
-    saved_any = counters.saved > int(plan.saves == "steps")
+def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:
+    length = jnp.zeros_like(counters.saved) + recording.length
+    saved_any = counters.saved > int(plan.saving.saves_start)
     stepped = (counters.steps > 0) | (counters.status == 0) | saved_any
     ending = counters.saved, stepped, counters.status == 0, counters.events, counters.nodes
-    return Tape(recorder.scalars, recorder.states, length, *ending)
+    return Tape(recording.scalars, recording.states, length, *ending)
 
 
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
@@ -174,7 +169,7 @@ def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
     piece, end, event, sides, saves = jax.tree.map(
         lambda kind: next(optional).astype(jnp.int32 if kind == "i" else t.dtype), _optional(plan)
     )
-    sides = sides and Sides(*(jnp.stack(x, axis=-1) for x in sides))
+    sides = None if sides is None else Sides(*(stacked(x, axis=-1) for x in sides))
     code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
     extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
     record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra)

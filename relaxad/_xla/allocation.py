@@ -8,7 +8,7 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .sizes import skips_zeroing
+from .tuning import skips_zeroing
 
 Tree = TypeVar("Tree")
 _DO_NOTHING = "dce_sink"

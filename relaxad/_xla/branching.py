@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool
 
 @custom_vmap
 def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether any member has the flag, for a branch outside a sweep."""
     return flag
 
 

@@ -2,53 +2,58 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from .switch import is_tuned
-
-Tree = TypeVar("Tree")
+from .tuning import is_tuned
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Packed(Generic[Tree]):
-    """A pytree of equally shaped arrays, stacked into one array for each kind of dtype."""
+class Packed:
+    """Arrays of one shape, stacked into one array for each kind of dtype."""
 
     stacks: dict[str, Any]
-    structure: Any = field(metadata={"static": True})
     dtypes: tuple[Any, ...] = field(metadata={"static": True})
 
-    def unpack(self) -> Tree:
+    @classmethod
+    def of(cls, arrays: list[Array]) -> "Packed":
+        groups: dict[str, Any] = {}
+        for array in arrays:
+            groups.setdefault(_kind(array.dtype), []).append(array.astype(_kind(array.dtype)))
+        stacks = {kind: jnp.stack(x) for kind, x in groups.items()} if is_tuned() else groups
+        return cls(stacks, tuple(array.dtype for array in arrays))
+
+    def unpack(self) -> list[Array]:
         rows = {kind: iter(stack) for kind, stack in self.stacks.items()}
-        return self.structure.unflatten(next(rows[_kind(d)]).astype(d) for d in self.dtypes)
+        return [next(rows[_kind(dtype)]).astype(dtype) for dtype in self.dtypes]
 
 
 def _kind(dtype: Any) -> str:
     return str(dtype) if jnp.issubdtype(dtype, jnp.floating) else "int32"
 
 
-def pack(tree: Tree) -> Packed[Tree]:
-    leaves, structure = jax.tree.flatten(tree)
-    groups: dict[str, list[Array]] = {}
-    for leaf in leaves:
-        groups.setdefault(_kind(leaf.dtype), []).append(leaf.astype(_kind(leaf.dtype)))
-    stacks = {kind: jnp.stack(group) for kind, group in groups.items()} if is_tuned() else groups
-    return Packed(stacks, structure, tuple(leaf.dtype for leaf in leaves))
+def packing_of(tree: Any, part: Callable[[Any], Any]) -> tuple[Callable, Callable]:
+    """The functions that pack and unpack `part(tree)`, whose arrays must have one shape."""
+    structure = jax.tree.structure(tree)
+    chosen = jax.tree.leaves(part(structure.unflatten(range(structure.num_leaves))))
+
+    def wrap(tree: Any) -> tuple[list[Any], Packed]:
+        leaves = structure.flatten_up_to(tree)
+        others = [None if i in chosen else leaf for i, leaf in enumerate(leaves)]
+        return others, Packed.of([leaves[i] for i in chosen])
+
+    def unwrap(packed: tuple[list[Any], Packed]) -> Any:
+        own = dict(zip(chosen, packed[1].unpack(), strict=True))
+        return structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(packed[0]))
+
+    return wrap, unwrap
 
 
-def packed_loop(
-    loop: Callable,
-    proceed: Callable[[Tree], Bool[Array, ""]],
-    body: Callable[[Tree], Tree],
-    state: Tree,
-) -> Tree:
-    """A `loop` like `lax.while_loop`, over a pytree of equally shaped arrays."""
-    return loop(
-        lambda packed: proceed(packed.unpack()),
-        lambda packed: pack(body(packed.unpack())),
-        pack(state),
-    ).unpack()
+def packing_for(tree: Any) -> tuple[Callable, Callable]:
+    """`packing_of` the whole tree if its arrays have one shape, and else of nothing."""
+    is_uniform = len({leaf.shape for leaf in jax.tree.leaves(tree)}) == 1
+    return packing_of(tree, lambda x: x if is_uniform else ())

@@ -29,7 +29,7 @@ def lowered_exponents(equations: Iterable[JaxprEqn]) -> Exponents:
 
 
 def _exponent(atom: Any, lowered: Exponents) -> float | None:
-    """Its value, if that is a constant and a small multiple of a half."""
+    """The exponent's value, if that is a constant and a small multiple of a half."""
     is_real = atom.aval.dtype in (jnp.float32, jnp.float64)
     value = atom.val if isinstance(atom, Literal) else lowered.get(atom)
     return float(value) if value is not None and is_real and is_rewritten(value) else None

@@ -16,12 +16,12 @@ import numpy as np
 from jax.extend.core import JaxprEqn, primitives
 from jaxtyping import Array
 
-from .barriers import computed_once
-from .sizes import expands_product, unrolls_product
+from .barriers import barrier
+from .tuning import expands_product, unrolls_product
 
 
 class _Axes(NamedTuple):
-    """Those of one operand."""
+    """The axes of one operand."""
 
     summed: tuple[int, ...]
     batch: tuple[int, ...]
@@ -64,7 +64,7 @@ def _is_small(equation: JaxprEqn, members: int) -> bool:
 
 
 def are_all_small(equations: Iterable[JaxprEqn], members: int) -> bool:
-    """If one product keeps its library call, expanding the others gains nothing."""
+    """Whether all products are small. Beside one library call, expanding others gains nothing."""
     products = (x for x in equations if x.primitive is primitives.dot_general_p)
     return jax.sharding.get_abstract_mesh().empty and all(
         _is_plain(x) and _is_small(x, members) for x in products
@@ -85,5 +85,5 @@ def _expanded(left: _Axes, right: _Axes, unrolled: bool, a: Array, b: Array) -> 
     a = jnp.expand_dims(a, range(a.ndim, a.ndim + len(right.own)))
     b = jnp.expand_dims(b, range(shared, shared + len(left.own)))
     if unrolled and summed == 1:
-        return computed_once(functools.reduce(operator.add, map(operator.mul, a, b)))
-    return computed_once((a * b).sum(tuple(range(summed))))
+        return barrier(functools.reduce(operator.add, map(operator.mul, a, b)))
+    return barrier((a * b).sum(tuple(range(summed))))

@@ -10,7 +10,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 from jaxtyping import Array
 
 from . import powers, products, trigonometry
-from .switch import is_tuned
+from .tuning import is_tuned
 
 Replacement = Callable[[JaxprEqn], Callable | None]
 

@@ -11,9 +11,9 @@ from jax.extend.core import JaxprEqn, primitives
 from jaxtyping import Array
 
 from .._native.series import HALF_PI, exact_pieces
-from .barriers import computed_once
+from .barriers import barrier
 from .branching import in_any_member
-from .sizes import vectorizes_sines
+from .tuning import vectorizes_sines
 
 LARGEST_ANGLE = 1e8
 """Beyond it, the reduction to a quarter turn is no longer exact."""
@@ -34,7 +34,7 @@ def _sine(quarter_turns: int, vectorized: bool, x: Array) -> Array:
     """Without a turn it is the sine, and with one the cosine."""
     library = jax.lax.cos if quarter_turns else jax.lax.sin
     if not vectorized:
-        return computed_once(library(x))
+        return barrier(library(x))
     value, is_huge = _by_series(x, quarter_turns), jnp.abs(x) > LARGEST_ANGLE
     return jax.lax.cond(
         in_any_member(is_huge.any()), lambda: jnp.where(is_huge, library(x), value), lambda: value

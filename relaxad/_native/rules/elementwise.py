@@ -129,7 +129,7 @@ FUNCTIONS: dict[str, dict[str, Callable]] = {
     "f": _FLOAT,
     "c": _COMPLEX,
 }
-"""By the `dtype.kind` of the first operand, and then by the primitive's name."""
+"""The functions of scalars, by the first operand's `dtype.kind` and the primitive's name."""
 ENTRY_BY_ENTRY = (
     *(_INTEGER | _FLOAT | _COMPLEX),
     *("integer_pow", "round", "conj", "convert_element_type", "select_n"),

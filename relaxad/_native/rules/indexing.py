@@ -31,7 +31,7 @@ def _clamped(index: Real, last: int) -> Position:
 
 
 def _corner(x: Array, starts: Sequence[Array], shape: Sequence[int]) -> Index:
-    """That of a window, moved inside `x`."""
+    """The corner of a window, moved inside `x`."""
     axes = zip(starts, x.shape, shape, strict=True)
     return tuple(_clamped(start[()], length - size) for start, length, size in axes)
 
@@ -165,7 +165,7 @@ def _precedes(a: Real, b: Real) -> Real:
 
 @rule("sort", implied=("is_stable",))
 def _sort(_: Type, *operands: Array, dimension: int, num_keys: int) -> list[Array]:
-    """By insertion, which is stable, and quick enough for a short axis."""
+    """Sort by insertion, which is stable, and quick enough for a short axis."""
     length = operands[0].shape[dimension]
     if length > LONGEST_SORT or any(x.dtype.kind == "c" for x in operands[:num_keys]):
         raise Unsupported("it has no rule for a `sort` of many entries, or of complex ones")

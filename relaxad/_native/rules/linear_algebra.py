@@ -27,7 +27,7 @@ def _cell(value: Scalar, unrolled: bool) -> Array:
 
 
 def _size(x: Scalar) -> Real:
-    """As LAPACK measures a pivot."""
+    """The size of a pivot, as LAPACK measures it."""
     return abs(x.real) + abs(x.imag) if type(x) is Complex else abs(x)
 
 
@@ -44,7 +44,7 @@ def _identity_order(batch: tuple[int, ...], size: int) -> Array:
 
 @rule("lu")
 def _lu(_: Type, matrices: Array) -> list[Array]:
-    """With partial pivoting. A zero pivot leaves its column as it is."""
+    """LU with partial pivoting. A zero pivot leaves its column as it is."""
     batch, (rows, columns) = matrices.shape[:-2], matrices.shape[-2:]
     unrolled, factors = is_small((rows, columns)), matrices.writable(in_memory=True)
     orders = _identity_order(batch, rows)
@@ -118,7 +118,7 @@ def _triangular_solve(
 
 @rule("cholesky")
 def _cholesky(_: Type, matrices: Array) -> Array:
-    """Of the lower triangle. A matrix that is not positive definite gives NaN throughout."""
+    """Factor the lower triangle. A matrix that is not positive definite gives NaN throughout."""
     batch, size = matrices.shape[:-2], matrices.shape[-1]
     unrolled = is_small((size, size))
     result = matrices.writable(in_memory=True)

@@ -64,7 +64,7 @@ def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
 def _totals(
     out: Type, order: Sequence[int], kept: Sequence[int], terms: Sequence[Array], how: Reduction
 ) -> Array:
-    """By loops. The result has the axes `kept` of the terms, and lies in this `order`."""
+    """Reduce by loops. The result has the axes `kept` of the terms, and lies in this `order`."""
     result = planned(*out, order)
     fusion.memory_of(result).place()
     fusion.reduce(result.broadcast(terms[0].shape, kept), [x.addressable() for x in terms], how)

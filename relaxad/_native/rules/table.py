@@ -32,7 +32,7 @@ class Rule(NamedTuple):
     implied: frozenset[str]
     """Parameters that the type of the result gives too."""
     fuses: bool
-    """Can it take operands that are not computed yet? It must then write no loop of its own."""
+    """Whether it takes operands that are not computed yet. It must then write no loop itself."""
 
     def arguments(self, name: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
         """A parameter that a later JAX adds might change the value, and is refused."""

@@ -38,7 +38,7 @@ class Line(NamedTuple):
         return jnp.minimum(granularity(self.start), granularity(entropy))
 
     def is_tame(self, curvature: Scalar) -> Flag:
-        """Is a root far enough from a singularity that rounding the state keeps the law?"""
+        """Whether a root is far enough from a singularity that rounding the state keeps the law."""
         return is_clean(self.terms, jnp.abs(curvature))
 
 
@@ -87,14 +87,14 @@ def sample(line: Line, gamma: Scalar) -> Sample:
 
 
 def is_kept(line: Line, gamma: Scalar, end: Scalar) -> Flag:
-    """Does the entropy `end` at `γ` obey the law, as far as its values tell?"""
+    """Whether the entropy `end` at `γ` obeys the law, as far as its values tell."""
     grain = line.grain(end)
     noise = roundoff.HARMLESS.factor * jnp.where(jnp.isfinite(grain), grain, 0)
     return jnp.abs(end - line.start - gamma * line.e) <= line.leeway + noise
 
 
 def is_unresolved(q: Sample, order: int) -> Flag:
-    """Is `γ` lost in roundoff, so that the plain step and its derivative are the better ones?
+    """Whether `γ` is lost in roundoff, so that the plain step and its derivative are better.
 
     That takes a flat `r`, because `γ` can equal one and still have a gradient. It also takes an
     `r(1)` that is noise, or the entropy would drift over many such steps.
@@ -109,12 +109,12 @@ def is_unresolved(q: Sample, order: int) -> Flag:
 
 
 def is_harmless(q: Sample, size: Scalar) -> Flag:
-    """Does the plain step keep the entropy law to roundoff anyway?"""
+    """Whether the plain step keeps the entropy law to roundoff anyway."""
     return jnp.abs(q.value) <= roundoff.HARMLESS(size) * (size + q.scale) + roundoff.underflow(size)
 
 
 def has_sign(q: Sample) -> Flag:
-    """Is the sign of `∂r/∂γ` beyond doubt?"""
-    doubt = roundoff.VERY_FLAT(q.scale) * q.scale + roundoff.underflow(q.scale)
+    """Whether the sign of `∂r/∂γ` is certain."""
+    uncertainty = roundoff.VERY_FLAT(q.scale) * q.scale + roundoff.underflow(q.scale)
     noise = roundoff.HARMLESS.factor * q.noise
-    return jnp.abs(q.curvature) > doubt + noise
+    return jnp.abs(q.curvature) > uncertainty + noise

@@ -20,7 +20,6 @@ import jax.numpy as jnp
 from ..._core import roundoff
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Model, Varied
-from ..._core.pace import Pace
 from ..._core.vector import (
     Flag,
     Scalar,
@@ -33,6 +32,7 @@ from ..._core.vector import (
     total,
     zeros_like,
 )
+from ..._lowering.control_flow import after_fallback
 from ..._methods.stages import Stages, Step
 from ..correction import Record
 from ..quadrature import change_by_quadrature
@@ -77,7 +77,7 @@ def divide(numerator: Scalar, dr_dgamma: Scalar, relaxed: Flag) -> Scalar:
 
 
 def partials(
-    model: Model, step: Step, record: Record, conserved: bool, quadratic: bool, pace: Pace
+    model: Model, step: Step, record: Record, conserved: bool, quadratic: bool
 ) -> Partials:
     stages, d, gamma, delicate = step.stages, step.d, record.gamma, record.delicate
     y, h, move = stages.y, stages.h, gamma * d
@@ -111,7 +111,7 @@ def partials(
     def plus_delicate(term: Tree, varied: Varied, more: Callable[[], Tree]) -> Tree:
         if quadratic or not model.read_by_laws(varied):
             return term
-        return pace.if_delicate(delicate, lambda: sum_of(term, more()), term)
+        return after_fallback(delicate, lambda: sum_of(term, more()), term)
 
     def push(deltas: list[Vector], p_dot: Varied) -> Scalar:
         varied = model.varied(p_dot)
@@ -131,7 +131,7 @@ def partials(
     else:
         dr_dy = new_gradient - model.gradient(y)
         lost = functools.partial(_lost_digits, *jax.lax.stop_gradient((model, y, move, dr_dy)))
-        dr_dy += pace.if_delicate(delicate, lambda: masked(delicate, lost()), zeros_like(dr_dy))
+        dr_dy += after_fallback(delicate, lambda: masked(delicate, lost()), zeros_like(dr_dy))
     return Partials(dr_dgamma, dr_dy, slopes, push, pull)
 
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, select
-from ..._xla.barriers import computed_once
-from ..correction import Known
+from ..._lowering.values import shared
+from ..correction import WarmStart
 from ..quadrature import is_clean
 from .line import Line, is_kept
 from .root import Root, is_within, no_root, while_pending
@@ -24,9 +23,9 @@ FARTHEST_GUESS = 2.0**-10
 
 class Quick(NamedTuple):
     root: Root
-    known: Known
+    warm: WarmStart
     rough: Flag
-    """Is `root.gamma` a root, but too noisy for a step that lands?"""
+    """Whether `root.gamma` is a root, but too noisy for a step that lands."""
 
 
 class _State(NamedTuple):
@@ -45,7 +44,7 @@ def guess_after(gamma: Scalar) -> Scalar:
 
 
 def quick_root(
-    line: Line, guess: Scalar, excess: Scalar, bounds: tuple[float, float], active: Flag, pace: Pace
+    line: Line, guess: Scalar, excess: Scalar, bounds: tuple[float, float], active: Flag
 ) -> Quick:
     """The root of `r + excess`, so that what the last step left over does not add up."""
     model, y, d, e, start = line.model, line.y, line.d, line.e, line.start
@@ -59,10 +58,10 @@ def quick_root(
     # In s = γ / guess - 1, q is about `value + curvature s + bow s²`, and exactly so at γ = 0.
     entropy, gradient = model.entropy_and_gradient(y + guess * d)
     value = residual(guess, entropy) / guess
-    curvature = computed_once(gradient.dot(d) - e - value)
+    curvature = shared(gradient.dot(d) - e - value)
     bow = line.start_gradient.dot(d) - e - value + curvature
     s = -value / (curvature - bow * (value / curvature))
-    first_update, slope = computed_once((guess * s, (1 + s) * (curvature + 2 * bow * s)))
+    first_update, slope = shared((guess * s, (1 + s) * (curvature + 2 * bow * s)))
     size = jnp.abs(first_update)
 
     grain = line.grain(entropy)
@@ -76,7 +75,7 @@ def quick_root(
 
     def iterate(state: _State) -> _State:
         gamma, iterations = state.gamma, state.iterations + 1
-        end = computed_once(model.entropy(y + gamma * d))
+        end = shared(model.entropy(y + gamma * d))
         left = residual(gamma, end)
         found = (jnp.abs(left) <= noise) | (state.converged & is_kept(line, gamma, end))
         found &= jnp.isfinite(end)
@@ -95,12 +94,12 @@ def quick_root(
     first = _State(
         gamma, size, start, blank.iterations, is_last(size, size, value), pending, blank.found
     )
-    last = while_pending(pace, iterate, first)
+    last = while_pending(iterate, first)
 
     found = last.found & is_clean(curvature, line.strictness * magnitude)
     bend = jnp.sign(curvature).astype(jnp.int32)
     root = blank._replace(gamma=last.gamma, found=found, iterations=last.iterations, bend=bend)
     # All that is left is owed. Testing it against `noise` once more would lose it now and then,
     # since a compiler may round the entropy in one way for the loop's test, and in another here.
-    known = Known(last.end, residual(last.gamma, last.end), guess_after(last.gamma))
-    return Quick(root, known, last.found & ~found)
+    warm = WarmStart(last.end, residual(last.gamma, last.end), guess_after(last.gamma))
+    return Quick(root, warm, last.found & ~found)

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 
 from ..._core.members import only_from
 from ..._core.model import Model, Varied
-from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, Vector, add, masked, total
+from ..._lowering.values import shared
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
-from ..._xla.barriers import computed_once
-from ..correction import Corrected, Correction, Known, Pushed, Record
+from ..correction import Corrected, Correction, Pushed, Record, WarmStart
 from .partials import Partials, divide, partials, with_implicit_derivative
 from .search import Search, find_gamma
 
@@ -24,17 +23,11 @@ from .search import Search, find_gamma
 class Relaxer(Correction):
     search: Search
     frozen: bool
-    """Is `γ` held constant in derivatives?"""
+    """Whether `γ` is held constant in derivatives."""
 
     @property
     def may_inflect(self) -> bool:
         return not self.search.quadratic
-
-    @property
-    def paces(self) -> tuple[Pace, ...]:
-        if self.search.bisect:
-            return (Pace.CAREFUL,)
-        return super().paces if self.search.has_closed_form else tuple(Pace)
 
     @property
     def conserves(self) -> bool:
@@ -44,29 +37,29 @@ class Relaxer(Correction):
     def may_skip(self) -> bool:
         return self.search.skip_without_root
 
-    def known_at(self, model: Model, y0: Vector) -> Known | None:
+    def warm_start(self, model: Model, y0: Vector) -> WarmStart | None:
         if self.search.has_closed_form:
             return None
-        return Known.of(jax.lax.stop_gradient(model.entropy(y0)))
+        return WarmStart.of(jax.lax.stop_gradient(model.entropy(y0)))
 
     def apply(
         self,
         model: Model,
         step: Step,
-        known: Known | None,
+        warm: WarmStart | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,
     ) -> Corrected:
-        found = find_gamma(self.search, model, step, known, active, lands, self.pace)
-        root, missing, status, known, unfinished = found
+        found = find_gamma(self.search, model, step, warm, active, lands)
+        root, missing, status, warm, unfinished = found
         record = Record(root.gamma, root.found, root.delicate)
         if differentiable and not self.frozen:
             gamma = with_implicit_derivative(model, step, record, self.search.conserved)
             record = record._replace(gamma=gamma)
         bend = jnp.where(root.found, root.bend, 0) if self.may_inflect else None
         y = self.replay(model, step, record)
-        return Corrected(y, record, missing, root.iterations, status, bend, known, unfinished)
+        return Corrected(y, record, missing, root.iterations, status, bend, warm, unfinished)
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
         return step.stages.y + record.gamma * step.d
@@ -76,11 +69,11 @@ class Relaxer(Correction):
         return (corrected.record.gamma * step.stages.h - elapsed) * step.slope
 
     def _partials(self, model: Model, step: Step, record: Record) -> tuple[Partials | None, Flag]:
-        """Also: does `γh` follow the root of `r`? If not, it is proportional to `h`."""
+        """The partials of `r`, and whether `γh` follows its root and not `h`."""
         if self.frozen:
             return None, jnp.zeros_like(record.relaxed)
         flags = self.search.conserved, self.search.quadratic
-        return partials(model, step, record, *flags, self.pace), record.relaxed
+        return partials(model, step, record, *flags), record.relaxed
 
     def push(self, model: Model, step: Step, record: Record, dot: StepTangents) -> Pushed:
         b, h, gamma = step.stages.schedule.b, step.stages.h, record.gamma
@@ -91,7 +84,7 @@ class Relaxer(Correction):
             terms = [b[i] * dr.times(dot.slopes[i]) for i, dr in r.slopes.items()]
             r_dot = total([r.y.times(dot.y), (gamma * h) * add(*terms)])
             r_dot += r.push(dot.values, dot.parameters)
-            rho = computed_once(-divide(r_dot, r.gamma, relaxed))
+            rho = shared(-divide(r_dot, r.gamma, relaxed))
 
         # δ⁺ = δ + γ h Σ b_i Ḟ_i + rho d.  A relaxed γh has no other tangent: γ absorbs that of h.
         stretch_dot = jnp.where(relaxed, rho * h, gamma * dot.h)
@@ -106,17 +99,20 @@ class Relaxer(Correction):
         r, relaxed = self._partials(model, step, record)
         along = step.slope.dot(lam)
         h_bar = jnp.where(relaxed, 0, gamma * along) - divide(gamma * bar.gamma, h, relaxed)
-        mu, curved, p_bar = jnp.zeros_like(along), None, None
-        if r is not None:
-            # μ ∂r/∂· = (xi - xi_star) ∇γ, where xi = d·λ and xi_star = -bar.rho
-            mu = computed_once(-divide(h * along + bar.rho + bar.gamma, r.gamma, relaxed))
-            # -μ γ h b_i ∇²η(Y_i) F_i, and μ ∂r/∂p. An entropy may lack a Hessian at rest.
-            curved, p_bar = r.pull(mu, varied)
-            curved = None if self.search.conserved else masked(relaxed, curved)
-            p_bar = only_from(relaxed, p_bar, model.spans)
+        weights = [gamma * h * b if b else None for b in step.stages.schedule.b]
+        if r is None:
+            slopes = [None if w is None else w * lam for w in weights]
+            return StepCotangents(lam, lambda: h_bar, None, None, slopes)
+
+        # μ ∂r/∂· = (xi - xi_star) ∇γ, where xi = d·λ and xi_star = -bar.rho
+        xi = h * along
+        mu = shared(-divide(xi + bar.rho + bar.gamma, r.gamma, relaxed))
+        # -μ γ h b_i ∇²η(Y_i) F_i, and μ ∂r/∂p. An entropy may lack a Hessian at rest.
+        curved, p_bar = r.pull(mu, varied)
+        curved = None if self.search.conserved else masked(relaxed, curved)
+        p_bar = only_from(relaxed, p_bar, model.spans)
         # F̄_i = γ h b_i (λ + μ (∇η(y⁺) - ∇η(Y_i)))
         slopes = [
-            (gamma * h * b) * add(lam, r and mu * r.slopes[i]) if b else None
-            for i, b in enumerate(step.stages.schedule.b)
+            None if w is None else w * (lam + mu * r.slopes[i]) for i, w in enumerate(weights)
         ]
-        return StepCotangents(add(lam, r and mu * r.y), lambda: h_bar, p_bar, curved, slopes)
+        return StepCotangents(lam + mu * r.y, lambda: h_bar, p_bar, curved, slopes)

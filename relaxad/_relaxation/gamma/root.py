@@ -1,15 +1,12 @@
 """What the iterations for `γ` share. None of them is ever differentiated."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ..._core.members import anyone
-from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, Tree
-from ..._xla.packing import packed_loop
+from ..._lowering.control_flow import iterate
 
 USUAL_ITERATIONS = 3
 """They suffice for a `γ` within about a hundredth of one."""
@@ -21,7 +18,7 @@ class Root(NamedTuple):
     needless: Flag
     """No root is used, and the plain step keeps the entropy law to roundoff."""
     delicate: Flag
-    """Did the root need quadrature? Other differences across the step may then be noise too."""
+    """Whether the root needed quadrature. Other differences across the step may be noise too."""
     iterations: Count
     bend: Count
     """The sign of `∂r/∂γ`, or zero if roundoff could have turned it."""
@@ -36,6 +33,5 @@ def is_within(bounds: tuple[float, float], gamma: Scalar) -> Flag:
     return (bounds[0] <= gamma) & (gamma <= bounds[1])
 
 
-def while_pending(pace: Pace, iterate: Callable[[Any], Any], start: Tree) -> Tree:
-    loop = functools.partial(pace.loop, usual=USUAL_ITERATIONS)
-    return packed_loop(loop, lambda state: anyone(state.pending), iterate, start)
+def while_pending(body: Callable[[Any], Any], start: Tree) -> Tree:
+    return iterate(lambda state: state.pending, body, start, USUAL_ITERATIONS)

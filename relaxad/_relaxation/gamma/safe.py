@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, select
-from ..._xla.barriers import rounded_once
+from ..._lowering.values import rounded_once
 from .line import Line, has_sign, is_harmless, is_unresolved, sample
 from .root import Root, is_within, no_root, while_pending
 
@@ -23,7 +22,7 @@ class _Safe(NamedTuple):
     far: Scalar
     """The latest `γ` at which it has the other sign; equal to `near` until one is seen."""
     positive: Flag
-    """Is that sign positive?"""
+    """Whether `q` is positive at the guess."""
     harmless: Flag
 
 
@@ -34,7 +33,6 @@ def safe_root(
     active: Flag,
     order: int,
     bisect: bool,
-    pace: Pace,
 ) -> tuple[Root, Flag]:
     """Newton's method kept inside a bracket, or plain bisection, on the most accurate `q`.
 
@@ -94,5 +92,5 @@ def safe_root(
 
     blank = no_root(line.e)._replace(gamma=guess)
     start = _Safe(blank, active, guess, guess, blank.found, blank.found)
-    end = while_pending(pace, iterate, start)
+    end = while_pending(iterate, start)
     return end.root, end.pending

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.model import Model
-from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, Vector, select, total
+from ..._lowering.control_flow import fall_back, tries_fast_path
+from ..._lowering.values import shared
 from ..._methods.stages import Stages, Step
 from ..._results import Status, first_failure
-from ..._xla.barriers import computed_once
-from ..._xla.packing import Packed, pack
-from ..correction import Known
+from ..correction import WarmStart
 from ..quadrature import is_leak
 from .line import Line, Sample, is_harmless, is_kept, is_unresolved
 from .partials import production
@@ -29,7 +28,7 @@ class Search:
 
     conserved: bool
     quadratic: bool
-    """Is the entropy a `SquaredNorm`? Its gradient is then linear in the state."""
+    """Whether the entropy is a `SquaredNorm`. Its gradient is then linear in the state."""
     order: int
     bisect: bool
     bounds: tuple[float, float]
@@ -43,9 +42,9 @@ class Search:
 class Found(NamedTuple):
     root: Root
     missing: Flag
-    """Does the step lack a root that it needs?"""
+    """Whether the step lacks a root that it needs."""
     status: Count
-    known: Known | None
+    warm: WarmStart | None
     unfinished: Flag | None
 
 
@@ -53,20 +52,19 @@ def find_gamma(
     search: Search,
     model: Model,
     step: Step,
-    known: Known | None,
+    warm: WarmStart | None,
     active: Flag,
     lands: Flag,
-    pace: Pace,
 ) -> Found:
     """Find `γ` for the `active` members."""
     stages, y, d = step.stages, step.stages.y, step.d
     gradient, unfinished = model.gradient(y), None
-    if known is None:
-        start = computed_once(model.entropy(y))
+    if warm is None:
+        start = shared(model.entropy(y))
         size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
         root, scale = _closed_form(search, model, stages, d, size)
     else:
-        start = known.entropy
+        start = warm.entropy
         e = jnp.zeros_like(start) if search.conserved else production(model, stages, stages.values)
         size, scale = abs(gradient).dot(abs(y)), abs(gradient).dot(abs(d))
         finite = jnp.isfinite(start + size + e)
@@ -74,10 +72,10 @@ def find_gamma(
         terms = jnp.abs(start) + size + scale + jnp.abs(e)
         line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size, strictness, terms))
         # The length of a step that lands has nothing to do with the last one's.
-        known = known._replace(guess=jnp.where(lands, 1, known.guess))
-        root, known, unfinished = _iterate(search, line, stages, known, active & finite, pace)
+        warm = warm._replace(guess=jnp.where(lands, 1, warm.guess))
+        root, warm, unfinished = _iterate(search, line, stages, warm, active & finite)
         refused = ~root.found & ~root.needless & (not search.skip_without_root)
-        finite &= refused | jnp.isfinite(known.entropy)
+        finite &= refused | jnp.isfinite(warm.entropy)
 
     produces = jnp.zeros_like(active)
     if search.conserved:
@@ -92,34 +90,33 @@ def find_gamma(
         otherwise=Status.successful,
     )
     gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
-    gamma, status = computed_once((gamma, status))
-    return Found(root._replace(gamma=gamma), missing, status, known, unfinished)
+    gamma, status = shared((gamma, status))
+    return Found(root._replace(gamma=gamma), missing, status, warm, unfinished)
 
 
 def _iterate(
-    search: Search, line: Line, stages: Stages, known: Known, active: Flag, pace: Pace
-) -> tuple[Root, Known, Flag | None]:
-    """Also returns for whom this pace is too fast."""
-    if search.bisect or pace is Pace.THOROUGH:
-        root, end, pending = _safely(search, line, stages, jnp.ones_like(line.e), active, pace)
-        return root, Known.of(end), None if pace is Pace.CAREFUL else pending
+    search: Search, line: Line, stages: Stages, warm: WarmStart, active: Flag
+) -> tuple[Root, WarmStart, Flag | None]:
+    """Try the quick search, and then the safe one. Also returns whose search is unfinished."""
+    if search.bisect or not tries_fast_path():
+        root, end, pending = _safely(search, line, stages, jnp.ones_like(line.e), active)
+        return root, WarmStart.of(end), pending
 
-    quick, known, rough = quick_root(line, known.guess, known.excess, search.bounds, active, pace)
+    quick, warm, rough = quick_root(line, warm.guess, warm.excess, search.bounds, active)
     remaining = active & ~quick.found
-    if pace is Pace.QUICK:
-        return quick, known, remaining
 
-    def the_rest() -> Packed[tuple[Root, Known]]:
+    def the_rest() -> tuple[Root, WarmStart]:
         guess = jnp.where(rough, quick.gamma, 1)
-        safe, end, _ = _safely(search, line, stages, guess, remaining, pace)
+        safe, end, _ = _safely(search, line, stages, guess, remaining)
         safe = safe._replace(iterations=quick.iterations + safe.iterations)
-        return pack(select(remaining, (safe, Known.of(end)), (quick, known)))
+        return select(remaining, (safe, WarmStart.of(end)), (quick, warm))
 
-    return *pace.if_any(remaining, the_rest, pack((quick, known))).unpack(), None
+    found, unfinished = fall_back(remaining, the_rest, (quick, warm))
+    return *found, unfinished
 
 
 def _safely(
-    search: Search, line: Line, stages: Stages, guess: Scalar, active: Flag, pace: Pace
+    search: Search, line: Line, stages: Stages, guess: Scalar, active: Flag
 ) -> tuple[Root, Scalar, Flag]:
     """The root, the entropy where the step ends, and who is still searching."""
     exact = line
@@ -128,15 +125,14 @@ def _safely(
         exact = line._replace(
             e=jax.lax.stop_gradient(production(line.model, stages, stages.values))
         )
-    options = search.order, search.bisect, pace
-    root, pending = safe_root(exact, guess, search.bounds, active, *options)
+    root, pending = safe_root(exact, guess, search.bounds, active, search.order, search.bisect)
     return *_checked(search, line, root), pending
 
 
 def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:
     """The root, if the law holds where the step ends, and the entropy there."""
     gamma = jnp.where(root.found, root.gamma, 1)
-    end = computed_once(line.model.entropy(line.y + gamma * line.d))
+    end = shared(line.model.entropy(line.y + gamma * line.d))
     # Quadrature has seen a smooth entropy, whose values may be noise.
     found = root.found & jnp.isfinite(end) & (root.delicate | is_kept(line, gamma, end))
     if search.skip_without_root:

@@ -1,7 +1,7 @@
-"""The laws' gradients, recombined so that each combination can be corrected on its own.
+"""The projection's metric, and the laws' gradients, recombined to be orthogonal in it.
 
-This is Gram-Schmidt with pivoting. A Gram matrix would square small angles and lose them, and a
-library's QR would gather a sharded state.
+Each combination can then be corrected on its own. This is Gram-Schmidt with pivoting: a Gram matrix
+would square small angles and lose them, and a library's QR would gather a sharded state.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core import roundoff
-from ..._core.members import anyone
-from ..._core.pace import Pace
-from ..._core.vector import Vector
+from ..._core.vector import Vector, add
+from ..._lowering.control_flow import iterate
+from ..._methods.stages import Step
 from .laws import LawFlags, PerLaw, along_laws, combination, identity, sum_over_laws
 
 LEAST_ANGLE = 0.01
@@ -20,12 +20,34 @@ LEAST_ANGLE = 0.01
 exact derivative of its correction errs by the local error over that angle."""
 
 
+class Spread(NamedTuple):
+    """The projection's metric `S = diag(Σ_i (F_i - d/h)²)`: each entry's own spread of slopes.
+
+    `S` itself is never formed: for a state in SI units, it would leave the range of float32.
+    """
+
+    deviations: list[Vector]
+    """`F_i - d/h`."""
+
+    @classmethod
+    def of(cls, step: Step) -> "Spread":
+        return cls([slope - step.slope for slope in step.places[1]])
+
+    @property
+    def size(self) -> Vector:
+        """About `√S`."""
+        return add(*map(abs, self.deviations))
+
+    def times(self, vector: Vector) -> Vector:
+        return add(*(x.times(x.times(vector)) for x in self.deviations))
+
+
 class Basis(NamedTuple):
     """Combination `k` is law `k`, less its parts along the laws that were chosen before it."""
 
     mix: Float[Array, "laws laws *members"]
     gradients: Vector
-    """Those of the combinations."""
+    """The gradients of the combinations."""
     directions: Vector
     """The metric times those. Each is orthogonal to every other combination's gradient."""
     squares: PerLaw
@@ -55,9 +77,7 @@ def reciprocal(x: Array) -> Array:
     return jnp.where(present, 1 / jnp.where(present, x, 1), 0)
 
 
-def orthogonalize(
-    gradients: Vector, directions: Vector, squares: PerLaw, pace: Pace = Pace.CAREFUL
-) -> Basis:
+def orthogonalize(gradients: Vector, directions: Vector, squares: PerLaw) -> Basis:
     """A law whose entry in `squares` is zero is left alone."""
     present = squares > 0
     if len(squares) == 1:
@@ -87,4 +107,4 @@ def orthogonalize(
         return Basis(mix, gradients, directions, squares, distinct), waiting
 
     start = Basis(identity(squares), gradients, directions, squares, jnp.zeros_like(present))
-    return pace.loop(lambda state: anyone(state[1]), eliminate, (start, present), len(squares))[0]
+    return iterate(lambda state: state[1], eliminate, (start, present), len(squares))[0]

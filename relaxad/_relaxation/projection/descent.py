@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.members import anyone
 from ..._core.vector import Count, Flag, Scalar, Vector, select
+from ..._lowering.members import anyone
 from ..._methods.stages import Step
-from .basis import orthogonalize, reciprocal
-from .gauge import Gauge, Reading
+from .basis import Spread, orthogonalize, reciprocal
 from .laws import combination
-from .spread import Spread
+from .residuals import ResidualEvaluator, Residuals
 
 MAX_ITERATIONS = 300
 PATIENCE = 20
@@ -31,9 +30,9 @@ FURTHEST = 0.5
 class Descended(NamedTuple):
     move: Vector
     kept: Flag
-    """Are all laws kept to roundoff?"""
+    """Whether all laws are kept to roundoff."""
     close: Flag
-    """If not: is what is left negligible, or only due to level sets that touch?"""
+    """Whether what is left is negligible, or only due to level sets that touch."""
     iterations: Count
 
 
@@ -51,7 +50,7 @@ class _Proposal(NamedTuple):
     shift: Vector
     distance: Scalar
     only_noise: Flag
-    """Is there nothing to correct but roundoff?"""
+    """Whether there is nothing to correct but roundoff."""
     close: Flag
 
 
@@ -62,16 +61,18 @@ class _Metric(NamedTuple):
     """The spread over the slope: about the angle by which the step turns."""
 
     @classmethod
-    def of(cls, gauge: Gauge, step: Step) -> "_Metric":
+    def of(cls, evaluator: ResidualEvaluator, step: Step) -> "_Metric":
         """An entry's spread vanishes twice in each swing, and its slope in between. Together, and
         scaled alike, they measure its amplitude, in which the level sets are roundest."""
         length, spread = jnp.abs(step.stages.h), Spread.of(step).size
-        bends = length * abs(gauge.start_gradients).dot(spread) * reciprocal(gauge.motion)
+        bends = length * abs(evaluator.start_gradients).dot(spread) * reciprocal(evaluator.motion)
         bend = jnp.clip(bends.max(axis=0), roundoff.CLEAN(spread), 1)
         return cls(abs(step.slope) + (1 / bend) * spread, length, bend)
 
 
-def _propose(gauge: Gauge, metric: _Metric, reading: Reading, gradients: Vector) -> _Proposal:
+def _propose(
+    evaluator: ResidualEvaluator, metric: _Metric, residuals: Residuals, gradients: Vector
+) -> _Proposal:
     """The shortest shift that meets the linearized laws, without the gaps that are out of reach."""
     weights = reciprocal(abs(gradients).dot(metric.unit))
     gradients = weights * gradients
@@ -80,14 +81,14 @@ def _propose(gauge: Gauge, metric: _Metric, reading: Reading, gradients: Vector)
     basis = orthogonalize(gradients, directions, squares)
     grazing = basis.squares < GRAZING_ANGLE**2 * squares
 
-    gaps = basis.combine(weights * reading.residuals)
-    needed = jnp.abs(gaps) > basis.bound(weights * reading.noise)
+    gaps = basis.combine(weights * residuals.values)
+    needed = jnp.abs(gaps) > basis.bound(weights * residuals.noise)
     furthest = FURTHEST * metric.length * jnp.where(grazing, metric.bend, 1)
     reachable = (basis.squares > 0) & (basis.distances(gaps) <= furthest)
     closed = jnp.where(needed & reachable, gaps, 0)
 
-    negligible = jnp.abs(reading.residuals) <= gauge.tolerated
-    settled = jnp.abs(gaps) <= basis.bound(weights * gauge.tolerated)
+    negligible = jnp.abs(residuals.values) <= evaluator.tolerated
+    settled = jnp.abs(gaps) <= basis.bound(weights * evaluator.tolerated)
     return _Proposal(
         shift=combination(-closed * reciprocal(basis.squares), basis.directions),
         distance=basis.distances(closed).max(axis=0),
@@ -96,14 +97,14 @@ def _propose(gauge: Gauge, metric: _Metric, reading: Reading, gradients: Vector)
     )
 
 
-def descend(gauge: Gauge, step: Step, move: Vector, active: Flag) -> Descended:
+def descend(evaluator: ResidualEvaluator, step: Step, move: Vector, active: Flag) -> Descended:
     """Gauss-Newton from `y + move`. Returns the best state that it comes by."""
-    metric = _Metric.of(gauge, step)
+    metric = _Metric.of(evaluator, step)
 
     def improve(state: _State) -> _State:
-        reading, gradients = gauge.carefully(state.move)
-        proposal = _propose(gauge, metric, reading, gradients)
-        worst = (jnp.abs(reading.residuals) / gauge.harmless).max(axis=0)
+        residuals, gradients = evaluator.carefully(state.move)
+        proposal = _propose(evaluator, metric, residuals, gradients)
+        worst = (jnp.abs(residuals.values) / evaluator.harmless).max(axis=0)
         only_noise = proposal.only_noise & jnp.isfinite(worst)
         here = state.move, only_noise | (worst <= 1), worst
         move, kept, least = select(

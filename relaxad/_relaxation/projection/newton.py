@@ -6,15 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.members import anyone
-from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Scalar, Vector
+from ..._lowering.control_flow import iterate
 from .basis import Basis, reciprocal
-from .gauge import Gauge, Reading
 from .laws import LawFlags, PerLaw, combination
+from .residuals import ResidualEvaluator, Residuals
 
 USUAL_ITERATIONS = 3
-"""After the first update."""
+"""The iterations that mostly suffice after the first update."""
 MAX_ITERATIONS = 30
 SLOWEST_CONTRACTION = 0.25
 """Updates shrink by about the correction over the level set's radius. If they shrink more slowly
@@ -33,7 +32,7 @@ class Frame(NamedTuple):
     directions: Vector
     """`weights S ∇η(z)`."""
     basis: Basis
-    gauge: Gauge
+    evaluator: ResidualEvaluator
     tolerated: PerLaw
     """The most that may be left of a residual that no longer shrinks."""
 
@@ -48,10 +47,10 @@ class Iterate(NamedTuple):
     last_update: Scalar
     pending: Flag
     converged: Flag
-    """Are the distinct laws met?"""
+    """Whether the distinct laws are met."""
     others_met: Flag
     stable: Flag
-    """Was the plain step near enough to the laws to be corrected?"""
+    """Whether the plain step was near enough to the laws to be corrected."""
     iterations: Count
 
 
@@ -61,11 +60,11 @@ def start(frame: Frame, active: Flag) -> Iterate:
     return Iterate(zeros, zeros > 0, jnp.zeros_like(frame.h), active, never, never, never, count)
 
 
-def update(frame: Frame, state: Iterate, reading: Reading) -> Iterate:
+def update(frame: Frame, state: Iterate, residuals: Residuals) -> Iterate:
     """One step of Newton's method, with the Jacobian of `z`."""
     basis, first = frame.basis, state.iterations == 0
-    gaps = basis.combine(frame.weights * reading.residuals)
-    noise = basis.bound(frame.weights * reading.noise)
+    gaps = basis.combine(frame.weights * residuals.values)
+    noise = basis.bound(frame.weights * residuals.noise)
     size = jnp.where(basis.distinct, basis.distances(gaps), 0).max(axis=0)
     excess = jnp.where(basis.distinct, gaps * reciprocal(basis.squares), 0)
     multipliers = state.multipliers - basis.split(excess)
@@ -75,7 +74,7 @@ def update(frame: Frame, state: Iterate, reading: Reading) -> Iterate:
     forecast = 2 * size * jnp.abs(gaps) * FORECAST_MARGIN <= state.last_update * noise
     # No correction may exceed the spread of the step itself.
     healthy = size <= jnp.where(first, jnp.abs(frame.h), SLOWEST_CONTRACTION * state.last_update)
-    stable = jnp.where(first, frame.gauge.is_stable(reading), state.stable)
+    stable = jnp.where(first, frame.evaluator.is_stable(residuals), state.stable)
     healthy &= stable
     stalled = ~healthy & (jnp.abs(gaps) <= basis.bound(frame.weights * frame.tolerated))
     converged = (~basis.distinct | is_noise | jnp.where(first, False, forecast | stalled)).all(0)
@@ -86,16 +85,21 @@ def update(frame: Frame, state: Iterate, reading: Reading) -> Iterate:
     iterations = state.iterations + 1
     pending = healthy & more & (iterations < MAX_ITERATIONS)
     new = Iterate(
-        multipliers, reading.by_quadrature, size, pending, converged, others_met, stable, iterations
+        multipliers,
+        residuals.by_quadrature,
+        size,
+        pending,
+        converged,
+        others_met,
+        stable,
+        iterations,
     )
     return jax.tree.map(lambda a, b: jnp.where(state.pending, a, b), new, state)
 
 
-def iterate(
-    frame: Frame, state: Iterate, measure: Callable[[Vector], Reading], pace: Pace
-) -> Iterate:
-    return pace.loop(
-        lambda state: anyone(state.pending),
+def converge(frame: Frame, state: Iterate, measure: Callable[[Vector], Residuals]) -> Iterate:
+    return iterate(
+        lambda state: state.pending,
         lambda state: update(frame, state, measure(frame.move(state.multipliers))),
         state,
         USUAL_ITERATIONS,

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core.implicit_function import implicit_function
-from ..._core.members import anyone
 from ..._core.model import Model, Varied
-from ..._core.pace import Pace
 from ..._core.vector import Tree, Vector, select, sum_of
+from ..._lowering.control_flow import after_fallback
+from ..._lowering.members import anyone
+from ..._lowering.values import shared
 from ..._methods.stages import Step
-from ..._xla.barriers import computed_once, stage_computed_once
 from ..quadrature import change_by_quadrature
+from .basis import Spread
 from .laws import (
     Law,
     PerLaw,
@@ -26,7 +27,6 @@ from .laws import (
     values_at,
 )
 from .search import Multipliers
-from .spread import Spread
 
 
 class Linearized(NamedTuple):
@@ -45,9 +45,9 @@ class Linearized(NamedTuple):
     ) -> "Linearized":
         """`gradients` are those at `z`."""
         spread = Spread.of(step)
-        directions = computed_once(spread.times(multipliers.weights * gradients))
+        directions = shared(spread.times(multipliers.weights * gradients))
         move = step.d + combination(multipliers.values, directions)
-        new_gradients = gradients_at(model, stage_computed_once(step.stages.y + move))
+        new_gradients = gradients_at(model, shared(step.stages.y + move))
         return cls(step, multipliers, spread, directions, move, new_gradients)
 
     def weighted(self, residuals: PerLaw) -> PerLaw:
@@ -98,12 +98,12 @@ class ParameterChange(NamedTuple):
     pull: Callable[[PerLaw], Varied | None]
 
 
-def parameter_change(model: Model, at: Linearized, varied: Varied, pace: Pace) -> ParameterChange:
+def parameter_change(model: Model, at: Linearized, varied: Varied) -> ParameterChange:
     """The derivative of `η(y⁺) - η(y)` in the parameters, at fixed states."""
     if not model.read_by_laws(varied):
         return ParameterChange(lambda _: 0.0, lambda _: None)
     y, move, delicate = at.step.stages.y, at.move, at.multipliers.by_quadrature
-    new = stage_computed_once(y + move)
+    new = shared(y + move)
 
     def from_values(varied: Varied) -> PerLaw:
         moved = model.at(varied)
@@ -114,7 +114,7 @@ def parameter_change(model: Model, at: Linearized, varied: Varied, pace: Pace) -
 
     def both(derivative: Callable[[Callable], Tree]) -> Tree:
         usual = derivative(from_values)
-        return pace.if_delicate(delicate, lambda: sum_of(usual, derivative(from_quadrature)), usual)
+        return after_fallback(delicate, lambda: sum_of(usual, derivative(from_quadrature)), usual)
 
     return ParameterChange(
         lambda p_dot: both(lambda change: jax.jvp(change, (varied,), (p_dot,))[1]),

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from ..._core.members import anyone, only_from
+from ..._core.members import only_from
 from ..._core.model import Model, Varied
-from ..._core.pace import Pace
 from ..._core.vector import Flag, Scalar, Vector, add, combine, masked, sum_of, zeros_like
+from ..._lowering.control_flow import branch
+from ..._lowering.values import shared
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
 from ..._results import Status, first_failure
-from ..._xla.barriers import computed_once, stage_computed_once
-from ..correction import Corrected, Correction, Known, Pushed, Record
+from ..correction import Corrected, Correction, Pushed, Record, WarmStart
 from .laws import Law, PerLaw, combination, gradients_at, production_rates, sum_over_laws
 from .partials import Linearized, implied_move, parameter_change
 from .search import Multipliers, find_projection
@@ -28,10 +28,6 @@ class Projector(Correction):
     @property
     def extra_width(self) -> int:
         return len(Multipliers._fields) * sum(law.size for law in self.laws)
-
-    @property
-    def paces(self) -> tuple[Pace, ...]:
-        return Pace.QUICK, Pace.CAREFUL
 
     @property
     def conserves(self) -> bool:
@@ -49,12 +45,12 @@ class Projector(Correction):
         self,
         model: Model,
         step: Step,
-        known: Known | None,
+        warm: WarmStart | None,
         active: Flag,
         lands: Flag,
         differentiable: bool,
     ) -> Corrected:
-        found, finite, leaks = find_projection(self.laws, model, step, active, self.pace)
+        found, finite, leaks, unfinished = find_projection(self.laws, model, step, active)
         move, multipliers = found.move, found.multipliers
         if differentiable:
             move, multipliers = implied_move(self.laws, model, step, move, multipliers)
@@ -67,18 +63,18 @@ class Projector(Correction):
         relaxed = (multipliers.weights > 0).any(axis=0)
         record = Record(jnp.ones_like(step.stages.h), relaxed, found.careful, _packed(multipliers))
         y = step.stages.y + move
-        corrected = Corrected(y, record, ~found.kept, found.iterations, computed_once(status))
-        return corrected._replace(unfinished=None if self.pace is Pace.CAREFUL else found.careful)
+        corrected = Corrected(y, record, ~found.kept, found.iterations, shared(status))
+        return corrected._replace(unfinished=unfinished)
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
         """What the careful path adds to the multipliers' shift is not on the tape."""
         at = Linearized.of(model, step, _unpacked(record), gradients_at(model, step.end))
 
         def search_again() -> Vector:
-            again = find_projection(self.laws, model, step, record.delicate, Pace.CAREFUL)[0].move
+            again = find_projection(self.laws, model, step, record.delicate)[0].move
             return masked(record.delicate, again - jax.lax.stop_gradient(at.move))
 
-        rest = jax.lax.cond(anyone(record.delicate), search_again, lambda: zeros_like(at.move))
+        rest = branch(record.delicate, search_again, zeros_like(at.move))
         return step.stages.y + (at.move + rest)
 
     def error(self, step: Step, corrected: Corrected, elapsed: Scalar) -> Vector:
@@ -94,7 +90,7 @@ class Projector(Correction):
     def push(self, model: Model, step: Step, record: Record, dot: StepTangents) -> Pushed:
         stages, h, varied = step.stages, step.stages.h, model.varied(dot.parameters)
         multipliers = _unpacked(record)
-        z_dot = stage_computed_once(dot.y + h * dot.slope + dot.h * step.slope)
+        z_dot = shared(dot.y + h * dot.slope + dot.h * step.slope)
         gradients, gradients_dot = jax.jvp(
             lambda z, p: gradients_at(model.at(p), z), (step.end, varied), (z_dot, dot.parameters)
         )
@@ -106,11 +102,11 @@ class Projector(Correction):
         stretch = 2 * add(*(x.times(normal).times(slope - dot.slope) for x, slope in pairs))
         turn = at.spread.times(at.times_beta(gradients_dot))
         # A law may lack a Hessian at rest.
-        u = stage_computed_once(z_dot + masked(record.relaxed, stretch + turn))
+        u = shared(z_dot + masked(record.relaxed, stretch + turn))
 
         # ṙ = ∇η(y⁺)·u - ∇η(y)·δ + (∂r/∂p) ṗ - ė
         r_dot = at.new_gradients.dot(u) - gradients_at(model, stages.y).dot(dot.y)
-        r_dot += parameter_change(model, at, varied, self.pace).push(dot.parameters)
+        r_dot += parameter_change(model, at, varied).push(dot.parameters)
         if not self.conserves:
             rates, rates_dot = jax.jvp(
                 lambda values, slopes, p: self._rates(model.at(p), step, values, slopes),
@@ -118,7 +114,7 @@ class Projector(Correction):
                 (dot.values, dot.slopes, dot.parameters),
             )
             r_dot -= h * rates_dot + dot.h.astype(h.dtype) * rates
-        beta_dot = computed_once(-at.solve(at.weighted(r_dot)))
+        beta_dot = shared(-at.solve(at.weighted(r_dot)))
         zero = jnp.zeros_like(record.gamma)
         return Pushed(u + combination(beta_dot, at.directions), zero, zero)
 
@@ -133,21 +129,21 @@ class Projector(Correction):
         at = Linearized.of(model, step, multipliers, gradients)
 
         # μ = -M⁻ᵀ Wᵀλ,  ū = λ + Σ μ_k ∇η_k(y⁺)
-        mu = computed_once(-at.weighted(at.solve(at.directions.dot(bar.y), transpose=True)))
-        u_bar = stage_computed_once(bar.y + combination(mu, at.new_gradients))
+        mu = shared(-at.weighted(at.solve(at.directions.dot(bar.y), transpose=True)))
+        u_bar = shared(bar.y + combination(mu, at.new_gradients))
         # z̄ = ū + Σ β_k ∇²η_k(z) S ū.  A law may lack a Hessian at rest.
         turn_bar = at.spread.times(u_bar).map(lambda x: x[None])
         curved, p_bar = pull_gradients(
-            computed_once(multipliers.weights * (multipliers.values * turn_bar))
+            shared(multipliers.weights * (multipliers.values * turn_bar))
         )
-        z_bar = stage_computed_once(u_bar + masked(record.relaxed, curved))
-        p_bar = sum_of(p_bar, parameter_change(model, at, varied, self.pace).pull(mu))
+        z_bar = shared(u_bar + masked(record.relaxed, curved))
+        p_bar = sum_of(p_bar, parameter_change(model, at, varied).pull(mu))
 
         # F̄_i = h b_i z̄ + 2 S̄ (F_i - d/h - b_i Σ_j (F_j - d/h)),  with S̄ = ū Σ β_k ∇η_k
         normal = 2 * at.times_beta(gradients)
         own = [x.times(normal).times(u_bar) for x in at.spread.deviations]
-        shared = stage_computed_once(h * z_bar - add(*own))
-        slopes = [add(x, combine([weight], [shared])) for x, weight in zip(own, b, strict=False)]
+        common = shared(h * z_bar - add(*own))
+        slopes = [add(x, combine([weight], [common])) for x, weight in zip(own, b, strict=False)]
         values, produced = None, jnp.zeros_like(h)
         if not self.conserves:
             rates, pull_rates = jax.vjp(

@@ -1,5 +1,6 @@
 """Finding the projection of one step: quickly from the laws' values, or else carefully."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,19 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.members import anyone
 from ..._core.model import Model
-from ..._core.pace import Pace
 from ..._core.vector import Count, Flag, Vector, select
+from ..._lowering.control_flow import fall_back
+from ..._lowering.values import shared
 from ..._methods.stages import Step
-from ..._xla.barriers import computed_once
 from ..quadrature import is_clean, is_leak
 from . import newton
-from .basis import orthogonalize, reciprocal
+from .basis import Spread, orthogonalize, reciprocal
 from .descent import descend
-from .gauge import Gauge
 from .laws import Law, LawFlags, PerLaw, along_laws, gradients_at, production, values_and_gradients
-from .spread import Spread
+from .residuals import ResidualEvaluator
 
 FAINT = 3e-4
 """The least tilt, as `_faint` measures it, at which an exact derivative is about as accurate."""
@@ -38,10 +37,10 @@ class Found(NamedTuple):
     """`y⁺ - y`."""
     multipliers: Multipliers
     careful: Flag
-    """Did it take the careful path? `move` may then hold more than the multipliers give."""
+    """Whether it took the careful path. `move` may then hold more than the multipliers give."""
     kept: Flag
     close: Flag
-    """May the solve go on, though the laws are not `kept`?"""
+    """Whether the solve may go on, though the laws are not `kept`."""
     iterations: Count
 
 
@@ -50,48 +49,46 @@ def find_projection(
     model: Model,
     step: Step,
     active: Flag,
-    pace: Pace,
     gain: PerLaw | None = None,
-) -> tuple[Found, Flag, Flag]:
-    """Also returns whether the laws are finite, and whether `f` changes a conserved one.
+) -> tuple[Found, Flag, Flag, Flag | None]:
+    """Project the `active` members, so that the laws change by `gain` or by what the step produces.
 
-    At a quick pace, `careful` only says who needs the careful path. The laws change by `gain`, or
-    else by what the step produces.
+    Also returns whether the laws are finite, whether `f` changes a conserved one, and whose search
+    is unfinished.
     """
     model, step, gain = jax.lax.stop_gradient((model, step, gain))
     spread, h = Spread.of(step), step.stages.h
-    values, gradients = computed_once(values_and_gradients(model, step.end))
-    gauge = Gauge.of(laws, model, step, production(laws, model, step, gain), values, gradients)
-    finite = jnp.isfinite(values + gauge.magnitude + gauge.production).all(axis=0)
-    leaks = _leaks(laws, gauge, step) if gain is None else jnp.zeros_like(active)
+    values, gradients = shared(values_and_gradients(model, step.end))
+    evaluator = ResidualEvaluator.of(
+        laws, model, step, production(laws, model, step, gain), values, gradients
+    )
+    finite = jnp.isfinite(values + evaluator.magnitude + evaluator.production).all(axis=0)
+    leaks = _leaks(laws, evaluator, step) if gain is None else jnp.zeros_like(active)
     active &= finite & ~leaks
 
-    weights = jnp.abs(h) * reciprocal(gauge.motion)
-    directions = computed_once(spread.times(weights * gradients))
+    weights = jnp.abs(h) * reciprocal(evaluator.motion)
+    directions = shared(spread.times(weights * gradients))
     squares = (weights * gradients).dot(directions)
     # How much a move by the spread can change a law. Where that is mostly roundoff,
     # so is the derivative of the direction.
-    reach = jnp.sqrt(directions.size * squares) * gauge.motion
-    resolved = is_clean(reach, gauge.scale) & ~_faint(reach, gradients)
-    basis = orthogonalize(weights * gradients, directions, jnp.where(resolved, squares, 0), pace)
-    frame = newton.Frame(step.d, h, weights, directions, basis, gauge, gauge.harmless)
+    reach = jnp.sqrt(directions.size * squares) * evaluator.motion
+    resolved = is_clean(reach, evaluator.scale) & ~_faint(reach, gradients)
+    basis = orthogonalize(weights * gradients, directions, jnp.where(resolved, squares, 0))
+    frame = newton.Frame(step.d, h, weights, directions, basis, evaluator, evaluator.harmless)
 
     # A nearly dependent law could drift by less than the noise of its values in every step.
     clear_cut = basis.distinct | (basis.squares <= roundoff.REDUNDANT(h) ** 2 * squares)
-    clear_cut &= ~gauge.steepens(step.d, gauge.start_gradients)
-    ordinary = (gauge.inert | (resolved & gauge.values_suffice & clear_cut)).all(axis=0)
-    quick = newton.update(frame, newton.start(frame, active & ordinary), gauge.given(values))
-    quick = newton.iterate(frame, quick, gauge.from_values, pace)
+    clear_cut &= ~evaluator.steepens(step.d, evaluator.start_gradients)
+    ordinary = (evaluator.inert | (resolved & evaluator.values_suffice & clear_cut)).all(axis=0)
+    quick = newton.update(frame, newton.start(frame, active & ordinary), evaluator.given(values))
+    quick = newton.converge(frame, quick, evaluator.from_values)
     done = quick.converged & quick.others_met
     never = jnp.zeros_like(done)
     found = Found(*_result(frame, quick, done), never, done, never, quick.iterations)
     remaining = active & ~done
-    if pace is not Pace.CAREFUL:
-        return found._replace(careful=remaining), finite, leaks
-    found = jax.lax.cond(
-        anyone(remaining), lambda: _carefully(frame, step, found, remaining), lambda: found
-    )
-    return found, finite, leaks
+    carefully = functools.partial(_carefully, frame, step, found, remaining)
+    result, unfinished = fall_back(remaining, carefully, found)
+    return result, finite, leaks, unfinished
 
 
 def _result(frame: newton.Frame, end: newton.Iterate, usable: Flag) -> tuple[Vector, Multipliers]:
@@ -103,14 +100,16 @@ def _result(frame: newton.Frame, end: newton.Iterate, usable: Flag) -> tuple[Vec
 
 
 def _carefully(frame: newton.Frame, step: Step, quick: Found, active: Flag) -> Found:
-    gauge = frame.gauge
-    frame = frame._replace(tolerated=gauge.tolerated)
-    midway = abs(gradients_at(gauge.model, gauge.y + 0.5 * step.d)) + abs(gauge.start_gradients)
-    singular = (gauge.steepens(step.d, midway) & gauge.values_suffice).any(axis=0)
+    evaluator = frame.evaluator
+    frame = frame._replace(tolerated=evaluator.tolerated)
+    midway = abs(gradients_at(evaluator.model, evaluator.y + 0.5 * step.d)) + abs(
+        evaluator.start_gradients
+    )
+    singular = (evaluator.steepens(step.d, midway) & evaluator.values_suffice).any(axis=0)
     first = newton.start(frame, active & ~singular)
-    end = newton.iterate(frame, first, lambda move: gauge.carefully(move)[0], Pace.CAREFUL)
+    end = newton.converge(frame, first, lambda move: evaluator.carefully(move)[0])
     move, multipliers = _result(frame, end, end.converged)
-    move, kept, close, iterations = descend(gauge, step, move, active & end.stable)
+    move, kept, close, iterations = descend(evaluator, step, move, active & end.stable)
     met = kept | close
     multipliers = jax.tree.map(
         lambda new, old: jnp.where(active & met, new, old), multipliers, quick.multipliers
@@ -120,20 +119,20 @@ def _carefully(frame: newton.Frame, step: Step, quick: Found, active: Flag) -> F
         multipliers=multipliers,
         careful=active,
         kept=quick.kept | kept,
-        close=close | gauge.leaves_rest,
+        close=close | evaluator.leaves_rest,
         iterations=quick.iterations + end.iterations + iterations,
     )
 
 
-def _leaks(laws: Sequence[Law], gauge: Gauge, step: Step) -> Flag:
+def _leaks(laws: Sequence[Law], evaluator: ResidualEvaluator, step: Step) -> Flag:
     stages, declared = step.stages, [law.conserved for law in laws for _ in range(law.size)]
     if not any(declared):
         return jnp.zeros_like(stages.converged)
-    first = gauge.start_gradients
+    first = evaluator.start_gradients
     if stages.offset(0) is not None:
-        first = gradients_at(gauge.model, stages.values[0])
-    leaks = is_leak(stages.h * first.dot(stages.slope(0)), gauge.magnitude, gauge.motion)
-    return (leaks & along_laws(declared, gauge.motion)).any(axis=0)
+        first = gradients_at(evaluator.model, stages.values[0])
+    leaks = is_leak(stages.h * first.dot(stages.slope(0)), evaluator.magnitude, evaluator.motion)
+    return (leaks & along_laws(declared, evaluator.motion)).any(axis=0)
 
 
 def _faint(reach: PerLaw, gradients: Vector) -> LawFlags:

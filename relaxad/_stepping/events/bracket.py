@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.occasional import Moment
-from ..._core.vector import Count, Flag, Scalar, select, zeros_like
+from ..._core.vector import Count, Flag, Moment, Scalar, select, zeros_like
 from .conditions import EventFlags, PerEvent
 
 TRIALS_PER_EVENT, MOST_TRIALS = 16, 256
@@ -31,6 +30,8 @@ class Sample(NamedTuple):
 
 
 class Bracket(NamedTuple):
+    """Two lengths of the step, between which the first event lies."""
+
     near: Sample
     """No condition has crossed here."""
     far: Sample
@@ -41,14 +42,14 @@ class Bracket(NamedTuple):
     next: Scalar
     """The length to try."""
     closed: Flag
-    """Is that step to be kept? Without suspects, it only leads nearer to a zero."""
+    """Whether that step is to be kept. Without suspects, it only leads nearer to a zero."""
     grain: Scalar
     """The least difference of lengths that means anything."""
     trials: Count
     due: EventFlags
     """The suspects that fire at its end, whatever their values there."""
     prompted: EventFlags
-    """Those of them that have no root there, and so take the time of their cause."""
+    """The due events that have no root there, and so take the time of their cause."""
     slack: Scalar
     """The roundoff in that time."""
 
@@ -56,7 +57,7 @@ class Bracket(NamedTuple):
     def closed_at(
         cls, h: Scalar, due: EventFlags, prompted: EventFlags, slack: Scalar
     ) -> "Bracket":
-        """For events that need no search."""
+        """A closed bracket, for events that need no search."""
         here, count = Sample(h, jnp.zeros_like(due, h.dtype), h), jnp.zeros_like(h, jnp.int32)
         return cls(here, here, due, count, h, due.any(axis=-1), 0 * h, count, due, prompted, slack)
 
@@ -84,12 +85,12 @@ class Bracket(NamedTuple):
 
     @property
     def is_open(self) -> Flag:
-        """Does it choose the next step?"""
+        """Whether the search chooses the next step."""
         return self.suspects.any(axis=-1) | self.is_blind | self.closed
 
     @property
     def has_arrival(self) -> Flag:
-        """Does the next step end at an event?"""
+        """Whether the next step ends at an event."""
         return self.closed & self.suspects.any(axis=-1)
 
     @property

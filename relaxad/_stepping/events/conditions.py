@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._core.masked_call import MaskedCall
 from ..._core.model import Model
-from ..._core.occasional import Moment, Occasional
-from ..._core.vector import Count, Flag, Scalar, Vector
-from ..plan import Firing, Plan
+from ..._core.vector import Count, Flag, Moment, Scalar, Vector
+from ..operands import Firing
+from ..plan import Plan
 
 PerEvent: TypeAlias = Float[Array, "*members events"]
 EventFlags: TypeAlias = Bool[Array, "*members events"]
@@ -20,11 +21,11 @@ EventFlags: TypeAlias = Bool[Array, "*members events"]
 
 def traits(plan: Plan, name: str) -> np.ndarray:
     """One field of each event's `Trigger`."""
-    return np.array([getattr(event, name) for event in plan.events])
+    return np.array([getattr(event, name) for event in plan.events.triggers])
 
 
 def flags_of(plan: Plan, which: Count) -> EventFlags:
-    return which[..., None] == np.arange(len(plan.events), dtype=np.int32)
+    return which[..., None] == np.arange(len(plan.events.triggers), dtype=np.int32)
 
 
 def values_at(model: Model, at: Moment) -> PerEvent:
@@ -35,17 +36,17 @@ def values_at(model: Model, at: Moment) -> PerEvent:
 
 def each_condition(
     model: Model, due: Flag, which: Count, function: Callable = Model.condition
-) -> Iterator[Occasional]:
+) -> Iterator[MaskedCall]:
     for i, own in enumerate(model.functions.conditions):
         if own is not None:
-            yield Occasional(functools.partial(function, event=i), model, due & (which == i))
+            yield MaskedCall(functools.partial(function, event=i), model, due & (which == i))
 
 
-def each_action(model: Model, fires: Flag, firing: Firing) -> Iterator[Occasional]:
+def each_action(model: Model, fires: Flag, firing: Firing) -> Iterator[MaskedCall]:
     for i, own in enumerate(model.functions.actions):
         if own is not None:
             action = functools.partial(Model.action, event=i, index=firing.position)
-            yield Occasional(action, model, fires & (firing.which == i))
+            yield MaskedCall(action, model, fires & (firing.which == i))
 
 
 def fired_value(model: Model, due: Flag, which: Count, at: Moment) -> Scalar:

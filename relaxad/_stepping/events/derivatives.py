@@ -11,16 +11,28 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.implicit_function import implicit_function
-from ..._core.members import anyone
 from ..._core.model import Varied
-from ..._core.occasional import Moment
-from ..._core.vector import Count, Flag, Scalar, masked, select, sum_of, with_tangent_of, zeros_like
+from ..._core.vector import (
+    Count,
+    Flag,
+    Moment,
+    Scalar,
+    masked,
+    select,
+    sum_of,
+    with_tangent_of,
+    zeros_like,
+)
+from ..._lowering.control_flow import branch
+from ..._lowering.members import anyone
 from ..._methods.stage_derivatives import push_stages
 from ..._methods.stages import Step
-from ..derivatives import tangent_step
-from ..march import March
-from ..plan import Inputs, Plan, Saved, Sides
+from ..attempt import Attempt
+from ..derivatives import Replay, Tangent, tangent_step
+from ..operands import Inputs, Saved, Sides
+from ..plan import Plan, Problem
 from ..row import Kind, Place, Row, has
+from ..state import State
 from ..step import take_step
 from ..stops import Stop
 from .conditions import each_action, each_condition, fired_value, with_gradient
@@ -30,7 +42,7 @@ class _Slide(NamedTuple):
     along: Saved
     """The tangents of the step's results for `ḣ = 1`."""
     rate: Scalar
-    """That of the condition. It is NaN if the condition has jumped across zero."""
+    """The condition's rate. It is NaN if the condition has jumped across zero."""
 
     @classmethod
     def of(cls, plan: Plan, inputs: Inputs, step: Step, row: Row, at: Moment) -> "_Slide":
@@ -38,7 +50,7 @@ class _Slide(NamedTuple):
         model, still, one = inputs.model, zeros_like(at), jnp.ones_like(at.t)
         pushed, unit = model.for_forward_mode(), (still.y, still.t, one, {})
         dot = push_stages(pushed, plan.linear_solver, step.stages, *unit)
-        along = tangent_step(plan, pushed, step, row, dot, still.t).new
+        along = tangent_step(plan, pushed, step, row, dot, still.t).corrected
         found = still.t, still
         for call in each_condition(model, row.slides, row.event.which, with_gradient):
             found = call.value(at, found)
@@ -49,10 +61,10 @@ class _Slide(NamedTuple):
         return cls(along, rate)
 
 
-def push_event(
-    plan: Plan, inputs: Inputs, step: Step, row: Row, at: Moment, dot: Saved, p_dot: Varied
-) -> tuple[Saved, Moment]:
-    """From the tangents of a step of fixed length to those after the action, and before it."""
+def push_event(problem: Problem, done: Attempt, tangent: Tangent) -> Tangent:
+    """From the tangents of a step of fixed length to those before and after the action."""
+    (plan, inputs, _), step, row, at = problem, done.step, done.row, done.reached
+    dot, p_dot = tangent.result, tangent.stages.parameters
     model, fires, firing = inputs.model, row.fires, row.event
     assert firing is not None
 
@@ -66,31 +78,30 @@ def push_event(
         return select(row.slides, Saved(dot.y + h_dot * along.y, dot.t + h_dot, gamma_dot), dot)
 
     def push() -> tuple[Saved, Moment]:
-        new = slid() if plan.has_conditions else dot
+        new = slid() if plan.events.has_conditions else dot
         before, y_dot = Moment(new.t, new.y), new.y
         for action in each_action(model, fires, firing):
             y_dot = action.push(at, before, p_dot, y_dot)
         return new._replace(y=y_dot), before
 
-    return jax.lax.cond(anyone(fires), push, lambda: (dot, Moment(dot.t, dot.y)))
+    result, reached = branch(fires, push, (dot, Moment(dot.t, dot.y)))
+    return tangent._replace(reached=reached, result=result)
 
 
-def pull_event(
-    plan: Plan, inputs: Inputs, step: Step, row: Row, bar: Saved, before: Moment, varied: Varied
-) -> tuple[Saved, Varied]:
-    """The transpose of `push_event`."""
+def pull_event(replay: Replay, bar: Saved, before: Moment) -> tuple[Saved, Varied]:
+    """The transpose of `push_event`, from the cotangents after the action and `before` it."""
+    ((plan, inputs, _), _, step, row), varied = replay, replay.varied
     model, fires, firing = inputs.model, row.fires, row.event
-    assert firing is not None and row.end is not None
-    t = row.end
+    assert firing is not None
 
     def pull() -> tuple[Saved, Varied]:
-        at = Moment(t, plan.correction.replay(model, step, row.record))
+        at = replay.reached()
         total, direct = (before, zeros_like(varied)), bar.y
         for action in each_action(model, fires, firing):
             total = sum_of(total, action.pull(at, bar.y, varied))
             direct = masked(~action.due, direct)
         total = sum_of(total[0], Moment(bar.t, direct)), total[1]
-        if plan.has_conditions:
+        if plan.events.has_conditions:
             (tau, lam), (along, rate) = total[0], _Slide.of(plan, inputs, step, row, at)
             mu = -(tau + lam.dot(along.y) + bar.gamma * along.gamma) / rate
             for condition in each_condition(model, row.slides, firing.which):
@@ -103,33 +114,32 @@ def pull_event(
 
 class _Given(NamedTuple):
     inputs: Inputs
-    march: March
+    state: State
     aim: Scalar
     arrives: Flag
     which: Count
     sides: Sides | None
 
 
-def with_implicit_length(plan: Plan, inputs: Inputs, march: March, stop: Stop) -> Stop:
+def with_implicit_length(plan: Plan, inputs: Inputs, state: State, stop: Stop) -> Stop:
     """For higher derivatives: give a step to an event the length that its condition implies."""
-    assert march.hunt is not None
     arrives = stop.active & has(stop.kind, Kind.AT_ROOT)
 
     def residual(h: Scalar, given: _Given) -> Scalar:
-        inputs, march, aim, arrives, which, sides = given
-        model, place = inputs.model, Place(march.clock.t, h, march.counters.jumps, sides)
-        step = take_step(plan, inputs, place, march.y, arrives, every_stage=False)
-        y = plan.correction.apply(model, step, march.known, arrives, arrives, True).y
+        inputs, state, aim, arrives, which, sides = given
+        model, place = inputs.model, Place(state.clock.t, h, state.piece, sides)
+        step = take_step(plan, inputs, place, state.y, arrives, every_stage=False)
+        y = plan.correction.apply(model, step, state.warm_start, arrives, arrives, True).y
         return fired_value(model, arrives, which, Moment(with_tangent_of(place.t + h, aim), y))
 
     def solve(h: Scalar, given: _Given, rhs: Scalar) -> Scalar:
         rate = jax.jvp(lambda h: residual(h, given), (h,), (jnp.ones_like(h),))[1]
         return masked(given.arrives, rhs / rate)
 
-    which = march.hunt.bracket.first
-    given = _Given(inputs, march._replace(hunt=None), stop.aim, arrives, which, stop.sides)
-    h = jax.lax.cond(
-        anyone(arrives), lambda: implicit_function(residual, solve, stop.h, given), lambda: stop.h
+    which = state.finder.bracket.first
+    given = _Given(
+        inputs, state._replace(events=None, factors=None), stop.aim, arrives, which, stop.sides
     )
-    implied = stop._replace(h=h, aim=with_tangent_of(march.clock.t + h, stop.aim))
+    h = branch(arrives, lambda: implicit_function(residual, solve, stop.h, given), stop.h)
+    implied = stop._replace(h=h, aim=with_tangent_of(state.clock.t + h, stop.aim))
     return select(arrives, implied, stop)

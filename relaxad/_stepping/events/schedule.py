@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from ..._core.members import take
 from ..._core.vector import Count, Flag, Scalar
 from ..clock import Clock
-from ..march import March
-from ..pieces import end_of
-from ..plan import Firing, Inputs, Limits, Plan
+from ..operands import Firing, Inputs, Limits
+from ..plan import Plan, Problem
+from ..state import State
 from .bracket import Bracket
 
 
@@ -22,15 +22,15 @@ def firing_at(limits: Limits, piece: Count | None, lands: Flag) -> Firing:
 def has_break_near(
     plan: Plan, inputs: Inputs, piece: Count | None, clock: Clock, ahead: Scalar, slack: Scalar
 ) -> Flag:
-    """Does the piece end within `slack` of the time that lies `ahead` of the clock?"""
-    if not plan.has_schedule:
+    """Whether the piece ends within `slack` of the time that lies `ahead` of the clock."""
+    if not plan.events.has_times:
         return jnp.zeros_like(ahead, bool)
-    end = end_of(plan, inputs.targets, piece)
+    end = plan.jumps.end_of(inputs.targets, piece)
     return (inputs.heading * clock.until(end) - ahead <= slack) & (end != inputs.targets[..., -1])
 
 
-def comes_first(plan: Plan, inputs: Inputs, limits: Limits, march: March, found: Bracket) -> Flag:
-    """Does a listed time tie with the events `found`, and stand before them in the list?"""
-    piece = march.counters.jumps
-    near = has_break_near(plan, inputs, piece, march.clock, found.next, found.slack)
+def comes_first(problem: Problem, state: State, found: Bracket) -> Flag:
+    """Whether a listed time ties with the events `found`, and stands before them in the list."""
+    (plan, inputs, limits), piece = problem, state.piece
+    near = has_break_near(plan, inputs, piece, state.clock, found.next, found.slack)
     return near & found.has_arrival & (firing_at(limits, piece, near).which < found.first)

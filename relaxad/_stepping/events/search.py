@@ -8,119 +8,119 @@
 | ends at a root that ties with an earlier event of the list | It is taken again, for that one. |
 """
 
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.members import anyone
-from ..._core.occasional import Moment
-from ..._core.vector import Count, Flag, masked, select, zeros_like
+from ..._core.vector import Count, Flag, masked, select, with_tangent_of, zeros_like
+from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
-from ..march import March
-from ..plan import Inputs, Limits, Plan
+from ..operands import Inputs
+from ..plan import Plan, Problem
 from ..row import Kind, has
-from ..verdict import Candidate, Verdict, judge
+from ..state import State
+from ..stops import Aim
+from ..verdict import Candidate, Verdict
 from .bracket import Bracket, Sample
 from .conditions import flags_of
-from .dips import detour, times_ahead
-from .hunt import Hunt
-from .lookout import Lookout
+from .crossings import Crossings, detour, times_ahead
+from .evaluation import Evaluation
+from .root_finder import RootFinder
 from .schedule import comes_first, firing_at
-from .sighting import Sighting, sight
-from .ties import with_ties
+from .signs import SignTracker
 
 
-class Found(NamedTuple):
-    verdict: Verdict
-    hunt: Hunt
-    """After the step, if that is kept. Its bracket then has the events that are due."""
-    which: Count
-    """The event that fires by its condition, or -1."""
-    too_soon: Flag
-    """Is it back at zero within roundoff of its own action?"""
+def trial_aim(problem: Problem, state: State, given: Aim) -> Aim:
+    """The step that an open bracket asks for. It gives way to a listed time that fires first."""
+    clock, bracket = state.clock, state.finder.bracket
+    h = problem.inputs.heading * bracket.next
+    # A step of the target's distance ends on the target, and not a rounding beside it.
+    end = jnp.where(h == given.distance, given.t, clock.after(h).t)
+    is_prompted = (flags_of(problem.plan, bracket.first) & bracket.prompted).any(axis=-1)
+    at_root = bracket.has_arrival & ~is_prompted
+    kind = jnp.where(at_root, int(Kind.SEARCHING | Kind.AT_ROOT), jnp.int32(Kind.SEARCHING))
+    yields = has(given.kind, Kind.CROSSES) & comes_first(problem, state, bracket)
+    return Aim(with_tangent_of(clock.t, end), h, kind, ~yields)
 
 
-def search(
-    plan: Plan, inputs: Inputs, limits: Limits, march: March, tried: Candidate, end: Moment
-) -> Found:
-    hunt, stop, seen = march.hunt, tried.stop, sight(plan, inputs, limits, march, tried, end)
-    assert hunt is not None
-    cause = tried.corrected.status
-    blind = (cause == int(Status.successful)) & ~jnp.isfinite(seen.values).all(axis=-1)
-    cause = first_failure((blind, Status.nonfinite_condition), otherwise=cause)
-    tried = tried._replace(corrected=tried.corrected._replace(status=cause))
-    verdict = judge(plan, inputs, march, tried)
-    trial, thrown, failure = _next_trial(plan, hunt, tried, verdict.kept, seen)
+def search(problem: Problem, state: State, tried: Candidate, verdict: Verdict) -> Verdict:
+    """Amend the verdict by the table above, and name any event whose condition fires.
 
-    lookout = hunt.lookout.after_step(seen.values, seen.rates, seen.h, seen.watched, ~stop.lands)
+    After a step that is kept, the new bracket has the events that are due at its end.
+    """
+    plan, finder, stop, seen = problem.plan, state.finder, tried.stop, tried.crossings
+    assert seen is not None and verdict.events is not None and verdict.firing is not None
+    trial, thrown, failure = _next_trial(plan, finder, tried, verdict.kept, seen)
+
+    tracker = finder.tracker.after_step(seen.values, seen.rates, seen.h, seen.watched, ~stop.lands)
     # A stretched step can cross where the step that lands at its time does not. That one is kept.
-    which, crossed = hunt.bracket.first, masked(seen.arrives, seen.crossed)
+    which, crossed = finder.bracket.first, masked(seen.arrives, seen.crossed)
     fires = ~seen.at_jump & (flags_of(plan, which) & crossed).any(axis=-1)
     happens = verdict.kept & ~thrown & (fires | seen.at_jump)
-    due = masked(happens, crossed)
-    slack = masked(seen.arrives, hunt.bracket.slack)
-    now = Bracket.closed_at(seen.h, due, due & hunt.bracket.prompted, slack)
-    if len(plan.events) > 1 or plan.num_jumps:
-        alone = now
-        now = jax.lax.cond(
-            anyone(happens),
-            lambda: select(happens, with_ties(plan, inputs, march, lookout, seen, alone), alone),
-            lambda: alone,
-        )
-        again, is_early = _out_of_turn(plan, inputs, limits, march, seen, now)
+    due, slack = masked(happens, crossed), masked(seen.arrives, finder.bracket.slack)
+    now = alone = Bracket.closed_at(seen.h, due, due & finder.bracket.prompted, slack)
+    if len(plan.events.triggers) > 1 or plan.jumps.count:
+        tied = functools.partial(with_ties, plan, problem.inputs, state, tracker, seen, alone)
+        now = branch(happens, lambda: select(happens, tied(), alone), alone)
+        again, is_early = _out_of_turn(problem, state, seen, now)
         trial, thrown = select(is_early, again, trial), thrown | is_early
 
     kept = verdict.kept & ~thrown
-    unchanged = march.advice._replace(must_land=jnp.zeros_like(kept))
-    status = first_failure((thrown, failure), otherwise=verdict.status)
-    advice = select(thrown, unchanged, verdict.advice)
-    bracket = select(thrown, trial, select(kept & ~stop.moves, hunt.bracket, now))
-    own = hunt.lookout.own & hunt.lookout.is_within_noise(seen.h[..., None]) & ~now.prompted
-    return Found(
-        Verdict(kept, verdict.rejected & ~thrown, advice, status),
-        Hunt(select(kept & stop.moves, lookout, hunt.lookout), bracket),
-        jnp.where(kept & fires, which, -1),
-        kept & fires & (flags_of(plan, which) & own).any(axis=-1),
+    bracket = select(thrown, trial, select(kept & ~stop.moves, finder.bracket, now))
+    after = RootFinder(select(kept & stop.moves, tracker, finder.tracker), bracket)
+    listed, found = verdict.firing.which, jnp.where(kept & fires, which, -1)
+    verdict = verdict._replace(
+        kept=kept,
+        rejected=verdict.rejected & ~thrown,
+        must_land=verdict.must_land & ~thrown,
+        status=first_failure((thrown, failure), otherwise=verdict.status),
+        control=select(thrown, state.control, verdict.control),
+        events=verdict.events._replace(finder=after),
+        firing=verdict.firing._replace(which=jnp.maximum(found, listed)),
     )
+    # An event that is back at zero within roundoff of its own action would fire without end.
+    own = finder.tracker.own & finder.tracker.is_within_noise(seen.h[..., None]) & ~now.prompted
+    too_soon = kept & fires & (flags_of(plan, which) & own).any(axis=-1)
+    return verdict.failing(too_soon, Status.events_pile_up)
 
 
 def _next_trial(
-    plan: Plan, hunt: Hunt, tried: Candidate, passed: Flag, seen: Sighting
+    plan: Plan, finder: RootFinder, tried: Candidate, passed: Flag, seen: Crossings
 ) -> tuple[Bracket, Flag, Count]:
     """The bracket, whether the step is thrown away for it, and the solve's status if so."""
-    (lookout, bracket), stop, zero = hunt, tried.stop, jnp.zeros_like(seen.h)
-    cause, ahead = tried.corrected.status, times_ahead(lookout, seen)
+    (tracker, bracket), stop, zero = finder, tried.stop, jnp.zeros_like(seen.h)
+    cause, ahead = tried.corrected.status, times_ahead(tracker, seen)
     fails = stop.active & (cause != int(Status.successful)) & ~seen.arrives
-    if lookout.pace is not None:  # Most failures only need a shorter step.
-        aims = lookout.sides * (lookout.values + seen.h[..., None] * lookout.pace.rates) < 0
+    if tracker.step_bound is not None:  # Most failures only need a shorter step.
+        aims = tracker.sides * (tracker.values + seen.h[..., None] * tracker.step_bound.rates) < 0
         fails &= (seen.watched & aims).any(axis=-1) | (seen.narrows & bracket.is_blind)
     cause, crossed = masked(fails, cause), masked(~fails, seen.crossed)
 
     first, further = (jnp.where(seen.watched, x, jnp.inf).min(axis=-1) for x in ahead)
-    start = Sample(zero, lookout.heights(lookout.values, zero), first)
-    new = Sample(seen.h, lookout.heights(seen.values, seen.h), seen.h + further)
+    start = Sample(zero, tracker.heights(tracker.values, zero), first)
+    new = Sample(seen.h, tracker.heights(seen.values, seen.h), seen.h + further)
     opened = Bracket.opened(start, new, crossed, cause, seen.end)
     trial = select(seen.narrows, bracket.narrowed(new, crossed, cause), opened)
     thrown = fails | (passed & ~seen.arrives & (seen.narrows | crossed.any(axis=-1)))
-    trial, failure = _short_of_failure(plan, lookout, seen, start, trial)
-    if lookout.pace is None:
+    trial, failure = _short_of_failure(plan, tracker, seen, start, trial)
+    if tracker.step_bound is None:
         return trial, thrown, failure
-    length = detour(lookout, seen, ahead[0], has(stop.kind, Kind.FREE))
-    doubts = passed & ~seen.arrives & ~seen.narrows & (length < seen.h)
-    shorter = Bracket.idle(crossed, zero)._replace(next=length, closed=doubts)
-    return select(doubts, shorter, trial), thrown | doubts, failure
+    length = detour(tracker, seen, ahead[0], has(stop.kind, Kind.FREE))
+    may_dip = passed & ~seen.arrives & ~seen.narrows & (length < seen.h)
+    shorter = Bracket.idle(crossed, zero)._replace(next=length, closed=may_dip)
+    return select(may_dip, shorter, trial), thrown | may_dip, failure
 
 
 def _short_of_failure(
-    plan: Plan, lookout: Lookout, seen: Sighting, start: Sample, trial: Bracket
+    plan: Plan, tracker: SignTracker, seen: Crossings, start: Sample, trial: Bracket
 ) -> tuple[Bracket, Count]:
-    """After a search that finds a failure and no zero. `f` may end at one, so go on toward it."""
+    """Go on toward a failure that a search has found with no zero before it. `f` may end at one."""
     (h, heights, _), is_over = trial.near, trial.is_blind & trial.closed
     nearer = seen.watched & (heights <= start.heights / 2) & (h > 0)[..., None]
-    reached = seen.watched & ~lookout.leaving & (nearer | (h == 0)[..., None])
-    reached &= heights <= roundoff.ACCURATE(seen.end.y) * lookout.peaks
+    reached = seen.watched & ~tracker.leaving & (nearer | (h == 0)[..., None])
+    reached &= heights <= roundoff.ACCURATE(seen.end.y) * tracker.peaks
     goes_on = (nearer | reached).any(axis=-1)
     if plan.adaptive:
         goes_on |= (h > 0) & (trial.failure != int(Status.not_conserved))
@@ -130,13 +130,39 @@ def _short_of_failure(
 
 
 def _out_of_turn(
-    plan: Plan, inputs: Inputs, limits: Limits, march: March, seen: Sighting, now: Bracket
+    problem: Problem, state: State, seen: Crossings, now: Bracket
 ) -> tuple[Bracket, Flag]:
     """The same step for the roots that are due `now`, and whether the list's order needs it."""
-    assert march.hunt is not None
-    roots, aimed = now.due & ~now.prompted, march.hunt.bracket
+    roots, aimed = now.due & ~now.prompted, state.finder.bracket
     again = Bracket.closed_at(seen.h, roots, zeros_like(roots), now.slack)
-    listed = firing_at(limits, march.counters.jumps, seen.at_jump).which
+    listed = firing_at(problem.limits, state.piece, seen.at_jump).which
     is_early = again.first < jnp.where(seen.at_jump, listed, aimed.first)
-    is_early |= ~seen.at_jump & comes_first(plan, inputs, limits, march, again)
+    is_early |= ~seen.at_jump & comes_first(problem, state, again)
     return again, is_early & roots.any(axis=-1) & ~aimed.due.any(axis=-1)
+
+
+def with_ties(
+    plan: Plan, inputs: Inputs, state: State, tracker: SignTracker, seen: Crossings, now: Bracket
+) -> Bracket:
+    """Add the events whose times differ from this one by roundoff, and those that a jump trips."""
+    (t, y), piece = seen.end, plan.jumps.after(state.piece, seen.at_jump)
+    evaluation = Evaluation.at(plan, inputs, piece, seen.end, seen.h, state.finder.sides(plan, y))
+    # Each step has rounded the state once more.
+    noise = (
+        evaluation.noise
+        + (roundoff.EPS(y) / 2) * state.statistics.steps[..., None] * evaluation.sizes
+    )
+    most = roundoff.ACCURATE(y) * abs(t - jax.lax.stop_gradient(inputs.t0))
+    most += roundoff.TIME_GRAIN(t) * abs(t)
+    blur = masked(
+        evaluation.slopes != 0, jnp.minimum(noise / abs(evaluation.slopes), most[..., None])
+    )
+    slack = jnp.maximum(now.slack, masked(now.due & ~now.prompted, blur).max(axis=-1))
+
+    armed = masked(seen.expected, tracker.armed(plan)) & ~now.due
+    tied = armed & ~tracker.leaving & (tracker.sides * evaluation.slopes < 0)
+    tied &= abs(evaluation.values) <= abs(evaluation.slopes) * (blur + slack[..., None])
+    tripped = masked(
+        seen.at_jump, armed & ~tied & tracker.are_past(evaluation.values, zeros_like(tied))
+    )
+    return Bracket.closed_at(seen.h, now.due | tied | tripped, now.prompted | tripped, slack)

@@ -10,16 +10,15 @@ import jax
 import jax.numpy as jnp
 
 from ..._core import roundoff
-from ..._core.members import anyone
 from ..._core.model import Extrapolated, Guarded, Model, Time
-from ..._core.occasional import Moment
-from ..._core.vector import Flag, Scalar, Vector, masked, select, sum_of
+from ..._core.vector import Flag, Moment, Scalar, Vector, masked, select, sum_of
+from ..._lowering.control_flow import branch
 from ..._methods.times import Window
-from ..plan import Sides
+from ..operands import Sides
 from .conditions import EventFlags, PerEvent, values_at, with_gradient
 
 OVERSHOOT = 1.5
-"""One Newton step, so much longer, gets back across a surface that curves."""
+"""A Newton step that is so much longer gets back across a surface that curves."""
 JUMP = 4
 """`f` jumps if it misses the line by this many times its change between the samples."""
 
@@ -29,7 +28,7 @@ def guard(sides: Sides | None, window: Window, t: Time) -> Time:
 
 
 def sides_between(model: Model, start: Moment, end: Moment) -> Sides:
-    """Those of a step that has been taken, for dense output."""
+    """The sides of a step that has been taken, for dense output."""
     model, start, end = jax.lax.stop_gradient((model, start, end))
     h, middle = end.t - start.t, jax.tree.map(lambda a, b: (a + b) / 2, start, end)
     bulge = (h / 8) * (model.velocity(*start) - model.velocity(*end))
@@ -61,10 +60,8 @@ class _Sided(Guarded):
         at, (_, above, below) = Moment(self.t, y), self.sides  # pyright: ignore[reportArgumentType]
         direct, heights = model.slope(part, *at), self._heights(model, at)
         near = (heights < above) & (heights > -below)
-        return jax.lax.cond(
-            anyone(near.any(axis=-1)),
-            lambda: self._from_own_side(model, part, at, near, direct),
-            lambda: direct,
+        return branch(
+            near.any(axis=-1), lambda: self._from_own_side(model, part, at, near, direct), direct
         )
 
     def _heights(self, model: Model, at: Moment) -> PerEvent:

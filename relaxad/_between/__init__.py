@@ -1,1 +1,0 @@
-"""Dense output: the state between the nodes that a solve has kept."""

@@ -1,0 +1,1 @@
+"""Dense output: `Solution.evaluate`, from the nodes that a solve has kept."""

@@ -1,0 +1,222 @@
+"""Interpolation as a primitive, so that its times share one fit, and its derivative is audited."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._binding.backends import Load
+from .._binding.ensembles import EACH, in_inputs
+from .._binding.primitive import (
+    Batched,
+    NewAxis,
+    Operation,
+    is_batched,
+    is_perturbed,
+    tangent_of,
+    unbatched,
+    values_of,
+    without_zeros,
+    zero_tangents,
+)
+from .._binding.rules import Solve
+from .._core.members import gather, repeated
+from .._core.vector import Count, Flag, Scalar, Vector, add
+from .._derivative_control import grid as grids
+from .._lowering.members import in_any_member
+from .._methods.extension import extended
+from .._stepping.events.conditions import flags_of, traits
+from .._stepping.operands import Counters, EventLog, Inputs, Limits, Outputs
+from .._stepping.plan import Plan
+from .._stepping.saving.base import NoNodes, Saving
+from .._stepping.saving.interpolated import Interpolated
+from .interpolation import interpolate
+from .nodes import Nodes, within
+from .transformed import Transformed
+
+
+class Trajectory(NamedTuple):
+    """A solve as if it had saved its steps and nothing else. Equinox stores this form."""
+
+    inputs: Inputs
+    limits: Limits
+    outputs: Outputs
+    counters: Counters
+
+    @classmethod
+    def of(
+        cls, plan: Plan, inputs: Inputs, limits: Limits, outputs: Outputs, counters: Counters
+    ) -> "Trajectory":
+        model, log = inputs.model, counters.events
+        # As copies, they are told apart from those that the `f` of another solve reads itself.
+        model = jax.tree.map(jnp.copy, model.without_save_fn())
+        log = None if log is None else log._replace(saves=log.nodes, nodes=None)
+        return cls(
+            inputs._replace(targets=inputs.targets[plan.saving.num_times :], model=model),
+            limits,
+            outputs._replace(saved=outputs.nodes, nodes=None),
+            counters._replace(saved=counters.nodes, events=log, nodes=None),
+        )
+
+    @property
+    def nodes(self) -> Nodes:
+        return Nodes.of(self.outputs, self.counters.saved, self.counters.events)
+
+
+class Evaluated(NamedTuple):
+    """Arrays have an axis for the times, after the members'."""
+
+    y: Vector
+    inside: Flag
+    sound: Flag
+
+
+Operands = tuple[Inputs, Limits, Outputs, Counters, Scalar]
+Results = tuple[Evaluated, Counters, Scalar]
+
+
+@dataclasses.dataclass(frozen=True)
+class Interpolate(Operation):
+    """From a `Trajectory` and times to the states there, the counters and the final time."""
+
+    precision: np.dtype
+    """The precision in which the times are compared with the interval."""
+    has_tested_saves: bool
+    """Whether the solve's steps also depend on save times that it no longer has."""
+    time_order: int = 0
+    """Which derivative in time is asked for."""
+
+    def run(self, operands: Operands) -> Results:
+        trajectory, t = Trajectory(*operands[:4]), operands[4]
+        queries, inside = trajectory.nodes.place(t, self.precision)
+        y, sound = interpolate(
+            self.plan, trajectory.inputs, trajectory.nodes, queries, self.time_order
+        )
+        return Evaluated(y, inside, sound), trajectory.counters, trajectory.outputs.t
+
+    def load(self, operands: Operands) -> Load:
+        places = (in_inputs(operands[0]), EACH, EACH, EACH, EACH), EACH
+        return Load(operands[4].shape[-1], members=places)
+
+    def blank(self, operands: Operands) -> Results:
+        inputs, _, outputs, counters, t = operands
+        y, never = repeated(inputs.y0, t.shape[-1], inputs.model.depth), jnp.zeros_like(t, bool)
+        return Evaluated(y, never, never), counters, outputs.t
+
+    def jvp(self, operands: Operands, tangents: Any) -> tuple[Results, Any]:
+        trajectory, t, dot, terms = (
+            Trajectory(*operands[:4]),
+            operands[4],
+            Trajectory(*tangents[:4]),
+            [],
+        )
+        if self.plan.adaptive and is_perturbed(dot.inputs):
+            return self._by_solving(operands, tangents)
+        if is_perturbed(dot):
+            terms.append(self._from_nodes(operands, dot))
+        if is_perturbed(tangents[4]):
+            faster = dataclasses.replace(self, time_order=self.time_order + 1)
+            terms.append(tangents[4] * faster((*trajectory, t))[0].y)
+        return _with_tangent(self(operands), add(*terms))
+
+    def _from_nodes(self, operands: Operands, dot: Trajectory) -> Vector:
+        inputs, limits, _, counters, still = zero_tangents(operands)
+        tangents = inputs._replace(model=dot.inputs.model), limits, dot.outputs, counters, still
+        work = Load(operands[4].size)
+        states = Transformed(self.plan, lambda run: lambda x: run(x)[0].y, self, work)
+        return states.tangent((operands[0], operands), tangents)
+
+    def _by_solving(self, operands: Operands, tangents: Any) -> tuple[Results, Any]:
+        """The JVP by a second solve, which can be refined. An unread first one is dropped."""
+        plan, trajectory = self.plan, Trajectory(*operands[:4])
+        # With events or tested saves, the nodes tell it which steps to take.
+        nodes = trajectory.nodes if plan.events.triggers or self.has_tested_saves else None
+
+        def states(inputs: Inputs, t: Scalar, order: int = self.time_order) -> Any:
+            if not order:
+                return _as_saves(self, inputs, trajectory.limits, nodes, t)
+            lower = functools.partial(states, inputs, order=order - 1)
+            _, rates, rest = jax.jvp(lower, (t,), (jnp.ones_like(t),), has_aux=True)
+            return rates, rest
+
+        point, change = (operands[0], operands[4]), without_zeros((tangents[0], tangents[4]))
+        with plan.settings():
+            (y, (inside, sound, *ending)), (y_dot, _) = tangent_of(
+                lambda x: states(*x), point, change
+            )
+        if nodes is None:
+            return _with_tangent((Evaluated(y, inside, sound), *ending), y_dot)
+        is_lost = (trajectory.counters.status == 0) & (ending[0].status != 0)
+        return _with_tangent(self(operands), jnp.where(is_lost, jnp.nan, 1) * y_dot)
+
+    def batch(self, operands: Any, axis: NewAxis) -> Any:
+        if is_batched(operands[:4]):
+            results = self((axis.as_members(operands[0]), *axis.all_at(0, operands[1:])))
+            return jax.tree.map(lambda x: Batched(x, 0), results)
+        depth = operands[0].model.depth
+        evaluated, *rest = self((*values_of(operands[:4]), axis.folded(depth, operands[4])))
+        length = axis.at(depth, operands[4]).shape[-1]
+        return axis.unfolded(depth, length, evaluated), *unbatched(rest)
+
+
+def _with_tangent(results: Any, y_dot: Vector) -> tuple[Results, Any]:
+    evaluated, *rest = zero_tangents(results)
+    return results, (evaluated._replace(y=y_dot), *rest)
+
+
+def _as_saves(
+    operation: Interpolate, inputs: Inputs, limits: Limits, nodes: Nodes | None, t: Scalar
+) -> tuple[Vector, tuple[Flag, Flag, Counters, Scalar]]:
+    """The states, from a solve that has `t` for its save times."""
+    plan, precision = operation.plan, operation.precision
+    given, count, events = t, t.shape[-1], None
+    if nodes is None:
+        t, _ = within(inputs.t0[..., None], inputs.targets[..., -1:], t, precision)
+    else:
+        t, events = nodes.place(t, precision)[0]
+    order = _ascending(jax.lax.stop_gradient(inputs.heading[..., None] * t))
+    spare = jnp.full_like(order, count, shape=(*order.shape[:-1], 1))
+    limits = limits._replace(order=jnp.concatenate([order, spare], axis=-1))
+    if nodes is not None and operation.has_tested_saves:
+        times = jax.lax.stop_gradient(nodes.ends.t)
+        limits = limits._replace(grid=grids.through(times, nodes.last, plan.capacity + 1))
+        # Kept within those steps, it takes a few more.
+        plan = dataclasses.replace(plan, capacity=2 * plan.capacity)
+        limits = limits._replace(max_steps=jnp.full_like(limits.max_steps, plan.capacity))
+    if nodes is not None and nodes.log is not None and events is not None:
+        limits = limits._replace(
+            expected_events=_expected_events(plan, nodes.log, gather(events, order))
+        )
+    saving = Interpolated(count) if count else Saving()
+    plan = dataclasses.replace(
+        plan, schedule=extended(plan.schedule), saving=saving, nodes=NoNodes()
+    )
+    inputs = inputs._replace(targets=jnp.concatenate([gather(t, order), inputs.targets], axis=-1))
+    outputs, counters, _ = Solve(plan)((inputs, limits))
+    assert outputs.saved is not None
+    y, _, gammas = jax.tree.map(
+        lambda x: jax.lax.slice_in_dim(x, 0, count, axis=inputs.model.depth), outputs.saved
+    )
+    end = jax.lax.stop_gradient(outputs.t)
+    inside = within(inputs.t0[..., None], end[..., None], given, precision)[1]
+    return y, (inside, ~jnp.isnan(gammas), jax.lax.stop_gradient(counters), end)
+
+
+def _ascending(keys: Scalar) -> Count:
+    """The order that sorts them. Most are sorted already, and XLA's sort is slow."""
+    unsorted = in_any_member((jnp.diff(keys) < 0).any())
+    as_given = jnp.zeros_like(keys, jnp.int32) + jnp.arange(keys.shape[-1], dtype=jnp.int32)
+    return jax.lax.cond(unsorted, lambda: jnp.argsort(keys).astype(jnp.int32), lambda: as_given)
+
+
+def _expected_events(plan: Plan, log: EventLog, events: Count) -> EventLog:
+    """The log that a second solve must match. Each time keeps its side of the `events`."""
+    numbers = jnp.arange(log.saves.shape[-1], dtype=events.dtype)
+    before = (events[..., None, :] <= numbers[:, None]).sum(axis=-1, dtype=events.dtype)
+    ends = (flags_of(plan, log.indices) & traits(plan, "ends")).any(axis=-1)
+    is_final = ends & (numbers == log.number[..., None] - 1)
+    before = jnp.where(is_final, events.shape[-1], before)
+    return log._replace(saves=jnp.where(log.indices < 0, -1, before))

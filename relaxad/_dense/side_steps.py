@@ -1,0 +1,51 @@
+"""Dense output of fixed steps where no polynomial serves: a step to each time, from the one before.
+
+It has the method's order and keeps the laws as any step does. The times are members of one `vmap`.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._binding.rules import Solve
+from .._core.vector import Flag, Moment, Scalar, Vector
+from .._results import Status
+from .._stepping.events.base import Events
+from .._stepping.events.sides import sides_between
+from .._stepping.jumps import Jumps
+from .._stepping.operands import Inputs
+from .._stepping.plan import Plan
+from .._stepping.saving.base import NoNodes
+from .operation import Evaluated, Trajectory
+
+
+def by_side_steps(plan: Plan, trajectory: Trajectory, t: Scalar, precision: np.dtype) -> Evaluated:
+    """Evaluate one member's solution at these times."""
+    plan = dataclasses.replace(
+        plan,
+        nodes=NoNodes(),
+        # An unused jump still keeps the stages off the ends, where a real one may lie.
+        jumps=Jumps(min(plan.jumps.count, 1), plan.jumps.margin),
+        events=Events(num_sides=plan.events.num_sides),
+        loop=dataclasses.replace(plan.loop, progress=False, is_single_step=True),
+        capacity=1,
+        checkpoints=None,
+    )
+    budget = {"max_steps": jnp.int32(1), "status": jnp.int32(Status.running)}
+    limits, nodes = trajectory.limits._replace(schedule=None, **budget), trajectory.nodes
+
+    def side_step(start: Moment, end: Moment, t: Scalar) -> tuple[Vector, Flag]:
+        too_long, targets = (
+            jax.lax.stop_gradient(2 * (t - start.t)),
+            jnp.stack([t] * (1 + plan.jumps.count)),
+        )
+        inputs = Inputs(start.y, start.t, too_long, targets, trajectory.inputs.model)
+        sides = sides_between(inputs.model, start, end) if plan.events.num_sides else None
+        outputs, counters, _ = Solve(plan)((inputs, limits._replace(sides=sides)))
+        return outputs.y, counters.status == int(Status.successful)
+
+    queries, inside = nodes.place(t, precision)
+    y, sound = jax.vmap(side_step)(*nodes.around(nodes.last_before(queries.t)), queries.t)
+    return Evaluated(y, inside, sound)

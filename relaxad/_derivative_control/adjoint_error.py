@@ -1,0 +1,80 @@
+"""The local error of a step's adjoint, which is the adjoint of its error estimate."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from .._core.model import Model, Varied
+from .._core.vector import Vector, add, combine, sum_of, zeros_like
+from .._linear.stage_matrix import transposed
+from .._linear.system import LinearSolver, StageSystem
+from .._lowering.values import in_one_batch, prefers_one_batch
+from .._methods.stage_derivatives import Pull, Pulled, Seeds, solve_at
+from .._methods.stages import Stages
+from .._methods.tableau import Block
+
+
+class AdjointError(NamedTuple):
+    lam: Vector
+    parameters: Varied
+
+
+def pull_with_error(
+    model: Model,
+    pull: Pull,
+    stages: Stages,
+    blocks: tuple[Block, ...],
+    seeds: Seeds,
+    lam: Vector,
+    earlier: Vector,
+) -> tuple[Pulled, AdjointError]:
+    """Pull `seeds` through `blocks`, and find the error of a step that pulls `lam`.
+
+    The `earlier` error of `λ` is carried through the step, and adds to that.
+    """
+    schedule, h = stages.schedule, stages.h
+    assert schedule.error_weights is not None
+    weights = zip(schedule.error_weights, schedule.b, strict=True)
+    slopes = [combine(pair, [h * lam, h * earlier]) for pair in weights]
+    errors, rest = Seeds([None] * len(slopes), slopes), schedule.blocks[len(blocks) :]
+    last = pull(rest, errors) if rest else Pulled([], [], {})
+    errors.values[blocks[-1].stages.stop :] = last.values
+
+    through_blocks = functools.partial(pull, blocks)
+    pays = schedule.implicit or prefers_one_batch(lam)
+    if pays and not model.functions.has_custom_vjp:  # Its rule may not batch.
+        pulled, error = _in_one_batch(through_blocks, seeds, errors)
+    else:
+        used = max(i for i, slope in enumerate(slopes) if slope)
+        pulled, error = (
+            through_blocks(seeds),
+            pull(tuple(x for x in blocks if x.stages[0] <= used), errors),
+        )
+    parameters = sum_of(error.parameters, last.parameters or None)
+    return pulled, AdjointError(add(*error.values, *last.values, earlier), parameters)
+
+
+def damped_adjoint(
+    model: Model, solver: LinearSolver | None, stages: Stages, error: Vector
+) -> Vector:
+    """`(I - γhJ)⁻ᵀ error`, with the matrix of the smallest implicit block that comes first."""
+    block = min((x for x in stages.schedule.blocks if x.a), key=lambda x: len(x.stages))
+    system = StageSystem.of(model, solver, block.a)
+    found = solve_at(system, stages, block, [error] * len(block.stages), transpose=True)[-1]
+    return transposed(model.differential, error, model.is_dae)(found)
+
+
+def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:
+    """Pull both, so that they share each factorization and each kernel."""
+
+    def alike(own: Seeds, other: Seeds) -> Seeds:
+        return jax.tree.map(
+            lambda x, y: zeros_like(y) if x is None else x,
+            own,
+            other,
+            is_leaf=lambda x: x is None or isinstance(x, Vector),
+        )
+
+    return in_one_batch(pull, [alike(first, second), alike(second, first)])

@@ -1,0 +1,68 @@
+"""Choosing the object that stands for each feature in a plan."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from .._lowering.loop import Loop
+from .._stepping.control.adaptive import AdaptiveSteps
+from .._stepping.control.controller import PIController
+from .._stepping.control.fixed import StepControl
+from .._stepping.events.base import Events
+from .._stepping.events.event_list import EventList
+from .._stepping.jumps import Jumps
+from .._stepping.saving.base import NoSaving, Saving
+from .._stepping.saving.interpolated import Interpolated
+from .._stepping.saving.step_ends import EachStep, SideSteps
+from .arguments import Arguments
+from .events import Event, triggers
+from .jumps import margin
+from .numbers import Numbers
+from .options import choice, flag
+
+NAMED_SAVINGS = {"steps": EachStep}
+"""The kinds of saving that `saveat` takes by name. Each has room for the start and every step."""
+
+
+def step_control(given: Arguments, adaptive: bool) -> StepControl:
+    audits = flag("control_derivatives", given.control_derivatives)
+    return AdaptiveSteps(PIController(), audits) if adaptive else StepControl()
+
+
+def check_saveat(saveat: Any) -> None:
+    if isinstance(saveat, str):
+        choice("saveat", saveat, *NAMED_SAVINGS)
+
+
+def saving(given: Arguments, numbers: Numbers, adaptive: bool, capacity: int) -> Saving:
+    has_function = given.save_fn is not None
+    if isinstance(given.saveat, str):
+        return NAMED_SAVINGS[given.saveat](capacity + 1, has_function)
+    if numbers.saveat is None:
+        return NoSaving()
+    if not (size := len(numbers.saveat)):
+        return Saving(size, has_function)
+    if adaptive:
+        return Interpolated(size, has_function, is_tested=True)
+    return SideSteps(size, has_function)
+
+
+def jumps(given: Arguments, numbers: Numbers, listed: dict[int, Any]) -> Jumps:
+    """Each time of an `Event.at` counts as a jump."""
+    count = numbers.num_listed + (0 if numbers.jump_ts is None else len(numbers.jump_ts))
+    return Jumps(count, margin((given.jump_ts, listed)), may_coincide=bool(listed))
+
+
+def events(given: Sequence[Event], most: int, may_switch: bool) -> Events:
+    if not given:
+        return Events()
+    return EventList(triggers(given), most, num_sides=len(given) if may_switch else 0)
+
+
+def loop(given: Arguments) -> Loop:
+    return Loop(
+        backend=choice("backend", given.backend, "auto", "native", "xla"),
+        progress=flag("progress", given.progress),
+        zeroes_buffers=bool(jax.debug_nans.value or jax.debug_infs.value),
+    )

@@ -1,0 +1,1 @@
+"""The linear systems of implicit stages: their matrix, its inverses, and exact solves."""

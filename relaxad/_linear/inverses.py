@@ -1,0 +1,171 @@
+"""What an inverse of a `StageMatrix` offers, and two kinds: the user's function, and our own LU.
+
+All of this is for one member.
+"""
+
+import abc
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array
+
+from .._core.vector import Vector, joined
+from .sparse import lu
+from .sparse.elimination import Elimination
+from .stage_matrix import Map, Matrix, StageMatrix, split, transposed
+
+Quality: TypeAlias = Literal["exact", "direct", "rough"]
+"""With fresh factors, an exact one needs no check. A direct one is mostly exact too, but is
+checked. A rough one only guides a Krylov method."""
+
+
+class Inverse(abc.ABC):
+    has_factors: bool = True
+    price: float = 0
+    """The cost of new factors in iterations, if old ones may serve a matrix that has changed."""
+    is_dense: bool = False
+    """Whether its cost grows faster than the state."""
+
+    @abc.abstractmethod
+    def quality(self, a: Matrix) -> Quality: ...
+
+    def key(self, a: Matrix) -> Matrix:
+        """Blocks with one key share their factors."""
+        return a
+
+    def factor(self, matrix: StageMatrix) -> Any:
+        return ()
+
+    @abc.abstractmethod
+    def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
+        """The inverse, as well as it knows it."""
+
+    def guide(self, matrix: StageMatrix, factors: Any, transpose: bool, action: Map) -> Map:
+        """`guess`, for a Krylov method. `action` is the map to invert, linearized already."""
+        return self.guess(matrix, factors, transpose)
+
+    def colours(self, size: int) -> np.ndarray | None:
+        """The colours of the columns, if the residual is to be checked entry by entry."""
+        return None
+
+
+@dataclass(frozen=True)
+class ByUser(Inverse):
+    """A real shift is not the inverse for coupled stages."""
+
+    has_factors = False
+
+    def quality(self, a: Matrix) -> Quality:
+        return "direct" if len(a) == 1 else "rough"
+
+    def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
+        return transposed(matrix.users_inverse(), matrix.like, transpose)
+
+
+@functools.lru_cache(maxsize=64)
+def modes_of(a: Matrix) -> list[tuple[complex, np.ndarray, np.ndarray]]:
+    """`a` as the real part of `Σ λ right leftᵀ`, with one term for each conjugate pair."""
+    values, vectors = np.linalg.eig(np.array(a))
+    modes = zip(values.tolist(), vectors.T, np.linalg.pinv(vectors), strict=True)
+    return [
+        (x, 2 * right, left) if x.imag else (x.real, right.real, left.real)
+        for x, right, left in modes
+        if x.imag >= 0
+    ]
+
+
+@dataclass(frozen=True)
+class BySplit(Inverse):
+    """One Jacobian for all stages, which then split into a system for each eigenvalue of `a`.
+
+    Source: Hairer and Wanner, Solving ODEs II (IV.8). Its matrices are dense.
+    """
+
+    shifts: tuple[complex, ...]
+    """The eigenvalues of all blocks."""
+    size: int
+    is_dense = True
+
+    @property
+    def price(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return 2 + self.size / 8
+
+    def quality(self, a: Matrix) -> Quality:
+        return "direct"
+
+    def key(self, a: Matrix) -> Matrix:
+        return ()
+
+    def colours(self, size: int) -> np.ndarray:
+        return np.arange(size, dtype=np.int32)
+
+    def factor(self, matrix: StageMatrix) -> Any:
+        (flat, unravel), pencil = ravel_pytree(matrix.point.values[-1]), matrix.pencil()
+        colours = self.colours(self.size)
+        seeds = jnp.arange(colours.max() + 1, dtype=colours.dtype)[:, None] == colours
+        mass, change = jax.vmap(lambda v: [ravel_pytree(x)[0] for x in pencil(unravel(v))])(
+            seeds.astype(flat.dtype)
+        )
+        return [self._factor(mass - shift * change) for shift in self.shifts]
+
+    def _factor(self, columns: Array) -> Any:
+        """From the sum of the columns of each colour."""
+        return lu_factor(columns.T)
+
+    def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
+        return lu_solve(factors, rhs, int(transpose))
+
+    def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
+        a, like = matrix.coupling.a, matrix.point.values[0]
+        unravel = ravel_pytree(like)[1]
+        mass = transposed(matrix.coupling.model.times_mass, like, transpose)
+
+        def apply(stages: Vector) -> Vector:
+            parts = split(stages, len(a))
+            given = [ravel_pytree(x if transpose else mass(x))[0] for x in parts]
+            terms = []
+            for shift, right, left in modes_of(a):
+                right, left = (left, right) if transpose else (right, left)
+                own = factors[np.argmin(np.abs(np.subtract(self.shifts, shift)))]
+                mode = functools.reduce(jnp.add, map(jnp.multiply, left.tolist(), given))
+                mode = self._solve(own, mode, transpose)
+                terms.append([jnp.real(weight * mode) for weight in right.tolist()])
+            found = [unravel(functools.reduce(jnp.add, x)) for x in zip(*terms, strict=True)]
+            return joined(list(map(mass, found)) if transpose else found)
+
+        return apply
+
+
+@dataclass(frozen=True)
+class BySparseSplit(BySplit):
+    elimination: Elimination
+    column_colours: np.ndarray = field(compare=False, repr=False)
+    is_dense = False
+
+    @property
+    def price(self) -> float:
+        """The work of a factorization over that of a solve, with weights measured on grids."""
+        fill, colours = self.elimination.fill, int(self.column_colours.max()) + 1
+        factors = 0.3 * fill.products + 16 * len(fill.pivots) + 4 * colours * self.size
+        return math.ceil(factors / (2 * len(fill.pivots) + 10 * self.size))
+
+    def colours(self, size: int) -> np.ndarray:
+        return self.column_colours
+
+    def _factor(self, columns: Array) -> Any:
+        plan = self.elimination
+        places = (self.column_colours[plan.columns] * self.size + plan.rows).astype(np.int32)
+        values = (
+            columns.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+        return lu.factor(plan, values)
+
+    def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
+        return lu.solve(self.elimination, factors, rhs, transpose)

@@ -1,0 +1,115 @@
+"""The equations of an implicit block in its slopes, and their matrix.
+
+`Y_i = known_i + h Σ a_ij F_j`, and `F_i = g(t_i, Y_i)`. With a mass matrix, `g` is `M⁻¹f`. If that
+is singular, `Z` projects onto its null space, `E = I - Z`, and the equations are `E F_i = g`. Their
+part `Z g = 0` is divided by `h`, so that the matrix stays regular in a tiny step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._core.model import Model, Time
+from .._core.vector import Scalar, Vector, add, combine, joined, zeros_like
+
+Matrix: TypeAlias = tuple[tuple[float, ...], ...]
+Map: TypeAlias = Callable[[Vector], Vector]
+
+
+class Point(NamedTuple):
+    """Where the Jacobians `J_i` are taken."""
+
+    times: list[Time]
+    values: list[Vector]
+    h: Scalar
+
+
+class Coupling(eqx.Module):
+    """All of a block's equations but the point."""
+
+    model: Model
+    a: Matrix = eqx.field(static=True)
+    holds: bool = eqx.field(static=True, default=False)
+    """Whether `M y` is held, so that only the constraints of a DAE are solved."""
+
+    def weighed(self, h: Scalar, g: Vector) -> Vector:
+        """`W g = E g + Z g / h`. It projects twice, since `1 / h` magnifies the first roundoff."""
+        if not self.model.is_dae:
+            return g
+        constraints = self.model.algebraic(g)
+        return add(
+            (1 / h) * self.model.algebraic(constraints), None if self.holds else g - constraints
+        )
+
+    def residual(self, point: Point, slopes: list[Vector]) -> list[Vector]:
+        model, stages = self.model, zip(point.times, point.values, slopes, strict=True)
+        return [
+            model.differential(x) - self.weighed(point.h, model.slope(0, t, y))
+            for t, y, x in stages
+        ]
+
+
+class StageMatrix(NamedTuple):
+    """`v ↦ E v_i - h W J_i Σ_j a_ij v_j`. Its vectors have the leaves of all stages."""
+
+    coupling: Coupling
+    point: Point
+
+    @property
+    def like(self) -> Vector:
+        return joined(self.point.values)
+
+    def _jacobians(self, stages: slice) -> Callable[[list[Vector]], list[Vector]]:
+        model, times = self.coupling.model.for_forward_mode(), self.point.times[stages]
+        slopes = functools.partial(map, functools.partial(model.slope, 0), times)
+        return jax.linearize(lambda values: list(slopes(values)), self.point.values[stages])[1]
+
+    def action(self) -> Map:
+        coupling, h, jacobians = self.coupling, self.point.h, self._jacobians(slice(None))
+
+        def apply(stages: Vector) -> Vector:
+            v = split(stages, len(coupling.a))
+            changes = jacobians([add(zeros_like(v[0]), combine(row, v)) for row in coupling.a])
+            pairs = zip(map(coupling.model.differential, v), changes, strict=True)
+            return joined([x - coupling.weighed(h, h * change) for x, change in pairs])
+
+        return apply
+
+    def pencil(self) -> Callable[[Vector], tuple[Vector, Vector]]:
+        """`E v` and `h W J v` at the last stage, times the mass matrix, so that they are sparse."""
+        (coupling, (_, _, h)), jacobian = self, self._jacobians(slice(-1, None))
+        model = coupling.model
+
+        def apply(v: Vector) -> tuple[Vector, Vector]:
+            change = coupling.weighed(h, h * jacobian([v])[0])
+            return model.times_mass(model.differential(v)), model.times_mass(change)
+
+        return apply
+
+    def users_inverse(self) -> Map:
+        """Coupled stages go one by one, at the mean size of the eigenvalues of `a`."""
+        (model, a), (times, values, h) = (self.coupling.model, self.coupling.a), self.point
+        shift = h * float(np.abs(np.linalg.eigvals(a)).mean())
+
+        def one(t: Time, y: Vector, v: Vector) -> Vector:
+            v = model.differential(v) + h * model.algebraic(v) if model.is_dae else v
+            return model.precondition(t, y, shift, model.times_mass(v))
+
+        return lambda stages: joined(list(map(one, times, values, split(stages, len(a)))))
+
+
+def split(stages: Vector, count: int) -> list[Vector]:
+    size = len(stages.leaves) // count
+    starts = range(0, len(stages.leaves), size)
+    return [Vector(stages.leaves[i : i + size], stages.ranks[:size]) for i in starts]
+
+
+def transposed(action: Map, like: Vector, transpose: bool = True) -> Map:
+    if not transpose:
+        return action
+    pull = jax.linear_transpose(action, like)
+    return lambda v: pull(v)[0]

@@ -1,0 +1,233 @@
+"""The linear system of an implicit block, and how long its factors are kept.
+
+Newton's method and the tangent sweep solve it, and the adjoint sweep solves its transpose.
+A member whose solve fails gets NaN.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from .._core.model import Model
+from .._core.vector import Count, Flag, Scalar, Vector, joined, masked, select
+from .._lowering.control_flow import update_if
+from .._lowering.members import anyone
+from .inverses import Inverse, Quality
+from .iterative import FOR_DERIVATIVES, FOR_NEWTON, krylov_solve, refined
+from .stage_matrix import Coupling, Map, Matrix, Point, StageMatrix, split, transposed
+
+CHEAP = 12
+"""The iterations that old factors take to solve for a derivative. Cheaper factors are renewed."""
+MOST_DRIFT = 0.2
+"""The share by which `h` may differ from that of the factors. Stiff errors shrink by as much."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearSolver:
+    inverse: Inverse
+    for_constraints: Inverse
+    """The inverse for a DAE's constraints alone, which the user's functions do not invert."""
+    jacobian_reads: Literal["state", "time", "nothing"]
+    """Unless it reads the state, `f` is linear in that, but for a source."""
+    portable: tuple[Inverse, Inverse]
+    """What stands in for the first two where there is no native code."""
+    extrapolates: bool
+    """Whether Newton's method starts from a bolder guess, as an adaptive step can afford."""
+
+    def without_native_code(self) -> "LinearSolver":
+        return dataclasses.replace(self, inverse=self.portable[0], for_constraints=self.portable[1])
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether a stage takes one solve. It then has factors of its own matrix."""
+        reads = self.jacobian_reads
+        return reads == "nothing" or (reads == "time" and self.inverse.price <= CHEAP)
+
+    @property
+    def keeps_factors(self) -> bool:
+        """From step to step."""
+        is_constant = self.jacobian_reads == "nothing"
+        return self.inverse.has_factors and (is_constant or self.inverse.price > 0)
+
+
+class Factorization(NamedTuple):
+    """Factors, and what tells when to renew them. Arrays lead with the member axes."""
+
+    factors: Any
+    h: Scalar
+    fewest: Count
+    """The iterations of the quickest solve with them."""
+    wasted: Count
+    """The iterations that all solves took beyond that."""
+
+    def after(self, iterations: Count) -> "Factorization":
+        fewest = jnp.where((self.fewest == 0) | (iterations < self.fewest), iterations, self.fewest)
+        new = fewest, self.wasted + iterations - fewest
+        return Factorization(self.factors, self.h, *select(iterations > 0, new, self[2:]))
+
+
+class StageSystem(eqx.Module):
+    coupling: Coupling
+    solver: LinearSolver = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, solver: LinearSolver | None, a: Matrix | None) -> "StageSystem":
+        assert solver is not None and a is not None
+        return cls(Coupling(model, a), solver)
+
+    @property
+    def inverse(self) -> Inverse:
+        return self.solver.for_constraints if self.coupling.holds else self.solver.inverse
+
+    @property
+    def key(self) -> Matrix:
+        return self.inverse.key(self.coupling.a)
+
+    @property
+    def quality(self) -> Quality:
+        return self.inverse.quality(self.coupling.a)
+
+    @property
+    def falls_back_on_krylov(self) -> bool:
+        """Whether a direct solve that fails is handed to a Krylov method. The user's is not."""
+        return self.quality == "direct" and self.inverse.has_factors
+
+    def _each(self, function: Callable[..., Any], point: Point, *arguments: Any) -> Any:
+        def single(model: Model, point: Point, *arguments: Any) -> Any:
+            coupling = dataclasses.replace(self.coupling, model=model)
+            return function(StageMatrix(coupling, point), *arguments)
+
+        return self.coupling.model.each_member(single, point, *arguments)
+
+    @jax.jit
+    def factorize(self, point: Point) -> Factorization:
+        zero = jnp.zeros_like(point.h, jnp.int32)
+        return Factorization(self._each(self.inverse.factor, point), point.h, zero, zero)
+
+    def blank(self, point: Point) -> Factorization:
+        """Outdated for any step."""
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(StageSystem.factorize, self, point))
+        return zeros._replace(h=jnp.full_like(point.h, jnp.inf))
+
+    def is_outdated(self, factorization: Factorization, h: Scalar) -> Flag:
+        """Dear factors are renewed once they have wasted what new ones cost.
+
+        A derivative's solves waste as much again.
+        """
+        if self.solver.is_linear or not self.inverse.price:
+            return (h != factorization.h) | (
+                self.solver.is_linear and self.solver.jacobian_reads == "time"
+            )
+        return ~(abs(h / factorization.h - 1) <= MOST_DRIFT) | (
+            2 * factorization.wasted >= self.inverse.price
+        )
+
+    def renewed(self, factorization: Factorization, point: Point, outdated: Flag) -> Factorization:
+        if not self.inverse.has_factors:
+            return factorization
+        return update_if(
+            anyone(outdated),
+            lambda old: select(outdated, self.factorize(point), old),
+            factorization,
+        )
+
+    def newton_update(
+        self,
+        factorization: Factorization,
+        point: Point,
+        rhs: list[Vector],
+        careful: Flag | None = None,
+    ) -> list[Vector]:
+        """Solve with the factors as they are. A `careful` member solves with the true Jacobians."""
+
+        def plain(matrix: StageMatrix, factors: Any, rhs: Vector) -> Vector:
+            return self.inverse.guess(matrix, factors, False)(rhs)
+
+        def exact(matrix: StageMatrix, factors: Any, rhs: Vector) -> Vector:
+            action = matrix.action()
+            guide = self.inverse.guide(matrix, factors, False, action)
+            return krylov_solve(action, guide, rhs, FOR_NEWTON)
+
+        def carefully(found: Vector) -> Vector:
+            assert careful is not None
+            return select(
+                careful,
+                self._each(exact, point, factorization.factors, masked(careful, given)),
+                found,
+            )
+
+        given = joined(rhs)
+        found = self._each(
+            exact if self.quality == "rough" else plain, point, factorization.factors, given
+        )
+        if careful is not None and self.falls_back_on_krylov:
+            found = update_if(anyone(careful), carefully, found)
+        return split(found, len(rhs))
+
+    @jax.jit(static_argnums=(4, 5))
+    def solve(
+        self,
+        point: Point,
+        factorization: Factorization | None,
+        rhs: list[Vector],
+        transpose: bool,
+        reversible: bool = False,
+    ) -> list[Vector]:
+        """Solve with the exact Jacobians, for a derivative, which JAX may reverse if so asked."""
+        reuses = self.solver.jacobian_reads == "nothing" or self.inverse.price > CHEAP
+        old = factorization.factors if factorization and reuses else None
+
+        def single(matrix: StageMatrix, old: Any, rhs: Vector) -> Vector:
+            still, old = jax.lax.stop_gradient((matrix, old))
+            factors = self.inverse.factor(still) if old is None else old
+            solve, other = (
+                functools.partial(self._exactly, still, factors, old is not None, x)
+                for x in (transpose, not transpose)
+            )
+            # Second derivatives then go through `solve` too, and not through its iterations.
+            # `lineax.linear_solve` would add a callback to them.
+            action = transposed(matrix.action(), rhs, transpose)
+            return jax.lax.custom_linear_solve(action, rhs, solve, other if reversible else None)
+
+        return split(self._each(single, point, old, joined(rhs)), len(rhs))
+
+    def _exactly(
+        self,
+        matrix: StageMatrix,
+        factors: Any,
+        is_old: bool,
+        turned: bool,
+        action: Map,
+        rhs: Vector,
+    ) -> Vector:
+        if self.quality == "rough":
+            guide = self.inverse.guide(matrix, factors, turned, action)
+            return krylov_solve(action, guide, rhs, FOR_DERIVATIVES)
+        guess = self.inverse.guess(matrix, factors, turned)
+        if self.quality == "exact":  # A member that takes no step may have no factors yet.
+            return masked(rhs.peak() != 0, guess(rhs)) if is_old else guess(rhs)
+
+        def by_krylov(_: Vector) -> Vector:
+            fresh = (
+                self.inverse.guess(matrix, self.inverse.factor(matrix), turned) if is_old else guess
+            )
+            return krylov_solve(action, fresh, masked(~solved, rhs), FOR_DERIVATIVES)
+
+        found, solved = refined(action, guess, rhs, self._colours(matrix))
+        if self.falls_back_on_krylov:
+            return update_if(~solved, by_krylov, found)
+        return jnp.where(solved, 1, jnp.nan) * found
+
+    def _colours(self, matrix: StageMatrix) -> tuple[Vector, int] | None:
+        flat, unravel = ravel_pytree(matrix.point.values[0])
+        colours = self.inverse.colours(flat.size)
+        if colours is None:
+            return None
+        each = unravel(jnp.asarray(colours, flat.dtype))
+        return joined([each] * len(self.coupling.a)), int(colours.max()) + 1

@@ -1,0 +1,146 @@
+"""Making a DAE's state consistent: at the start, and again after a jump or an action."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .._core import roundoff
+from .._core.masked_call import MaskedCall
+from .._core.model import Model
+from .._core.vector import Count, Flag, Moment, Scalar, Vector, select, sum_of
+from .._methods.constraints import consistent, has_index_one
+from .._results import Status, first_failure
+from .attempt import Attempt
+from .derivatives import Cotangents, Replay, Tangent
+from .operands import Direction, Inputs, Limits, Saved
+from .plan import Plan, Problem
+from .row import Row
+from .state import State
+from .verdict import Candidate, Verdict
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What the sweeps ask of a system's constraints, and the answers for an ODE, which has none."""
+
+    is_dae: ClassVar[bool] = False
+
+    def start(self, problem: Problem) -> Problem:
+        """The problem with a consistent `y0`, or with the one given and a failure."""
+        return problem
+
+    def push_start(self, given: Inputs, started: Problem, direction: Direction) -> Direction:
+        """The tangent of `start`."""
+        return direction
+
+    def pull_start(self, given: Inputs, started: Problem, bar: Direction) -> Direction:
+        """The adjoint of `start`."""
+        return bar
+
+    def reach(self, h: Scalar, y: Vector) -> Scalar:
+        """The distance from which a step of length `h` lands on a target."""
+        return h
+
+    def restore(
+        self, problem: Problem, state: State, tried: Candidate, verdict: Verdict
+    ) -> Verdict:
+        """Make the new state consistent, if a jump or an action has come between."""
+        return verdict
+
+    def replay(self, plan: Plan, inputs: Inputs, row: Row, y: Vector) -> Vector:
+        """`restore`, for a step on the tape."""
+        return y
+
+    def push(self, problem: Problem, done: Attempt, dot: Tangent) -> Tangent:
+        """The tangent of `restore`."""
+        return dot
+
+    def pull(self, at: Replay, bar: Cotangents) -> Cotangents:
+        """The adjoint of `restore`."""
+        return bar
+
+
+@dataclass(frozen=True)
+class AlgebraicConstraints(Constraints):
+    """The constraints of a system whose mass matrix may be singular."""
+
+    is_dae: ClassVar[bool] = True
+
+    def start(self, problem: Problem) -> Problem:
+        plan, inputs, limits = problem
+        call, piece = _at_start(plan, inputs, limits), plan.jumps.start(inputs.t0)
+        y = call.value(Moment(inputs.t0, inputs.y0), inputs.y0)
+        t = plan.jumps.window(inputs, piece).clip(inputs.t0)
+        fails = call.due & ~(y.is_finite() & has_index_one(inputs.model, plan.linear_solver, t, y))
+        status = first_failure((fails, Status.inconsistent_state), otherwise=limits.status)
+        inputs = inputs._replace(y0=select(fails, inputs.y0, y))
+        return Problem(plan, inputs, limits._replace(status=status))
+
+    def push_start(self, given: Inputs, started: Problem, direction: Direction) -> Direction:
+        call = _at_start(started.plan, given, started.limits)
+        point, change = Moment(given.t0, given.y0), Moment(direction.t0, direction.y0)
+        return direction._replace(y0=call.push(point, change, direction.parameters, direction.y0))
+
+    def pull_start(self, given: Inputs, started: Problem, bar: Direction) -> Direction:
+        call = _at_start(started.plan, given, started.limits)
+        point, varied = Moment(given.t0, given.y0), given.model.varied(bar.parameters)
+        (tau, lam), direct = call.pull(point, bar.y0, varied)
+        y0, parameters = select(call.due, lam, bar.y0), sum_of(bar.parameters, direct)
+        return bar._replace(y0=y0, t0=bar.t0 + tau, parameters=parameters)
+
+    def reach(self, h: Scalar, y: Vector) -> Scalar:
+        """A step stretches to leave no sliver, in which the algebraic slopes would be noise."""
+        return h * (1 + roundoff.CLEAN(y))
+
+    def restore(
+        self, problem: Problem, state: State, tried: Candidate, verdict: Verdict
+    ) -> Verdict:
+        plan, inputs, _ = problem
+        if not plan.resets_state:
+            return verdict
+        due = verdict.crosses if verdict.firing is None else verdict.crosses | verdict.fires
+        call = _consistency(plan, inputs, plan.jumps.after(state.piece, verdict.crosses), due)
+        y = call.value(Moment(tried.end.t, verdict.y), verdict.y)
+        return verdict._replace(y=y).failing(due & ~y.is_finite(), Status.inconsistent_state)
+
+    def replay(self, plan: Plan, inputs: Inputs, row: Row, y: Vector) -> Vector:
+        if not plan.resets_state or row.end is None:
+            return y
+        return _after(plan, inputs, row).value(Moment(row.end, y), y)
+
+    def push(self, problem: Problem, done: Attempt, dot: Tangent) -> Tangent:
+        (plan, inputs, _), (y_dot, t_dot, _) = problem, dot.result
+        if not plan.resets_state:
+            return dot
+        point = Moment(done.reached.t, plan.events.replay(inputs.model, done.row, done.reached.y))
+        call = _after(plan, inputs, done.row)
+        y_dot = call.push(point, Moment(t_dot, y_dot), dot.stages.parameters, y_dot)
+        return dot._replace(result=dot.result._replace(y=y_dot))
+
+    def pull(self, at: Replay, bar: Cotangents) -> Cotangents:
+        (plan, inputs, _), row, end = at.problem, at.row, bar.end
+        if not plan.resets_state or row.end is None:
+            return bar
+        point = Moment(row.end, plan.events.replay(inputs.model, row, at.step.end))
+        call = _after(plan, inputs, row)
+        (tau, lam), direct = call.pull(point, end.y, at.varied)
+        return bar.with_end(Saved(select(call.due, lam, end.y), end.t + tau, end.gamma), direct)
+
+
+def _consistency(plan: Plan, inputs: Inputs, piece: Count | None, due: Flag) -> MaskedCall:
+    """The map to the consistent state, with `f` as it is in this piece. It is NaN if it fails."""
+    window = plan.jumps.window(inputs, piece)
+
+    def restore(model: Model, t: Scalar, y: Vector) -> Vector:
+        return consistent(model, plan.linear_solver, window.clip(t), y, due, is_guess=True)
+
+    return MaskedCall(restore, inputs.model, due)
+
+
+def _at_start(plan: Plan, inputs: Inputs, limits: Limits) -> MaskedCall:
+    due = limits.status == int(Status.running)
+    return _consistency(plan, inputs, plan.jumps.start(inputs.t0), due)
+
+
+def _after(plan: Plan, inputs: Inputs, row: Row) -> MaskedCall:
+    piece = plan.jumps.after(row.piece, row.crosses)
+    return _consistency(plan, inputs, piece, row.crosses | row.fires)

@@ -1,0 +1,78 @@
+"""Jumps cut the interval into pieces. A step stays inside one, and so do its calls of `f`."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core import roundoff
+from .._core.members import take
+from .._core.vector import Count, Flag, Scalar
+from .._methods.times import Window
+from .operands import Inputs, Targets
+from .row import Kind
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """The times at which `f` may jump. They are the last of the targets, but for `t1`.
+
+    Their state is the *piece*: the number of jumps passed, or `None` if there are none.
+    """
+
+    count: int
+    margin: float
+    """The share of a time by which stages keep off a jump."""
+    may_coincide: bool = False
+    """Whether a piece may be empty, as between two times of `Event.at` that are equal."""
+
+    def start(self, like: Array) -> Count | None:
+        return jnp.zeros_like(like, jnp.int32) if self.count else None
+
+    def after(self, piece: Count | None, crosses: Flag) -> Count | None:
+        return None if piece is None else piece + crosses
+
+    def index_of_end(self, targets: Targets, piece: Count | None) -> Count | int:
+        """The place of the piece's end among the targets."""
+        first = targets.shape[-1] - 1 - self.count
+        return first if piece is None else first + piece
+
+    def end_of(self, targets: Targets, piece: Count | None) -> Scalar:
+        """The next jump, or `t1`."""
+        index = self.index_of_end(targets, piece)
+        return targets[..., -1] if isinstance(index, int) else take(targets, index)
+
+    def next_target(self, targets: Targets, piece: Count | None) -> tuple[Scalar, Count]:
+        """The piece's end, and the kind of the step that lands on it."""
+        end, kind = self.end_of(targets, piece), jnp.int32(Kind.LAST)
+        if self.count:
+            kind = jnp.where(end == targets[..., -1], kind, int(Kind.TO_JUMP))
+        return end, kind
+
+    def window(self, inputs: Inputs, piece: Count | None) -> Window:
+        """The times at which a step in this piece may call `f`."""
+        t0, targets = jax.lax.stop_gradient((inputs.t0, inputs.targets))
+        start = t0 if piece is None else jnp.where(piece > 0, self.end_of(targets, piece - 1), t0)
+        end = self.end_of(targets, piece)
+        if self.may_coincide:  # Between two firings at one time, `f` is what it is after them.
+            end = jnp.where(end == start, targets[..., -1], end)
+        return self.window_between(t0, start, end)
+
+    def window_between(self, t0: Scalar, start: Scalar, end: Scalar) -> Window:
+        earliest, latest = jnp.minimum(start, end), jnp.maximum(start, end)
+        if not self.count:
+            return Window(earliest, latest, is_strict=False)
+
+        def margin(edge: Scalar) -> Scalar:
+            wanted = self.margin * jnp.maximum(abs(edge), abs(t0))
+            return jnp.minimum(jnp.maximum(wanted, roundoff.SMALLEST_GAP), (latest - earliest) / 2)
+
+        return Window(earliest + margin(earliest), latest - margin(latest), is_strict=True)
+
+    def condition_time(self, inputs: Inputs, piece: Count | None, t: Scalar) -> Scalar:
+        """The time at which a condition is seen: on the step's side of a jump, if it is at one."""
+        if piece is None:
+            return t
+        at_an_end = (t == inputs.t0) | (t == inputs.targets[..., -1])
+        return jnp.where(at_an_end, t, self.window(inputs, piece).clip(t))

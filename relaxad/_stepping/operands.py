@@ -1,0 +1,194 @@
+"""The arrays that go into a sweep and come out of it. They lead with the member axes."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._core.members import borrowed
+from .._core.model import Model, Span, Varied
+from .._core.vector import Count, Flag, Moment, Scalar, Vector
+
+Targets: TypeAlias = Float[Array, "*members targets"]
+"""The times that steps land on: the save times, the jumps, and `t1`. Each time of an `Event.at`
+counts as a jump. Unused jumps equal `t1`."""
+
+
+class Inputs(NamedTuple):
+    """The arrays that a solve is differentiable in."""
+
+    y0: Vector
+    t0: Scalar
+    dt: Scalar
+    """Signed in the direction of the solve. Zero asks an adaptive solve to choose."""
+    targets: Targets
+    model: Model
+
+    @property
+    def heading(self) -> Scalar:
+        """One for a solve forward in time, minus one for a solve backward."""
+        return jnp.where(self.targets[..., -1] < self.t0, -1, jnp.ones_like(self.t0))
+
+    def point(self, parameters: Iterable[int]) -> "Direction":
+        """These inputs in the shape of their tangents, of which only some parameters have one."""
+        return Direction(self.y0, self.t0, self.dt, self.targets, self.model.varied(parameters))
+
+    def at(self, point: "Direction") -> "Inputs":
+        return Inputs(point.y0, point.t0, point.dt, point.targets, self.model.at(point.parameters))
+
+    def with_stand_ins(self, healthy: Flag) -> "Inputs":
+        """Give each member that is not `healthy` the inputs of one that is, if there is one.
+
+        The cotangent of a shared parameter is summed over members inside one matrix product, where
+        a zero weight does not remove a NaN.
+        """
+        everywhere = (True,) * healthy.ndim
+        healthy |= ~healthy.any()
+
+        def mend(value: Array, span: Span) -> Array:
+            return borrowed(healthy, value, span) if eqx.is_inexact_array(value) else value
+
+        model = self.model
+        start = self.y0, self.t0, self.targets
+        y0, t0, targets = jax.tree.map(lambda value: mend(value, everywhere), start)
+        parameters = dict(enumerate(map(mend, model.parameters, model.spans)))
+        return self._replace(y0=y0, t0=t0, targets=targets, model=model.at(parameters))
+
+
+class Direction(NamedTuple):
+    """A tangent or a cotangent of `Inputs`."""
+
+    y0: Vector
+    t0: Scalar
+    dt: Scalar
+    targets: Targets
+    parameters: Varied
+
+
+class Wanted(NamedTuple):
+    """The cotangents that cost extra work, and are computed only if asked for."""
+
+    parameters: tuple[int, ...] = ()
+    dt: bool = False
+    y0: bool = False
+    times: bool = False
+    """Whether `t0` or a target has one. Like `y0`'s, it is audited only if it is wanted."""
+
+
+class EventLog(NamedTuple):
+    """Which events have fired. Buffers have a spare entry, and hold -1 where unused."""
+
+    number: Count
+    indices: Int[Array, "*members entries"]
+    saves: Int[Array, "*members entries"]
+    """The number of saves before each event."""
+    nodes: Int[Array, "*members entries"] | None = None
+    """The number of dense output's nodes before each event, if there are any."""
+
+
+class Firing(NamedTuple):
+    """The event that fires at the end of a step."""
+
+    which: Count
+    """The event's place in the list, or -1."""
+    position: Count | None
+    """The time's place in its `Event.at`, if the solve has any."""
+
+
+class Sides(NamedTuple):
+    """The side of each condition from which a step sees `f`, within a band around its zero."""
+
+    signs: Float[Array, "*members events"]
+    above: Float[Array, "*members events"]
+    below: Float[Array, "*members events"]
+
+    @classmethod
+    def of(cls, signs: Array, widths: Array, holds: Array) -> "Sides":
+        """A side that `holds` does so however far past the zero."""
+        widths = jnp.where(signs == 0, 0, widths)
+        return cls(signs, widths, jnp.where(holds & (signs != 0), jnp.inf, widths))
+
+
+class Grid(NamedTuple):
+    """A longest step that depends on time: the steps of an earlier solve, each split into parts."""
+
+    cells: Float[Array, "rows 3 *members"]
+    """The end of each step, its length, and its parts."""
+    first: Count
+    stop: Count
+    """Each member has the rows from `first` up to this."""
+    share: Scalar
+    """The share of the splitting that `max_steps` has room for."""
+    fewest_parts: Scalar
+
+
+class Limits(NamedTuple):
+    """The arrays that steer a solve, and that it is not differentiated in."""
+
+    max_steps: Count
+    rtol: Scalar | Vector
+    atol: Scalar | Vector
+    dtmax: Scalar | None
+    status: Count
+    """`running`, or what is wrong with the inputs."""
+    grid: Grid | None = None
+    expected_events: EventLog | None = None
+    """The events of the solve that this one redoes. Each save keeps its side of them."""
+    order: Int[Array, "*members saves"] | None = None
+    """The entry of the buffer that each save goes to, if not its own. The spare one comes last."""
+    schedule: Firing | None = None
+    """What fires at each jump, along a last axis."""
+    sides: Sides | None = None
+    """For a solve of one step within a step of another solve: the sides of that step."""
+
+
+class Saved(NamedTuple):
+    """What a step leaves behind, or a buffer of those, or the tangent or cotangent of either."""
+
+    y: Vector
+    t: Scalar
+    gamma: Scalar
+
+
+class Outputs(NamedTuple):
+    """The parts of a solution that are differentiable."""
+
+    y: Vector
+    t: Scalar
+    saved: Saved | None
+    events: Moment | None
+    """The time and state of each event, before its action."""
+    nodes: Saved | None = None
+
+
+class Inflections(NamedTuple):
+    """The changes of sign of `∂r/∂γ` from one relaxed step to the next."""
+
+    number: Count
+    last_bend: Count
+
+    def after(self, taken: Flag, bend: Count | None) -> "Inflections":
+        assert bend is not None
+        bend = jnp.where(taken & (bend != 0), bend, self.last_bend)
+        return Inflections(self.number + (bend * self.last_bend < 0), bend)
+
+
+class Counters(NamedTuple):
+    """The parts of a solution that are not. A stored dense solution has them in this order."""
+
+    status: Count
+    saved: Count
+    steps: Count
+    rejected: Count
+    root_iterations: Count
+    unrelaxed: Count
+    gamma_min: Scalar
+    gamma_max: Scalar
+    inflections: Inflections | None
+    jumps: Count | None
+    attempts: Count | None
+    events: EventLog | None
+    nodes: Count | None = None

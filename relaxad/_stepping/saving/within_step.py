@@ -1,0 +1,172 @@
+"""The interpolated saves of a step that has been kept: their values, tangents and adjoint."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._core.members import only_from, put, take
+from ..._core.model import Model, Varied
+from ..._core.vector import Count, Flag, Moment, Scalar, Tree, Vector, masked, sum_of, zeros_like
+from ..._lowering.control_flow import update_if
+from ..._lowering.members import anyone
+from ..operands import Direction, Saved, Targets
+from ..plan import Problem
+from ..row import Row
+from .error_test import entry_of, save_time
+from .interpolant import Interpolant, Knots
+from .save_fn import SaveFunction
+
+
+class SavesWithin(NamedTuple):
+    """The saves that one step passes."""
+
+    problem: Problem
+    row: Row
+    first: Count
+    """The number of saves before them."""
+    knots: Knots
+
+    @property
+    def _model(self) -> Model:
+        return self.problem.inputs.model
+
+    @property
+    def _function(self) -> SaveFunction:
+        return self.problem.plan.saving.function
+
+    @property
+    def _any(self) -> Flag:
+        assert self.row.saves is not None
+        return self.row.saves > 0
+
+    def _each(self, body: Callable[[Count, Flag, Scalar, Tree], Tree], state: Tree) -> Tree:
+        """Apply `body(index, due, t, state)` to each save. A member that is through is not due."""
+        row = self.row
+        assert row.saves is not None and row.end is not None
+        stop, end = self.first + row.saves, row.end
+
+        def one(carry: tuple[Count, Tree]) -> tuple[Count, Tree]:
+            index, due = carry[0], carry[0] < stop
+            t = save_time(self.problem, index, due, row.t, end)
+            return index + due, body(index, due, t, carry[1])
+
+        return jax.lax.while_loop(lambda x: anyone(x[0] < stop), one, (self.first, state))[1]
+
+    def _fit(self, knots: Knots, varied: Varied) -> tuple[Any, Any]:
+        """The step's interpolant, split into its floats and its flags."""
+        curve = Interpolant.of(self.problem.plan, self._model.at(varied), knots)
+        return eqx.partition(curve, eqx.is_inexact_array)
+
+    def _state(self, flags: Any, floats: Any, t: Scalar, varied: Varied) -> tuple[Any, Flag]:
+        return eqx.combine(floats, flags).at(self.problem.plan, self._model.at(varied), t)
+
+    def _saved(self, t: Scalar, y: Any, keeps_laws: Flag) -> Saved:
+        return Saved(y, t, jnp.where(keeps_laws, self.row.record.gamma, jnp.nan))
+
+    def _put(self, buffer: Saved | None, index: Count, saved: Saved) -> Any:
+        return put(buffer, entry_of(self.problem.limits.order, index), saved)
+
+    def write(self, buffer: Saved | None) -> Saved | None:
+        def go_through(buffer: Saved | None) -> Saved | None:
+            floats, flags = self._fit(self.knots, {})
+
+            def one(index: Count, due: Flag, t: Scalar, buffer: Saved | None) -> Saved | None:
+                saved = self._saved(t, *self._state(flags, floats, t, {}))
+                return self._put(buffer, index, self._function.value(self._model, due, saved))
+
+            return self._each(one, buffer)
+
+        return update_if(anyone(self._any), go_through, buffer)
+
+    def push(
+        self, dot: Knots, gamma_dot: Scalar, direction: Direction, buffers: Any
+    ) -> tuple[Saved, Saved | None]:
+        """Write to the buffer of tangents, and to that of values if there is one."""
+        model, p_dot = self._model, direction.parameters
+        varied = model.varied(p_dot)
+
+        def go_through(buffers: Any) -> Any:
+            point, change = (self.knots, varied), (dot, p_dot)
+            floats, floats_dot, flags = jax.jvp(self._fit, point, change, has_aux=True)
+
+            def one(index: Count, due: Flag, t: Scalar, buffers: Any) -> Any:
+                t_dot = take(direction.targets, index)
+                y, y_dot, keeps_laws = jax.jvp(
+                    lambda *x: self._state(flags, *x),
+                    (floats, t, varied),
+                    (floats_dot, t_dot, p_dot),
+                    has_aux=True,
+                )
+                saved = self._saved(t, y, keeps_laws)
+                saved_dot = self._function.push(
+                    model, due, saved, Saved(y_dot, t_dot, gamma_dot), p_dot
+                )
+                own = buffers[1]
+                if own is not None:
+                    own = self._put(own, index, self._function.value(model, due, saved))
+                return self._put(buffers[0], index, saved_dot), own
+
+            return self._each(one, buffers)
+
+        return update_if(anyone(self._any), go_through, buffers)
+
+    def pull(
+        self, bars: Saved, targets_bar: Targets, p_bar: Varied, in_time: bool
+    ) -> "SaveCotangents":
+        """Add to the cotangents of the parameters, and of the times if they matter."""
+        model = self._model
+        varied = model.varied(p_bar if model.is_dae else model.read_by_laws(p_bar))
+
+        def added(p_bar: Varied, members: Flag, terms: Varied) -> Varied:
+            terms = only_from(members, terms, model.spans)
+            return {i: x + terms[i] if i in terms else x for i, x in p_bar.items()}
+
+        def go_through(so_far: SaveCotangents) -> SaveCotangents:
+            floats, pull_fit, flags = jax.vjp(self._fit, self.knots, varied, has_aux=True)
+
+            def state(floats: Any, t: Scalar, varied: Varied) -> tuple[Any, Flag]:
+                floats, t = (floats, t) if in_time else _timeless(floats, t)
+                return self._state(flags, floats, t, varied)
+
+            def one(index: Count, due: Flag, t: Scalar, sums: tuple) -> tuple:
+                floats_bar, gamma_bar, targets_bar, p_bar = sums
+                y, pull_state, _ = jax.vjp(state, floats, t, varied, has_aux=True)
+                bar = masked(due, take(bars, entry_of(self.problem.limits.order, index)))
+                bar, direct = self._function.pull(model, Moment(t, y), bar, model.varied(p_bar))
+                p_bar = sum_of(p_bar, direct)
+                own, t_bar, direct = pull_state(bar.y)
+                if in_time:
+                    t_bar = take(targets_bar, index) + masked(due, t_bar + bar.t)
+                    targets_bar = put(targets_bar, index, t_bar)
+                p_bar = added(p_bar, due, direct)
+                return sum_of(floats_bar, own), gamma_bar + bar.gamma, targets_bar, p_bar
+
+            bar, gamma_bar, targets_bar, p_bar = self._each(one, (zeros_like(floats), *so_far[1:4]))
+            knots_bar, direct = pull_fit(bar)
+            knots_bar, weighted = masked(self._any, (knots_bar, floats.per_span * bar.state.slope))
+            return SaveCotangents(
+                knots_bar, gamma_bar, targets_bar, added(p_bar, self._any, direct), weighted
+            )
+
+        knots, gamma = zeros_like((self.knots, self.row.record.gamma))
+        nothing = SaveCotangents(knots, gamma, targets_bar, p_bar, knots.end.y)
+        return update_if(anyone(self._any), go_through, nothing)
+
+
+def _timeless(curve: Interpolant, t: Scalar) -> tuple[Interpolant, Scalar]:
+    start, per_span, t = jax.lax.stop_gradient((curve.start.t, curve.per_span, t))
+    return curve._replace(start=curve.start._replace(t=start), per_span=per_span), t
+
+
+class SaveCotangents(NamedTuple):
+    """What the saves within a step hand back to it."""
+
+    knots: Knots
+    gamma: Scalar
+    targets: Targets
+    parameters: Varied
+    weighted: Vector
+    """The sum of the states' cotangents, each times the share of the step that lies before it."""

@@ -1,0 +1,56 @@
+"""What the derivative sweeps ask of an audit of their errors, and the answers if there is none."""
+
+from typing import Any
+
+from .._core.model import Varied
+from .._core.vector import Count, Vector
+from .._methods.stage_derivatives import Pull, Pulled, Seeds
+from .._methods.tableau import Block
+from .._stepping.attempt import Attempt
+from .._stepping.derivatives import Cotangents, Replay, Tangent
+from .._stepping.operands import Inputs
+
+
+class Audit:
+    """No audit. Its *state* is whatever `start` returns, and the sweep carries it along."""
+
+    needs_every_stage = False
+    """Whether the adjoint sweep must evaluate the stages of the error estimate too."""
+
+    def start(self, inputs: Inputs, varied: Varied, rows: Count) -> Any:
+        """The state before the first step. The adjoint sweep has so many `rows` ahead of it."""
+        return None
+
+    def after_tangent(self, state: Any, inputs: Inputs, done: Attempt, dot: Tangent) -> Any:
+        """Enter the error of a step's tangent."""
+        return state
+
+    def pull_stages(
+        self,
+        state: Any,
+        at: Replay,
+        bar: Cotangents,
+        pull: Pull,
+        blocks: tuple[Block, ...],
+        seeds: Seeds,
+    ) -> tuple[Pulled, Any]:
+        """Pull the seeds through the blocks, and estimate the error of that."""
+        return pull(blocks, seeds), None
+
+    def after_adjoint(
+        self, state: Any, at: Replay, error: Any, lams: tuple[Vector, Vector], p_bar: Varied
+    ) -> Any:
+        """Enter that error. `lams` are the `λ` that the step carried, and the sum at its start."""
+        return state
+
+    def reports(self, inputs: Inputs, first: Any, last: Any) -> list[Any]:
+        """What it has found between its first and its last state."""
+        return []
+
+    def with_next_order(self, reports: list[Any], tangents: list[Any]) -> list[Any]:
+        """The reports of a sweep under forward mode, from its own and their tangents."""
+        return reports
+
+    def axes(self, order: int) -> list[Any]:
+        """The `out_axes` of the reports, for a `vmap` over directions."""
+        return []

@@ -1,0 +1,107 @@
+"""A derivative of any order, as forward mode through one sweep.
+
+It is symmetric in its directions, so this serves every mix of modes, and JAX never reverses a loop.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from .._core.members import mapped
+from .._core.vector import Flag
+from .._stepping.operands import Counters, Direction, EventLog, Inputs, Limits, Outputs, Wanted
+from .._stepping.plan import Plan, Problem
+from .adjoint import adjoint_sweep
+from .audit import Audit
+from .forward import forward_sweep
+from .sources import Sources
+from .tangent import tangent_sweep
+from .tape import Tape
+
+
+class Request(NamedTuple):
+    """The derivative along all `directions`. A `cotangent` asks for one more, in reverse mode."""
+
+    plan: Plan
+    wanted: Wanted
+    solves: bool
+    """Whether the solution is wanted too. Only a first tangent has it."""
+    inputs: Inputs
+    limits: Limits
+    tape: Tape | None
+    """Reverse mode records its own, unless it is given one and needs no tangent of it."""
+    directions: tuple[Direction, ...]
+    cotangent: Outputs | None
+
+    @property
+    def order(self) -> int:
+        return len(self.directions) + (self.cotangent is not None)
+
+    @property
+    def sweep_plan(self) -> Plan:
+        """The plan of the innermost sweep, which JAX differentiates for each further order."""
+        return self.plan.under_jvp() if self.order > 1 else self.plan
+
+    @property
+    def num_together(self) -> int:
+        """The length of the first axis of the directions and the cotangent."""
+        return len(jax.tree.leaves((self.directions, self.cotangent))[0])
+
+
+class Found(NamedTuple):
+    derivative: Any
+    """Tangents of the `Outputs`, or cotangents of the inputs as a `Direction`."""
+    reports: list[Any]
+    """The audit's report on each derivative that it rests on."""
+    solved: Flag
+    events: EventLog | None
+    solution: tuple[Outputs, Counters] | None
+
+
+def differentiate(request: Request, audit: Audit) -> Found:
+    _, wanted, solves, inputs, limits, tape, directions, cotangent = request
+    plan, outer = request.sweep_plan, directions[1:] if cotangent is None else directions
+    if directions:
+        inputs = inputs._replace(model=inputs.model.for_forward_mode())
+
+    def forward(inputs: Inputs) -> Found:
+        problem = Problem(plan, inputs, limits)
+        found = tangent_sweep(problem, directions[0], audit, Sources(), keeps_values=solves)
+        counters, solution = found.counters, (found.outputs, found.counters) if solves else None
+        return Found(found.tangents, found.reports, counters.status == 0, counters.events, solution)
+
+    def reverse(inputs: Inputs) -> Found:
+        problem = Problem(plan, inputs, limits)
+        taped = tape if tape is not None and not outer else forward_sweep(problem, record=True)[2]
+        assert cotangent is not None and taped is not None
+        found = adjoint_sweep(problem, taped, cotangent, wanted, audit, Sources())
+        return Found(found.cotangents, found.reports, taped.solved, taped.events, None)
+
+    sweep = forward if cotangent is None else reverse
+    return functools.reduce(functools.partial(_along, audit), outer, sweep)(inputs)
+
+
+def differentiate_each(request: Request, depth: int, audit: Audit) -> Found:
+    """`differentiate`, for directions and cotangents with `depth` leading axes."""
+
+    def one(directions: tuple[Direction, ...], cotangent: Outputs | None) -> Found:
+        return differentiate(request._replace(directions=directions, cotangent=cotangent), audit)
+
+    axes: Any = 0, audit.axes(request.order), None, None, None
+    for _ in range(depth):
+        one = mapped(one, Found(*axes))
+    return one(request.directions, request.cotangent)
+
+
+def _along(
+    audit: Audit, function: Callable[[Inputs], Found], direction: Direction
+) -> Callable[[Inputs], Found]:
+    def derivative(inputs: Inputs) -> Found:
+        point = inputs.point(direction.parameters)
+        found, along = jax.jvp(lambda point: function(inputs.at(point)), (point,), (direction,))
+        reports = audit.with_next_order(found.reports, along.reports)
+        return found._replace(derivative=along.derivative, reports=reports)
+
+    return derivative

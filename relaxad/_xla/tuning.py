@@ -1,0 +1,90 @@
+"""The switch for XLA's tuning, and the sizes at which one form of a computation is the faster."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+import jax
+
+_tuned = jax.make_user_context(True)
+"""It belongs to one thread, and is in the key of each of JAX's caches."""
+
+
+def is_tuned() -> bool:
+    return _tuned.value
+
+
+def untuned() -> contextlib.AbstractContextManager:
+    """Trace the plainest program, which is the one that the native back end compiles."""
+    return _tuned(False)
+
+
+CHUNK_LENGTH = 4
+"""Steps per `scan`. Those past the end are void, so a longer chunk wastes more."""
+
+
+def _if_known(choice: Callable[..., bool]) -> Callable[..., bool]:
+    """An exported program may leave the size of a batch open, and then takes the plain form."""
+
+    @functools.wraps(choice)
+    def choose(*sizes: int) -> bool:
+        return not any(map(jax.export.is_symbolic_dim, sizes)) and choice(*sizes)
+
+    return choose
+
+
+@_if_known
+def is_large(entries: int) -> bool:
+    """Whether a barrier is worth the kernel that it adds."""
+    return entries >= 4096
+
+
+@_if_known
+def skips_zeroing(num_bytes: int) -> bool:
+    return num_bytes >= 2**18 or not is_tuned()
+
+
+def unrolls_reduction(entries: int) -> bool:
+    """Across many members, adding a few slices is faster than reducing a short axis."""
+    return is_tuned() and 0 < entries <= 4
+
+
+@_if_known
+def expands_product(multiplications: int, of_matrices: bool) -> bool:
+    """Beyond this, XLA's own product makes up for its call. With a vector, it calls nothing."""
+    return multiplications <= (768 if of_matrices else 256)
+
+
+@_if_known
+def unrolls_product(multiplications: int, members: int) -> bool:
+    """`unrolls_reduction`, for the product that each of many members takes."""
+    return members >= 16 and multiplications <= 16
+
+
+@_if_known
+def vectorizes_sines(entries: int) -> bool:
+    """A series takes longer to compile than a library call."""
+    return entries >= 128 and jax.default_backend() == "cpu"
+
+
+@_if_known
+def batches_calls(entries: int, equations: int) -> bool:
+    """For a long program on small arrays, launching the kernels is what costs."""
+    return is_tuned() and entries <= 1024 and equations >= 20
+
+
+@_if_known
+def pairs_pulls(entries: int) -> bool:
+    """Two cotangents share their kernels. On XLA, a tiny state loses: its loop is one kernel."""
+    return entries >= 32 or not is_tuned()
+
+
+def splits_entries(entries: int) -> bool:
+    """Kernels are vectorized along the last axis only, so a short one makes them slow."""
+    return is_tuned() and entries <= 8
+
+
+@_if_known
+def gathers_in_turn(entries: int, of_one: int) -> bool:
+    """Each gather is kept in memory of its own, unless a loop makes them share one buffer."""
+    return is_tuned() and entries >= 2**15 and not splits_entries(of_one)
