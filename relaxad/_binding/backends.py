@@ -13,7 +13,7 @@ from .._native.compiler import natively
 from .._native.cost import Cost, cost_of, together
 from .._native.destination import Destination
 from .._native.machine import lanes_for
-from .._relaxation.correction import Plain
+from .._relaxation.correction import Correction, Plain
 from .._relaxation.gamma.relaxer import Relaxer
 from .._relaxation.projection.projector import Projector
 from .._stepping.operands import Inputs
@@ -159,16 +159,14 @@ def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: D
     solver = plan.linear_solver
     if where.obstacle and solver is not None:
         solver = solver.without_native_code()
-    modes = _gpu_modes(plan, operands[0]) if where.is_gpu else ()
-    loop = dataclasses.replace(plan.loop, one_cpu=not where.obstacle, modes=modes)
+    on_gpu = where.is_gpu and plan.capacity != 1 and not _calls_host(plan, operands[0])
+    modes = _gpu_modes(plan.correction) if on_gpu and _is_regular(plan) else ()
+    loop = dataclasses.replace(plan.loop, one_cpu=not where.obstacle, on_gpu=on_gpu, modes=modes)
     return run(dataclasses.replace(plan, linear_solver=solver, loop=loop), operands)
 
 
-def _gpu_modes(plan: Plan, inputs: Inputs) -> tuple[Mode, ...]:
-    """The modes that spare a GPU its tests. There are none if most steps need a test anyway."""
-    correction = plan.correction
-    if not _is_regular(plan) or _calls_host(plan, inputs) or plan.loop.is_single_step:
-        return ()
+def _gpu_modes(correction: Correction) -> tuple[Mode, ...]:
+    """The modes that spare a GPU the tests of a regular step."""
     if isinstance(correction, Projector):
         return Mode.SPECULATIVE, Mode.BRANCHING
     if isinstance(correction, Relaxer) and not correction.search.bisect:

@@ -15,10 +15,9 @@ from numpy.polynomial import Legendre, Polynomial
 
 from .._core import roundoff
 from .._core.members import gather
-from .._core.vector import Flag, Moment, Scalar, Tree, Vector, add, combine, zeros_like
-from .._lowering.values import shared, stacked
+from .._core.vector import Flag, Moment, Scalar, Tree, Vector, add, combine
+from .._lowering.values import shared, sum_of_gathers
 from .._stepping.saving.interpolant import per_span
-from .._xla.tuning import gathers_in_turn
 from .nodes import Indices
 
 Weights: TypeAlias = tuple[tuple[float, ...], ...]
@@ -48,15 +47,10 @@ def _factors(weights: Weights, theta: Any) -> list[Any]:
 def _combined(
     weights: Weights, columns: list[Vector], step: Indices | None, theta: Scalar
 ) -> Vector:
-    factors = _factors(weights, theta)
-    if step is None or not gathers_in_turn(theta.size * columns[0].size, columns[0].size):
-        return add(*(w * x for w, x in zip(factors, of_steps(columns, step), strict=True)))
-
-    def one_more(total: Vector, term: tuple[Scalar, Vector]) -> tuple[Vector, None]:
-        return total + term[0] * gather(term[1], step), None
-
-    terms = stacked(list(zip(factors, columns, strict=True)))
-    return jax.lax.scan(one_more, zeros_like(gather(columns[0], step)), terms)[0]
+    pairs = list(zip(_factors(weights, theta), columns, strict=True))
+    if step is None:
+        return add(*(factor * column for factor, column in pairs))
+    return sum_of_gathers(lambda x: x[0] * gather(x[1], step), pairs, theta.size, columns[0].size)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

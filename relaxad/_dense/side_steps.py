@@ -29,7 +29,7 @@ def by_side_steps(plan: Plan, trajectory: Trajectory, t: Scalar, precision: np.d
         # An unused jump still keeps the stages off the ends, where a real one may lie.
         jumps=Jumps(min(plan.jumps.count, 1), plan.jumps.margin),
         events=Events(num_sides=plan.events.num_sides),
-        loop=dataclasses.replace(plan.loop, progress=False, is_single_step=True),
+        loop=dataclasses.replace(plan.loop, progress=False),
         capacity=1,
         checkpoints=None,
     )

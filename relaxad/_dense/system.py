@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.model import Model, Time
 from .._core.vector import Scalar, Vector
-from .._xla.tuning import splits_entries
+from .._lowering.values import prefers_split_entries
 
 
 class System(eqx.Module):
@@ -20,7 +20,7 @@ class System(eqx.Module):
     @classmethod
     def of(cls, model: Model, y0: Vector) -> "System":
         shapes = tuple(leaf.shape[model.depth :] for leaf in y0.leaves)
-        splits = splits_entries(y0.size) and all(map(math.prod, shapes))
+        splits = prefers_split_entries(y0.size) and all(map(math.prod, shapes))
         return cls(model.with_axis(), shapes if splits else None)
 
     def split(self, y: Vector) -> Vector:

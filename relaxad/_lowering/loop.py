@@ -3,68 +3,24 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._xla.allocation import uninitialized
 from .._xla.packing import packing_of
-from .._xla.speculation import STEPS_PER_TEST, Mode, Postponed, mode, through_modes
-from .._xla.tuning import CHUNK_LENGTH, is_tuned
+from .._xla.speculation import (
+    STEPS_PER_END_TEST,
+    STEPS_PER_TEST,
+    Mode,
+    Postponed,
+    mode,
+    through_modes,
+)
 from .progress import with_bar
 
 Tree = TypeVar("Tree")
-
-
-class Iteration(NamedTuple):
-    """What the body of the loop returns."""
-
-    carry: Any
-    postponed: Postponed = None
-    entry: Any = None
-    """What it offers to the `Log`."""
-    is_logged: Bool[Array, ""] | None = None
-
-
-class Log(NamedTuple):
-    """Large buffers that a loop only appends to."""
-
-    buffers: Any
-    like: Any
-    """An entry, which gives the types of all."""
-    append: Callable[[Any, Any, Int[Array, ""]], Any]
-    """`append(buffers, entries, count)` adds the first `count` of up to `Loop.spare_rows`."""
-
-
-class _Block(NamedTuple):
-    """The entries of one chunk of iterations."""
-
-    entries: Any
-    length: Int[Array, ""]
-
-    @classmethod
-    def empty(cls, like: Any, rows: int) -> "_Block":
-        entries = jax.tree.map(lambda x: jax.lax.broadcast(jnp.zeros_like(x), (rows,)), like)
-        return cls(entries, jnp.int32(0))
-
-    def after(self, done: Iteration) -> "_Block":
-        """Write to the next free row. An entry that is not logged is overwritten by the next."""
-
-        def write(rows: Array, entry: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(
-                rows, entry, self.length, 0, allow_negative_indices=False
-            )
-
-        assert done.is_logged is not None
-        return _Block(jax.tree.map(write, self.entries, done.entry), self.length + done.is_logged)
-
-
-class _State(NamedTuple):
-    carry: Any
-    block: _Block | None = None
-    buffers: Any = None
 
 
 @dataclass(frozen=True)
@@ -75,16 +31,12 @@ class Loop:
     progress: bool = False
     zeroes_buffers: bool = False
     """Whether unused rows must be zero, as they must for `jax_debug_nans` and for tangents."""
-    is_single_step: bool = False
     one_cpu: bool = False
     """Whether it is being compiled to run here, on one CPU device."""
+    on_gpu: bool = False
+    """Whether it is being compiled for a GPU, and nothing else makes that wait for the host."""
     modes: tuple[Mode, ...] = ()
     """The modes to try in turn, where tests are dear. The last one finishes any step."""
-
-    @property
-    def spare_rows(self) -> int:
-        """The most entries that are appended at once, on either back end."""
-        return 1 if self.is_single_step else CHUNK_LENGTH
 
     def under_jvp(self) -> "Loop":
         """The loop of a sweep that JAX differentiates in forward mode."""
@@ -102,52 +54,35 @@ class Loop:
     def run(
         self,
         label: str,
-        body: Callable[[Tree], Iteration],
+        body: Callable[[Tree], tuple[Tree, Postponed]],
         carry: Tree,
         unfinished: Callable[[Tree], Bool[Array, ""]],
         fraction_done: Callable[[Tree], Float[Array, ""]],
         scalars: Callable[[Tree], Any] = lambda _: (),
-        log: Log | None = None,
-    ) -> tuple[Tree, Any]:
-        """Repeat `body` while `unfinished`. Returns the last carry, and the log's buffers.
+    ) -> Tree:
+        """Repeat `body` while `unfinished`. It may run too often, and must then change nothing.
 
-        The body may run a few times too often, and must then change nothing. `scalars(carry)`
-        names the parts with one number for each member, which may travel together.
+        `scalars(carry)` names the parts with one number for each member, which may travel together.
         """
         wrap, unwrap = packing_of(carry, scalars)
-        length = self.spare_rows if is_tuned() else 1
+        count = STEPS_PER_TEST if self.modes else STEPS_PER_END_TEST if self.on_gpu else 1
 
-        def once(state: tuple[Any, _Block | None]) -> tuple[tuple, Postponed]:
-            done, block = body(unwrap(state[0])), state[1]
-            return (wrap(done.carry), None if block is None else block.after(done)), done.postponed
+        def once(packed: Any) -> tuple[Any, Postponed]:
+            carry, postponed = body(unwrap(packed))
+            return wrap(carry), postponed
 
-        def chunk(own_mode: Mode, state: _State) -> tuple[_State, Postponed]:
-            # The buffers stay out of the scan: XLA drops unused ones from one loop, not from two.
+        def one_round(own_mode: Mode, packed: Any) -> tuple[Any, Postponed]:
             with mode(own_mode):
-                (carry, block), postponed = _repeat(length, once, (state.carry, state.block))
-            if log is None or block is None:
-                return _State(carry), postponed
-            buffers = log.append(state.buffers, *block)
-            return _State(carry, block._replace(length=jnp.int32(0)), buffers), postponed
+                return _repeat(count, once, packed)
 
-        def goes_on(state: _State) -> Bool[Array, ""]:
-            return unfinished(unwrap(state.carry))
+        def goes_on(packed: Any) -> Bool[Array, ""]:
+            return unfinished(unwrap(packed))
 
-        def plainly(state: _State) -> _State:
-            return chunk(Mode.BRANCHING, state)[0]
-
-        state = _State(wrap(carry))
-        if log is not None:
-            state = state._replace(block=_Block.empty(log.like, length), buffers=log.buffers)
-        if self.modes:
-            chunks = [functools.partial(chunk, x) for x in self.modes]
-            rounds = [functools.partial(_repeat, STEPS_PER_TEST // length, x) for x in chunks]
-            state = through_modes(rounds, state, goes_on)
-        elif self.progress:
-            state = with_bar(label, goes_on, plainly, state, lambda x: fraction_done(unwrap(x[0])))
-        else:
-            state = jax.lax.while_loop(goes_on, plainly, state)
-        return unwrap(state.carry), state.buffers
+        rounds = [functools.partial(one_round, x) for x in self.modes or [Mode.BRANCHING]]
+        if not self.progress:
+            return unwrap(through_modes(rounds, wrap(carry), goes_on))
+        steps, done = lambda x: rounds[-1](x)[0], lambda x: fraction_done(unwrap(x))
+        return unwrap(with_bar(label, goes_on, steps, wrap(carry), done))
 
 
 def _repeat(

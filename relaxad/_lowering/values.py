@@ -12,7 +12,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._xla.barriers import barrier
-from .._xla.tuning import batches_calls, is_large, is_tuned, pairs_pulls, unrolls_reduction
+from .._xla.tuning import (
+    batches_calls,
+    gathers_in_turn,
+    is_large,
+    is_tuned,
+    pairs_pulls,
+    splits_entries,
+    unrolls_reduction,
+)
 
 Tree = TypeVar("Tree")
 
@@ -69,3 +77,22 @@ def prefers_one_batch(state: Any) -> bool:
 
 def _size(tree: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def prefers_split_entries(entries: int) -> bool:
+    """Whether many states of this size are faster as one array for each entry."""
+    return splits_entries(entries)
+
+
+def sum_of_gathers(
+    term: Callable[[Any], Tree], items: Sequence[Any], rows: int, entries: int
+) -> Tree:
+    """Add up `term(item)`, each of which gathers so many `rows` of so many `entries`."""
+
+    def plus(total: Tree, item: Any) -> Tree:
+        return jax.tree.map(operator.add, total, term(item))
+
+    if not gathers_in_turn(rows * entries, entries):
+        return functools.reduce(plus, items[1:], term(items[0]))
+    zero = jax.tree.map(jnp.zeros_like, term(items[0]))
+    return jax.lax.scan(lambda total, item: (plus(total, item), None), zero, stacked(items))[0]

@@ -10,8 +10,7 @@ from jaxtyping import Array, Int
 from .._core.members import only_from
 from .._core.model import Varied
 from .._core.vector import Scalar, Vector, masked, select, sum_of, zeros_like
-from .._lowering.control_flow import postponed_after_fallback, unless
-from .._lowering.loop import Iteration
+from .._lowering.control_flow import Postponed, postponed_after_fallback, unless
 from .._lowering.members import longest
 from .._lowering.values import shared
 from .._methods.stages import Factors, Step
@@ -62,7 +61,7 @@ def adjoint_sweep(
     problem = plan.constraints.start(problem)
     inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
 
-    def retreat(carry: _Carry) -> Iteration:
+    def retreat(carry: _Carry) -> tuple[_Carry, Postponed]:
         # Take the step again, unless nothing depends on it.
         row = taping.row_at(plan, tape, carry.next_row)
         postponed = postponed_after_fallback(row.live & row.record.delicate)
@@ -93,7 +92,7 @@ def adjoint_sweep(
         found = sources.record(carry.internals, counts.saved, at, bar.end.y, back, times.t)
         next_row = unless(postponed, carry.next_row - 1, instead=carry.next_row)
         rest = stack, factors_after(step, carry.factors), found, audited
-        return Iteration(_Carry(next_row, lam, times, p_bar, counts, *rest), postponed)
+        return _Carry(next_row, lam, times, p_bar, counts, *rest), postponed
 
     length, varied = longest(tape.length), inputs.model.varied(wanted.parameters)
     first = _Carry(
@@ -107,7 +106,7 @@ def adjoint_sweep(
         internals=sources.start(inputs),
         audit=audit.start(inputs, varied, tape.length),
     )
-    last, _ = plan.loop.without_iterations().run(
+    last = plan.loop.without_iterations().run(
         "adjoint",
         retreat,
         first,

@@ -1,9 +1,9 @@
 """The forward sweep: attempts until every member has finished, saving and recording each."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from .._core.vector import zeros_like
-from .._lowering.loop import Iteration
+from .._lowering.control_flow import Postponed
 from .._lowering.members import anyone
 from .._stepping.attempt import attempt
 from .._stepping.operands import Counters, Inputs, Outputs
@@ -16,29 +16,33 @@ from .buffers import Buffers
 Solved: TypeAlias = tuple[Outputs, Counters, taping.Tape | None]
 
 
+class _Carry(NamedTuple):
+    state: State
+    buffers: Buffers
+    recording: taping.Recording | None
+
+
 def forward_sweep(problem: Problem, record: bool) -> Solved:
     """Solve. With `record`, also keep the tape that the adjoint sweep needs."""
     plan, inputs, _ = problem = problem.plan.constraints.start(problem)
 
-    def advance(carry: tuple[State, Buffers]) -> Iteration:
-        state, buffers = carry
+    def advance(carry: _Carry) -> tuple[_Carry, Postponed]:
+        state, buffers, recording = carry
         done = attempt(problem, state, buffers.saved)
-        carry = done.after, buffers.written(problem, done)
-        if not record:
-            return Iteration(carry, done.postponed)
-        entry = taping.entry(state.y, done.row)
-        return Iteration(carry, done.postponed, entry, is_logged=anyone(done.row.live))
+        if recording is not None:
+            recording = taping.record(plan, recording, state.y, done.row)
+        return _Carry(done.after, buffers.written(problem, done), recording), done.postponed
 
-    (state, buffers), rows = plan.loop.run(
+    empty = taping.start(problem) if record else None
+    state, buffers, recording = plan.loop.run(
         "solve",
         advance,
-        (first_state(problem), Buffers.start(plan, inputs)),
-        unfinished=lambda carry: anyone(carry[0].running),
-        fraction_done=lambda carry: carry[0].fraction_done(inputs),
-        scalars=lambda carry: carry[0].scalars,
-        log=taping.log(problem) if record else None,
+        _Carry(first_state(problem), Buffers.start(plan, inputs), empty),
+        unfinished=lambda carry: anyone(carry.state.running),
+        fraction_done=lambda carry: carry.state.fraction_done(inputs),
+        scalars=lambda carry: carry.state.scalars,
     )
-    tape = taping.finish(plan, rows, state.counters) if record else None
+    tape = None if recording is None else taping.finish(plan, recording, state.counters)
     return Outputs(state.y, state.clock.t, *buffers), state.counters, tape
 
 
@@ -53,5 +57,5 @@ def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
 def blank_results(problem: Problem, record: bool) -> Solved:
     """Arrays of the types that `forward_sweep` returns."""
     plan, counters = problem.plan, zeros_like(State.start(problem).counters)
-    tape = taping.finish(plan, taping.log(problem).buffers, counters) if record else None
+    tape = taping.finish(plan, taping.start(problem), counters) if record else None
     return initial_outputs(plan, problem.inputs), counters, tape

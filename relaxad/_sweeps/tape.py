@@ -3,7 +3,6 @@
 Buffers here lead with the row, then the member axes, so that a row is contiguous.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.members import put, repeated, take
 from .._core.vector import Count, Flag, Vector
-from .._lowering.loop import Log
+from .._lowering.members import anyone
 from .._lowering.values import stacked
 from .._relaxation.correction import Record
 from .._stepping.operands import Counters, EventLog, Firing, Inputs, Sides
@@ -59,14 +58,12 @@ def stride(plan: Plan) -> int:
     """Half the checkpoints are spread over the solve; the adjoint places the others."""
     if plan.checkpoints is None or not is_thinned(plan):
         return 1
-    return max(math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1)), plan.loop.spare_rows)
+    return math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1))
 
 
 def num_states(plan: Plan) -> int:
-    """The states that a tape has room for. The loop also writes a few that it does not keep."""
-    if plan.checkpoints is None or not is_thinned(plan):
-        return num_rows(plan) + plan.loop.spare_rows
-    return plan.checkpoints + 1
+    """The states that a tape has room for. One is spare, because every attempt writes its own."""
+    return min(num_rows(plan), plan.checkpoints or num_rows(plan)) + 1
 
 
 def _optional(plan: Plan) -> tuple[Any, ...]:
@@ -110,19 +107,15 @@ def check_fits(plan: Plan, inputs: Inputs) -> None:
         )
 
 
-def log(problem: Problem) -> Log:
-    """An empty tape, for the loop to append to."""
+def start(problem: Problem) -> Recording:
     plan, inputs, limits = problem
     key = None if limits.grid is None else limits.grid.share
-    row = repeated(inputs.t0, _width(plan), axis=0)
-    scalars = plan.loop.allocate(num_rows(plan) + plan.loop.spare_rows, row, key)
-    states = plan.loop.allocate(num_states(plan), inputs.y0, key)
-    empty = Recording(scalars, states, jnp.int32(0))
-    return Log(empty, (row, inputs.y0), functools.partial(_append, plan))
+    scalars = plan.loop.allocate(num_rows(plan) + 1, repeated(inputs.t0, _width(plan), axis=0), key)
+    return Recording(scalars, plan.loop.allocate(num_states(plan), inputs.y0, key), jnp.int32(0))
 
 
-def entry(y: Vector, row: Row) -> tuple[Array, Vector]:
-    """What the tape keeps of a step from `y`. `row_at` reads it back."""
+def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
+    """Write a step from `y` to the next free row, and keep that if any member's step is live."""
     gamma, relaxed, delicate, extra = row.record
     code = 4 * row.kind + 2 * relaxed + delicate
     sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
@@ -131,26 +124,10 @@ def entry(y: Vector, row: Row) -> tuple[Array, Vector]:
     scalars = jnp.stack([x.astype(row.t.dtype) for x in own])
     if extra is not None:
         scalars = jnp.concatenate([scalars, jnp.moveaxis(extra, -1, 0).astype(scalars.dtype)])
-    return scalars, y
-
-
-def _append(
-    plan: Plan, so_far: Recording, entries: tuple[Array, Vector], count: Int[Array, ""]
-) -> Recording:
-    """Add the first `count` entries. The others are overwritten by the next call."""
-
-    def block(buffer: Array, rows: Array) -> Array:
-        return jax.lax.dynamic_update_slice_in_dim(
-            buffer, rows, so_far.length, 0, allow_negative_indices=False
-        )
-
-    scalars, states = entries
-    if is_thinned(plan):
-        slot = -(-so_far.length // stride(plan))
-        states = put(so_far.states, slot, take(states, slot * stride(plan) - so_far.length))
-    else:
-        states = so_far.states.map(block, states)
-    return Recording(block(so_far.scalars, scalars), states, so_far.length + count)
+    # On a thinned tape, a state that is not kept goes to the slot of the next one that is.
+    slot = -(-so_far.length // stride(plan)) if is_thinned(plan) else so_far.length
+    buffers = put(so_far.scalars, so_far.length, scalars), put(so_far.states, slot, y)
+    return Recording(*buffers, so_far.length + anyone(row.live))
 
 
 def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:

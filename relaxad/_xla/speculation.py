@@ -18,6 +18,8 @@ Postponed: TypeAlias = Bool[Array, ""] | None
 
 STEPS_PER_TEST = 12
 """Steps past the end, or after a postponed one, are void. So more would waste more."""
+STEPS_PER_END_TEST = 4
+"""The steps between two tests for the end, if each step makes tests of its own."""
 MOST_ROUNDS = 64
 """The longest stay in the last mode, before the others get another try."""
 

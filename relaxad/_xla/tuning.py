@@ -19,10 +19,6 @@ def untuned() -> contextlib.AbstractContextManager:
     return _tuned(False)
 
 
-CHUNK_LENGTH = 4
-"""Steps per `scan`. Those past the end are void, so a longer chunk wastes more."""
-
-
 def _if_known(choice: Callable[..., bool]) -> Callable[..., bool]:
     """An exported program may leave the size of a batch open, and then takes the plain form."""
 
@@ -86,5 +82,5 @@ def splits_entries(entries: int) -> bool:
 
 @_if_known
 def gathers_in_turn(entries: int, of_one: int) -> bool:
-    """Each gather is kept in memory of its own, unless a loop makes them share one buffer."""
+    """Whether a loop over large gathers is faster than their plain sum, as in a gradient."""
     return is_tuned() and entries >= 2**15 and not splits_entries(of_one)

@@ -1,6 +1,6 @@
 """Run by test_devices.py, because devices must be set up before JAX starts.
 
-`python sharded.py members` or `cells` shards those over four devices. With `both PORT RANK`, it
+The argument `members` or `cells` shards those over four devices. With `both PORT RANK`, it
 is one of two processes.
 """
 

@@ -396,8 +396,8 @@ def test_solve_without_checkify_has_one_loop_over_steps():
         return jax.jit(function).lower(1.0).as_text().count("stablehlo.while")
 
     final = functools.partial(decay, table_lookup, throw=False, backend="xla")
-    assert loops(final) == 2  # Over chunks, and within one.
-    assert loops(jax.vmap(final, None, axis_size=2)) == 2
+    assert loops(final) == 1
+    assert loops(jax.vmap(final, None, axis_size=2)) == 1
 
 
 @pytest.mark.parametrize("options", [{}, exhaustive({"checkpoints": 3}), exhaustive(ADAPTIVE)])

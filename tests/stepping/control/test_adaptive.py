@@ -99,8 +99,8 @@ def test_adjoint_does_not_revisit_rejected_steps():
 
     _, sol = jax.block_until_ready(jax.grad(final, has_aux=True)(1.0))
     assert sol.num_rejected > 10
-    # Three of BS3's four stages reach the new state, and a chunk has up to three void steps.
-    assert 3 * sol.num_steps <= len(pulls) <= 3 * (sol.num_steps + 3)
+    # Three of BS3's four stages reach the new state.
+    assert len(pulls) == 3 * sol.num_steps
 
 
 def test_members_adapt_separately():
