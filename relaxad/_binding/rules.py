@@ -16,7 +16,7 @@ from jax.interpreters import ad
 from .._core.raising import raise_if, warn_of_derivative
 from .._core.vector import Flag, sum_of
 from .._derivative_control import grid as grids
-from .._derivative_control.refinement import Programs, to_tolerance, with_guides
+from .._derivative_control.refinement import Programs, to_tolerance, with_refinement_limits
 from .._native.destination import Destination
 from .._stepping.operands import Direction, Inputs, Limits, Outputs, Wanted
 from .._stepping.plan import Plan, Problem
@@ -55,7 +55,9 @@ class Solve(Operation):
         if not (self.record and self.plan.control.controls_derivatives):
             return super().compute(operands, where)
         (inputs, limits), programs = operands, _programs(self.plan, operands[0], where)
-        return programs.solve(self.plan, inputs, with_guides(self.plan, limits, programs))
+        return programs.solve(
+            self.plan, inputs, with_refinement_limits(self.plan, limits, programs)
+        )
 
     def load(self, operands: tuple[Inputs, Limits]) -> Load:
         return loads.of_solve(*operands, self.record)

@@ -41,9 +41,9 @@ class Progress(NamedTuple):
     pending: Flag
     gave_up: Flag
     """Whether finer steps have failed. The member then goes back to its own steps."""
-    is_cramped: Flag
+    lacked_room: Flag
     """Whether there was no room for even the first finer steps that it asked for."""
-    is_moot: Flag
+    has_nonfinite_input: Flag
     """Whether its direction or its cotangent is not finite."""
     miss: Scalar
     """The error over what is allowed."""
@@ -54,7 +54,7 @@ class Progress(NamedTuple):
     @property
     def is_lost(self) -> Flag:
         """Whether the derivative is to be NaN, if there is no way to warn."""
-        return (self.miss > 1) & (self.gave_up | self.is_cramped)
+        return (self.miss > 1) & (self.gave_up | self.lacked_room)
 
 
 class PassResult(NamedTuple):
@@ -89,7 +89,9 @@ def run_pass(request: Request, progress: Progress, this_pass: Pass, rows: int) -
     pairs = zip(progress.global_errors, global_errors, strict=True)
     judged = (jnp.where(this_pass.locates, _without_noise(*x), x[1].errors) for x in pairs)
     miss = functools.reduce(jnp.maximum, (x.max(axis=(0, 1), initial=0) for x in judged))
-    miss = masked(~progress.is_moot, miss / audit.budget.left).astype(progress.miss.dtype)
+    miss = masked(~progress.has_nonfinite_input, miss / audit.budget.left).astype(
+        progress.miss.dtype
+    )
 
     grid, has_room = _finer(request, found.reports, miss, this_pass, rows)
     is_own, solved = (this_pass.round == 0) | progress.gave_up, _as_before(request, found)
@@ -98,9 +100,9 @@ def run_pass(request: Request, progress: Progress, this_pass: Pass, rows: int) -
     new = Progress(
         pending=progress.pending & _with_sharers(request, goes_on),
         gave_up=progress.gave_up | (~solved & ~is_own & this_pass.locates),
-        is_cramped=progress.is_cramped
+        lacked_room=progress.lacked_room
         | (this_pass.locates & (this_pass.round == 0) & (grid.share < 1)),
-        is_moot=progress.is_moot,
+        has_nonfinite_input=progress.has_nonfinite_input,
         miss=masked(solved, miss),
         worst_time=_worst_time(found.reports),
         global_errors=global_errors,
@@ -116,8 +118,8 @@ def run_pass(request: Request, progress: Progress, this_pass: Pass, rows: int) -
     return PassResult(derivative, new._replace(global_errors=global_errors), grid, *found[3:])
 
 
-def nudged(request: Request, this_pass: Pass) -> Request:
-    """Nudge the pass that locates, so that it rounds in another way and measures the roundoff."""
+def perturbed(request: Request, this_pass: Pass) -> Request:
+    """Perturb the pass that locates, so that it rounds in another way and measures roundoff."""
 
     def nudge(x: Array) -> Array:
         return jnp.where(this_pass.locates, x * (1 + roundoff.NUDGE(x)), x)

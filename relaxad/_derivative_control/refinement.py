@@ -20,7 +20,7 @@ from .._stepping.operands import Counters, Direction, Grid, Inputs, Limits, Outp
 from .._stepping.plan import Plan
 from .._sweeps.orders import Request
 from .._sweeps.tape import Tape
-from .passes import MOST_ROUNDS, Pass, PassResult, Progress, first_progress, nudged
+from .passes import MOST_ROUNDS, Pass, PassResult, Progress, first_progress, perturbed
 from .step_times import saving_at_times
 
 NODES_SLACK = 5
@@ -43,7 +43,7 @@ class Refined(NamedTuple):
     worst_time: Scalar
 
 
-def with_guides(plan: Plan, limits: Limits, programs: Programs) -> Limits:
+def with_refinement_limits(plan: Plan, limits: Limits, programs: Programs) -> Limits:
     """Add the limits that a finer solve has, so that the first solve can be the same program."""
     expected = limits.expected_events
     if plan.events.triggers and expected is None:
@@ -57,7 +57,7 @@ def with_guides(plan: Plan, limits: Limits, programs: Programs) -> Limits:
 def to_tolerance(request: Request, programs: Programs) -> Refined:
     """Directions, cotangents and derivatives lead with one axis for those taken together."""
     plan, cotangent = request.plan, request.cotangent
-    request = request._replace(limits=with_guides(plan, request.limits, programs))
+    request = request._replace(limits=with_refinement_limits(plan, request.limits, programs))
     is_tied = cotangent is not None and cotangent.nodes is not None
     this_pass = Pass(jnp.int32(MOST_ROUNDS if is_tied else 0), jnp.array(False))
     first = programs.run_pass(request, first_progress(request), this_pass)
@@ -97,7 +97,9 @@ def _refined(request: Request, programs: Programs, first: PassResult) -> tuple[A
 
         def one_pass(state: _State) -> _State:
             this_pass, so_far, before, _ = state
-            new, progress, grid, *_ = programs.run_pass(nudged(finer, this_pass), before, this_pass)
+            new, progress, grid, *_ = programs.run_pass(
+                perturbed(finer, this_pass), before, this_pass
+            )
             settled = before.pending & ~progress.pending
             merged = _merged(plan, so_far, restore(_without_nodes(new)), settled, progress)
             return _State(
@@ -113,7 +115,7 @@ def _refined(request: Request, programs: Programs, first: PassResult) -> tuple[A
         return jax.lax.while_loop(in_round, one_pass, state)
 
     assert limits.grid is not None
-    progress = first.progress._replace(is_moot=~_is_finite(request))
+    progress = first.progress._replace(has_nonfinite_input=~_is_finite(request))
     this_pass, derivative = (
         Pass(jnp.int32(0), jnp.array(is_same)),
         _without_nodes(first.derivative),

@@ -142,7 +142,7 @@ def evaluate_stages(
             system = StageSystem.of(model, solver, block.a)
             equations = Equations(block_times, known, h)
             targets = [
-                _foreseen(schedule, i, parts, system.solver.extrapolates) for i in block.stages
+                _predicted(schedule, i, parts, system.solver.extrapolates) for i in block.stages
             ]
             guess = _slopes_towards(block, targets, offsets, y)
             slopes, factors[system.key], solved = solve_block(
@@ -208,7 +208,7 @@ def has_nonfinite_jacobian(model: Model, solver: LinearSolver | None, stages: St
     return found
 
 
-def _foreseen(
+def _predicted(
     schedule: Schedule, i: int, parts: list[list[Vector]], extrapolates: bool
 ) -> Vector | None:
     """A guess of a stage's offset: that of the stage before, or a parabola through the nearest."""

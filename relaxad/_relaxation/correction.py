@@ -20,7 +20,7 @@ class Record(NamedTuple):
     gamma: Scalar
     relaxed: Flag
     """Whether an equation was solved, so that the correction has a derivative."""
-    delicate: Flag
+    ill_conditioned: Flag
     """Whether that took the fallback. Other differences across the step may then be noise too."""
     extra: Float[Array, "*members width"] | None = None
 

@@ -64,7 +64,7 @@ def adjoint_sweep(
     def retreat(carry: _Carry) -> tuple[_Carry, Postponed]:
         # Take the step again, unless nothing depends on it.
         row = taping.row_at(plan, tape, carry.next_row)
-        postponed = postponed_after_fallback(row.live & row.record.delicate)
+        postponed = postponed_after_fallback(row.live & row.record.ill_conditioned)
         row = unless(postponed, row, instead=_void_row(problem, row))
         y, stack = checkpoints.state_at(plan, inputs, tape, carry.stack, carry.next_row)
         taped, counts = row, carry.counts.before(plan, row)

@@ -116,8 +116,8 @@ def start(problem: Problem) -> Recording:
 
 def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
     """Write a step from `y` to the next free row, and keep that if any member's step is live."""
-    gamma, relaxed, delicate, extra = row.record
-    code = 4 * row.kind + 2 * relaxed + delicate
+    gamma, relaxed, ill_conditioned, extra = row.record
+    code = 4 * row.kind + 2 * relaxed + ill_conditioned
     sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
     optional = row.piece, row.end, row.event, sides, row.saves
     own = jax.tree.leaves((row.t, row.h, gamma, code, optional))

@@ -79,7 +79,7 @@ def divide(numerator: Scalar, dr_dgamma: Scalar, relaxed: Flag) -> Scalar:
 def partials(
     model: Model, step: Step, record: Record, conserved: bool, quadratic: bool
 ) -> Partials:
-    stages, d, gamma, delicate = step.stages, step.d, record.gamma, record.delicate
+    stages, d, gamma, ill_conditioned = step.stages, step.d, record.gamma, record.ill_conditioned
     y, h, move = stages.y, stages.h, gamma * d
     weighted = [i for i, b in enumerate(stages.schedule.b) if b]
     new_gradient = model.gradient(y + move)
@@ -97,33 +97,35 @@ def partials(
         dr_dgamma = _weighted_dots(stages, slopes)
 
     def residual(values: list[Vector], varied: Varied) -> Scalar:
-        """`r`, less the change of entropy in a delicate step."""
+        """`r`, less the change of entropy in an ill-conditioned step."""
         moved = model.at(varied)
         if quadratic:
             change = moved.gradient(y + 0.5 * move).dot(move)
         else:
-            change = jnp.where(delicate, 0, moved.entropy(y + move) - moved.entropy(y))
+            change = jnp.where(ill_conditioned, 0, moved.entropy(y + move) - moved.entropy(y))
         return change if conserved else change - gamma * production(moved, stages, values)
 
-    def delicate_change(varied: Varied) -> Scalar:
-        return jnp.where(delicate, change_by_quadrature(model.at(varied).gradient, y, move), 0)
+    def change_if_ill_conditioned(varied: Varied) -> Scalar:
+        return jnp.where(
+            ill_conditioned, change_by_quadrature(model.at(varied).gradient, y, move), 0
+        )
 
-    def plus_delicate(term: Tree, varied: Varied, more: Callable[[], Tree]) -> Tree:
+    def plus_quadrature(term: Tree, varied: Varied, more: Callable[[], Tree]) -> Tree:
         if quadratic or not model.read_by_laws(varied):
             return term
-        return after_fallback(delicate, lambda: sum_of(term, more()), term)
+        return after_fallback(ill_conditioned, lambda: sum_of(term, more()), term)
 
     def push(deltas: list[Vector], p_dot: Varied) -> Scalar:
         varied = model.varied(p_dot)
         _, r_dot = jax.jvp(residual, (stages.values[: len(deltas)], varied), (deltas, p_dot))
-        return plus_delicate(
-            r_dot, varied, lambda: jax.jvp(delicate_change, (varied,), (p_dot,))[1]
+        return plus_quadrature(
+            r_dot, varied, lambda: jax.jvp(change_if_ill_conditioned, (varied,), (p_dot,))[1]
         )
 
     def pull(mu: Scalar, varied: Varied) -> tuple[list[Vector], Varied]:
         stage_bars, p_bar = jax.vjp(residual, stages.values, varied)[1](mu)
-        return stage_bars, plus_delicate(
-            p_bar, varied, lambda: jax.vjp(delicate_change, varied)[1](mu)[0]
+        return stage_bars, plus_quadrature(
+            p_bar, varied, lambda: jax.vjp(change_if_ill_conditioned, varied)[1](mu)[0]
         )
 
     if quadratic:
@@ -131,7 +133,9 @@ def partials(
     else:
         dr_dy = new_gradient - model.gradient(y)
         lost = functools.partial(_lost_digits, *jax.lax.stop_gradient((model, y, move, dr_dy)))
-        dr_dy += after_fallback(delicate, lambda: masked(delicate, lost()), zeros_like(dr_dy))
+        dr_dy += after_fallback(
+            ill_conditioned, lambda: masked(ill_conditioned, lost()), zeros_like(dr_dy)
+        )
     return Partials(dr_dgamma, dr_dy, slopes, push, pull)
 
 

@@ -53,7 +53,7 @@ class Relaxer(Correction):
     ) -> Corrected:
         found = find_gamma(self.search, model, step, warm, active, lands)
         root, missing, status, warm, unfinished = found
-        record = Record(root.gamma, root.found, root.delicate)
+        record = Record(root.gamma, root.found, root.ill_conditioned)
         if differentiable and not self.frozen:
             gamma = with_implicit_derivative(model, step, record, self.search.conserved)
             record = record._replace(gamma=gamma)

@@ -17,7 +17,7 @@ class Root(NamedTuple):
     found: Flag
     needless: Flag
     """No root is used, and the plain step keeps the entropy law to roundoff."""
-    delicate: Flag
+    ill_conditioned: Flag
     """Whether the root needed quadrature. Other differences across the step may be noise too."""
     iterations: Count
     bend: Count

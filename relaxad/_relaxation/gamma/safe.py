@@ -81,7 +81,7 @@ def safe_root(
             gamma=jnp.where(found, answer, proposal),
             found=found,
             needless=~found & (unresolved | harmless),
-            delicate=found & q.by_quadrature,
+            ill_conditioned=found & q.by_quadrature,
             iterations=state.root.iterations + 1,
             bend=jnp.where(has_sign(q), jnp.sign(q.curvature), 0).astype(jnp.int32),
         )

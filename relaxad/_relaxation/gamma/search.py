@@ -134,10 +134,10 @@ def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:
     gamma = jnp.where(root.found, root.gamma, 1)
     end = shared(line.model.entropy(line.y + gamma * line.d))
     # Quadrature has seen a smooth entropy, whose values may be noise.
-    found = root.found & jnp.isfinite(end) & (root.delicate | is_kept(line, gamma, end))
+    found = root.found & jnp.isfinite(end) & (root.ill_conditioned | is_kept(line, gamma, end))
     if search.skip_without_root:
         end = jnp.where(found, end, line.model.entropy(line.y + line.d))
-    return root._replace(found=found, delicate=root.delicate & found), end
+    return root._replace(found=found, ill_conditioned=root.ill_conditioned & found), end
 
 
 def _closed_form(

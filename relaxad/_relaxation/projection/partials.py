@@ -102,19 +102,21 @@ def parameter_change(model: Model, at: Linearized, varied: Varied) -> ParameterC
     """The derivative of `η(y⁺) - η(y)` in the parameters, at fixed states."""
     if not model.read_by_laws(varied):
         return ParameterChange(lambda _: 0.0, lambda _: None)
-    y, move, delicate = at.step.stages.y, at.move, at.multipliers.by_quadrature
+    y, move, ill_conditioned = at.step.stages.y, at.move, at.multipliers.by_quadrature
     new = shared(y + move)
 
     def from_values(varied: Varied) -> PerLaw:
         moved = model.at(varied)
-        return jnp.where(delicate, 0, values_at(moved, new) - values_at(moved, y))
+        return jnp.where(ill_conditioned, 0, values_at(moved, new) - values_at(moved, y))
 
     def from_quadrature(varied: Varied) -> PerLaw:
-        return jnp.where(delicate, _integrated(model.at(varied), y, move), 0)
+        return jnp.where(ill_conditioned, _integrated(model.at(varied), y, move), 0)
 
     def both(derivative: Callable[[Callable], Tree]) -> Tree:
         usual = derivative(from_values)
-        return after_fallback(delicate, lambda: sum_of(usual, derivative(from_quadrature)), usual)
+        return after_fallback(
+            ill_conditioned, lambda: sum_of(usual, derivative(from_quadrature)), usual
+        )
 
     return ParameterChange(
         lambda p_dot: both(lambda change: jax.jvp(change, (varied,), (p_dot,))[1]),
@@ -140,11 +142,11 @@ def implied_move(
     def residual(values: PerLaw, given: tuple) -> PerLaw:
         at = linearized(values, given)
         model, y, move = given[0], at.step.stages.y, at.move
-        delicate = at.multipliers.by_quadrature
+        ill_conditioned = at.multipliers.by_quadrature
         change = values_at(model, y + move) - values_at(model, y)
         change = jax.lax.cond(
-            anyone(delicate),
-            lambda: jnp.where(delicate, _integrated(model, y, move), change),
+            anyone(ill_conditioned),
+            lambda: jnp.where(ill_conditioned, _integrated(model, y, move), change),
             lambda: change,
         )
         return at.weighted(change - production(laws, model, at.step, given[3]))

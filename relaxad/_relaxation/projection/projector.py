@@ -71,10 +71,10 @@ class Projector(Correction):
         at = Linearized.of(model, step, _unpacked(record), gradients_at(model, step.end))
 
         def search_again() -> Vector:
-            again = find_projection(self.laws, model, step, record.delicate)[0].move
-            return masked(record.delicate, again - jax.lax.stop_gradient(at.move))
+            again = find_projection(self.laws, model, step, record.ill_conditioned)[0].move
+            return masked(record.ill_conditioned, again - jax.lax.stop_gradient(at.move))
 
-        rest = branch(record.delicate, search_again, zeros_like(at.move))
+        rest = branch(record.ill_conditioned, search_again, zeros_like(at.move))
         return step.stages.y + (at.move + rest)
 
     def error(self, step: Step, corrected: Corrected, elapsed: Scalar) -> Vector:

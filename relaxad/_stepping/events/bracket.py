@@ -18,7 +18,7 @@ TRIALS_PER_EVENT, MOST_TRIALS = 16, 256
 all the way. Beyond these, trials count against `max_steps`."""
 FINE_TRIALS = 4
 """The first trials have no grain, so that a condition such as `t - 1` fires at exactly one."""
-BLIND_SHARE = 1 / 256
+FAILURE_RESOLUTION = 1 / 256
 """How closely a failure is located, when no zero is seen before it."""
 
 
@@ -35,31 +35,29 @@ class Bracket(NamedTuple):
     near: Sample
     """No condition has crossed here."""
     far: Sample
-    suspects: EventFlags
+    candidates: EventFlags
     """The conditions that have crossed at `far`."""
     failure: Count
-    """What went wrong with the step to `far`, or zero. There are then no suspects."""
+    """What went wrong with the step to `far`, or zero. There are then no candidates."""
     next: Scalar
     """The length to try."""
     closed: Flag
-    """Whether that step is to be kept. Without suspects, it only leads nearer to a zero."""
+    """Whether that step is to be kept. Without candidates, it only leads nearer to a zero."""
     grain: Scalar
     """The least difference of lengths that means anything."""
     trials: Count
     due: EventFlags
-    """The suspects that fire at its end, whatever their values there."""
-    prompted: EventFlags
+    """The candidates that fire at its end, whatever their values there."""
+    induced: EventFlags
     """The due events that have no root there, and so take the time of their cause."""
     slack: Scalar
     """The roundoff in that time."""
 
     @classmethod
-    def closed_at(
-        cls, h: Scalar, due: EventFlags, prompted: EventFlags, slack: Scalar
-    ) -> "Bracket":
+    def closed_at(cls, h: Scalar, due: EventFlags, induced: EventFlags, slack: Scalar) -> "Bracket":
         """A closed bracket, for events that need no search."""
         here, count = Sample(h, jnp.zeros_like(due, h.dtype), h), jnp.zeros_like(h, jnp.int32)
-        return cls(here, here, due, count, h, due.any(axis=-1), 0 * h, count, due, prompted, slack)
+        return cls(here, here, due, count, h, due.any(axis=-1), 0 * h, count, due, induced, slack)
 
     @classmethod
     def idle(cls, like: EventFlags, time: Scalar) -> "Bracket":
@@ -75,49 +73,55 @@ class Bracket(NamedTuple):
         earlier -= roundoff.ON_SURFACE(end.t) * abs(end.t)
         guesses = jnp.where(far.heights == 0, earlier[..., None], guesses)
         bracket = cls.idle(crossed, far.h)._replace(
-            near=near, far=far, suspects=crossed, failure=failure, grain=roundoff.EPS(end.y) * far.h
+            near=near,
+            far=far,
+            candidates=crossed,
+            failure=failure,
+            grain=roundoff.EPS(end.y) * far.h,
         )
         return bracket._trying(guesses, jnp.zeros_like(bracket.closed))
 
     @property
-    def is_blind(self) -> Flag:
+    def ends_at_failure(self) -> Flag:
         return self.failure != 0
 
     @property
     def is_open(self) -> Flag:
         """Whether the search chooses the next step."""
-        return self.suspects.any(axis=-1) | self.is_blind | self.closed
+        return self.candidates.any(axis=-1) | self.ends_at_failure | self.closed
 
     @property
     def has_arrival(self) -> Flag:
         """Whether the next step ends at an event."""
-        return self.closed & self.suspects.any(axis=-1)
+        return self.closed & self.candidates.any(axis=-1)
 
     @property
     def first(self) -> Count:
         """Events that tie fire in the order of their list."""
-        return jnp.argmax(self.suspects, axis=-1).astype(jnp.int32)
+        return jnp.argmax(self.candidates, axis=-1).astype(jnp.int32)
 
     def narrowed(self, new: Sample, crossed: EventFlags, failure: Count) -> "Bracket":
         past = crossed.any(axis=-1) | (failure != 0)
         near, far, dropped, opposite = select(
             past, (self.near, new, self.far, self.near), (new, self.far, self.near, self.far)
         )
-        suspects, failure = select(past, (crossed, failure), (self.suspects, self.failure))
+        candidates, failure = select(past, (crossed, failure), (self.candidates, self.failure))
         # A zero is the root if the condition goes through it, or has only just come to it.
         proven = select(past, self.far.heights != 0, (self.trials == 0)[..., None])
-        hit = (~suspects | ((far.heights == 0) & proven)).all(axis=-1) & ~self.is_blind
+        hit = (~candidates | ((far.heights == 0) & proven)).all(axis=-1) & ~self.ends_at_failure
         bracket = self._replace(
-            near=near, far=far, suspects=suspects, failure=failure, trials=self.trials + 1
+            near=near, far=far, candidates=candidates, failure=failure, trials=self.trials + 1
         )
         return bracket._trying(_interpolated(new, opposite, dropped), hit)
 
     def _trying(self, guesses: PerEvent, hit: Flag) -> "Bracket":
         near, far = self.near.h, self.far.h
         guesses = jnp.where(jnp.isfinite(guesses), guesses, (near + far)[..., None] / 2)
-        earliest = jnp.where(self.suspects, guesses, jnp.inf).min(axis=-1)
-        earliest = jnp.where(self.is_blind, (near + far) / 2, jnp.fmin(earliest, self.near.reach))
-        hit = jnp.where(self.is_blind, far - near <= BLIND_SHARE * near, hit)
+        earliest = jnp.where(self.candidates, guesses, jnp.inf).min(axis=-1)
+        earliest = jnp.where(
+            self.ends_at_failure, (near + far) / 2, jnp.fmin(earliest, self.near.reach)
+        )
+        hit = jnp.where(self.ends_at_failure, far - near <= FAILURE_RESOLUTION * near, hit)
         grain = jnp.where(self.trials < FINE_TRIALS, roundoff.EPS(far) * self.grain, self.grain)
         low, high = jnp.nextafter(near, far), jnp.nextafter(far, near)
         inside = jnp.clip(earliest, jnp.maximum(near + grain, low), jnp.minimum(far - grain, high))

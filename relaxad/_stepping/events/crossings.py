@@ -50,13 +50,13 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
         rates = jax.lax.stop_gradient(jnp.where(jnp.isfinite(rates), rates, tracker.slopes))
 
     is_trial, at_jump = stop.moves & bracket.is_open, has(stop.kind, Kind.CROSSES)
-    suspects, expected = masked(is_trial, bracket.suspects), jnp.ones_like(is_trial)
+    candidates, expected = masked(is_trial, bracket.candidates), jnp.ones_like(is_trial)
     if limits.expected_events is not None and state.events is not None:
         expected = state.events.log.number < limits.expected_events.number
-    watched = masked(expected, tracker.watched(plan, values, h)) | suspects
-    # A search that gives way to a listed time has its suspects due there.
-    due = select(at_jump, suspects, suspects & bracket.due)
-    crossed = (watched & tracker.are_past(values, suspects)) | due
+    watched = masked(expected, tracker.watched(plan, values, h)) | candidates
+    # A search that gives way to a listed time has its candidates due there.
+    due = select(at_jump, candidates, candidates & bracket.due)
+    crossed = (watched & tracker.are_past(values, candidates)) | due
     steps = is_trial & ~bracket.closed, is_trial & bracket.has_arrival, at_jump
     return Crossings(end, h, values, rates, expected, watched, crossed, *steps)
 

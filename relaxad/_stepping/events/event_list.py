@@ -56,8 +56,8 @@ class EventList(Events):
             finder = RootFinder.start(
                 plan, inputs, state.piece, plan.control.length(problem, state)
             )
-            blind = state.running & ~finder.tracker.is_finite
-            status = first_failure((blind, Status.nonfinite_condition), otherwise=status)
+            nonfinite = state.running & ~finder.tracker.is_finite
+            status = first_failure((nonfinite, Status.nonfinite_condition), otherwise=status)
         if traits(plan, "ends").any() and (len(self.triggers) > 1 or self.has_times):
             spent = repeated(jnp.zeros_like(status, bool), len(self.triggers), status.ndim)
         events = EventState(blank_log(plan, status), spent, finder)
@@ -101,8 +101,8 @@ class EventList(Events):
         if not self.has_conditions:
             return tried
         seen, cause = find_crossings(problem, state, tried), tried.corrected.status
-        blind = (cause == int(Status.successful)) & ~jnp.isfinite(seen.values).all(axis=-1)
-        cause = first_failure((blind, Status.nonfinite_condition), otherwise=cause)
+        nonfinite = (cause == int(Status.successful)) & ~jnp.isfinite(seen.values).all(axis=-1)
+        cause = first_failure((nonfinite, Status.nonfinite_condition), otherwise=cause)
         return tried._replace(corrected=tried.corrected._replace(status=cause), crossings=seen)
 
     def fire(self, problem: Problem, state: State, tried: Candidate, verdict: Verdict) -> Verdict:
@@ -131,8 +131,8 @@ class EventList(Events):
         if finder is not None:
             at = Moment(tried.end.t, verdict.y)
             finder = _restarted(problem, state, finder, piece, at, fired, verdict.crosses)
-            is_blind = verdict.kept & ~finder.tracker.is_finite
-            verdict = verdict.failing(is_blind, Status.nonfinite_condition)
+            nonfinite = verdict.kept & ~finder.tracker.is_finite
+            verdict = verdict.failing(nonfinite, Status.nonfinite_condition)
 
         fires, ends = verdict.fires, verdict.kept & final.any(axis=-1)
         if spent is not None:  # The solve goes on while anything ties with a final event.

@@ -38,7 +38,7 @@ class RootFinder(NamedTuple):
         if not plan.events.num_sides:
             return None
         tracker, bracket = self
-        holds = tracker.armed(plan) & (~tracker.leaving | tracker.own | bracket.suspects)
+        holds = tracker.armed(plan) & (~tracker.leaving | tracker.own | bracket.candidates)
         return tracker.as_sides(like, holds)
 
     def restarted(
@@ -56,7 +56,7 @@ class RootFinder(NamedTuple):
 
         What an action does to a condition is no crossing, and undoes none.
         """
-        old, (due, prompted) = self.tracker, (self.bracket.due, self.bracket.prompted)
+        old, (due, induced) = self.tracker, (self.bracket.due, self.bracket.induced)
         evaluate = functools.partial(Evaluation.at, plan, inputs, piece, at, h)
         evaluation = evaluate()
         # Beyond this, a value is not what the search has left of a zero.
@@ -67,8 +67,8 @@ class RootFinder(NamedTuple):
         )
 
         arriving = armed & ~old.leaving & (old.sides * evaluation.slopes < 0)
-        due = ~fired & (due & ~(prompted & traits(plan, "eager")) | arriving & evaluation.at_zero)
-        at_root = due & evaluation.at_zero & ~prompted
+        due = ~fired & (due & ~(induced & traits(plan, "eager")) | arriving & evaluation.at_zero)
+        at_root = due & evaluation.at_zero & ~induced
         new = SignTracker.start(plan, evaluation, old.step_bound)
         new = new._replace(
             sides=jnp.where(at_root, old.sides, new.sides),
@@ -85,7 +85,7 @@ class RootFinder(NamedTuple):
         is_over, bracket = spent.any(axis=-1), self.bracket
         idle = spent | masked(recorded >= plan.events.most, traits(plan, "ends") | spent)
         due = bracket.due & ~idle
-        rest = Bracket.closed_at(bracket.next, due, bracket.prompted & due, bracket.slack)
+        rest = Bracket.closed_at(bracket.next, due, bracket.induced & due, bracket.slack)
         return self._replace(bracket=select(is_over, rest, bracket))
 
 

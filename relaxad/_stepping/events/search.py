@@ -38,8 +38,8 @@ def trial_aim(problem: Problem, state: State, given: Aim) -> Aim:
     h = problem.inputs.heading * bracket.next
     # A step of the target's distance ends on the target, and not a rounding beside it.
     end = jnp.where(h == given.distance, given.t, clock.after(h).t)
-    is_prompted = (flags_of(problem.plan, bracket.first) & bracket.prompted).any(axis=-1)
-    at_root = bracket.has_arrival & ~is_prompted
+    is_induced = (flags_of(problem.plan, bracket.first) & bracket.induced).any(axis=-1)
+    at_root = bracket.has_arrival & ~is_induced
     kind = jnp.where(at_root, int(Kind.SEARCHING | Kind.AT_ROOT), jnp.int32(Kind.SEARCHING))
     yields = has(given.kind, Kind.CROSSES) & comes_first(problem, state, bracket)
     return Aim(with_tangent_of(clock.t, end), h, kind, ~yields)
@@ -60,7 +60,7 @@ def search(problem: Problem, state: State, tried: Candidate, verdict: Verdict) -
     fires = ~seen.at_jump & (flags_of(plan, which) & crossed).any(axis=-1)
     happens = verdict.kept & ~thrown & (fires | seen.at_jump)
     due, slack = masked(happens, crossed), masked(seen.arrives, finder.bracket.slack)
-    now = alone = Bracket.closed_at(seen.h, due, due & finder.bracket.prompted, slack)
+    now = alone = Bracket.closed_at(seen.h, due, due & finder.bracket.induced, slack)
     if len(plan.events.triggers) > 1 or plan.jumps.count:
         tied = functools.partial(with_ties, plan, problem.inputs, state, tracker, seen, alone)
         now = branch(happens, lambda: select(happens, tied(), alone), alone)
@@ -81,7 +81,7 @@ def search(problem: Problem, state: State, tried: Candidate, verdict: Verdict) -
         firing=verdict.firing._replace(which=jnp.maximum(found, listed)),
     )
     # An event that is back at zero within roundoff of its own action would fire without end.
-    own = finder.tracker.own & finder.tracker.is_within_noise(seen.h[..., None]) & ~now.prompted
+    own = finder.tracker.own & finder.tracker.is_within_noise(seen.h[..., None]) & ~now.induced
     too_soon = kept & fires & (flags_of(plan, which) & own).any(axis=-1)
     return verdict.failing(too_soon, Status.events_pile_up)
 
@@ -95,7 +95,7 @@ def _next_trial(
     fails = stop.active & (cause != int(Status.successful)) & ~seen.arrives
     if tracker.step_bound is not None:  # Most failures only need a shorter step.
         aims = tracker.sides * (tracker.values + seen.h[..., None] * tracker.step_bound.rates) < 0
-        fails &= (seen.watched & aims).any(axis=-1) | (seen.narrows & bracket.is_blind)
+        fails &= (seen.watched & aims).any(axis=-1) | (seen.narrows & bracket.ends_at_failure)
     cause, crossed = masked(fails, cause), masked(~fails, seen.crossed)
 
     first, further = (jnp.where(seen.watched, x, jnp.inf).min(axis=-1) for x in ahead)
@@ -117,7 +117,7 @@ def _short_of_failure(
     plan: Plan, tracker: SignTracker, seen: Crossings, start: Sample, trial: Bracket
 ) -> tuple[Bracket, Count]:
     """Go on toward a failure that a search has found with no zero before it. `f` may end at one."""
-    (h, heights, _), is_over = trial.near, trial.is_blind & trial.closed
+    (h, heights, _), is_over = trial.near, trial.ends_at_failure & trial.closed
     nearer = seen.watched & (heights <= start.heights / 2) & (h > 0)[..., None]
     reached = seen.watched & ~tracker.leaving & (nearer | (h == 0)[..., None])
     reached &= heights <= roundoff.ACCURATE(seen.end.y) * tracker.peaks
@@ -133,7 +133,7 @@ def _out_of_turn(
     problem: Problem, state: State, seen: Crossings, now: Bracket
 ) -> tuple[Bracket, Flag]:
     """The same step for the roots that are due `now`, and whether the list's order needs it."""
-    roots, aimed = now.due & ~now.prompted, state.finder.bracket
+    roots, aimed = now.due & ~now.induced, state.finder.bracket
     again = Bracket.closed_at(seen.h, roots, zeros_like(roots), now.slack)
     listed = firing_at(problem.limits, state.piece, seen.at_jump).which
     is_early = again.first < jnp.where(seen.at_jump, listed, aimed.first)
@@ -157,7 +157,7 @@ def with_ties(
     blur = masked(
         evaluation.slopes != 0, jnp.minimum(noise / abs(evaluation.slopes), most[..., None])
     )
-    slack = jnp.maximum(now.slack, masked(now.due & ~now.prompted, blur).max(axis=-1))
+    slack = jnp.maximum(now.slack, masked(now.due & ~now.induced, blur).max(axis=-1))
 
     armed = masked(seen.expected, tracker.armed(plan)) & ~now.due
     tied = armed & ~tracker.leaving & (tracker.sides * evaluation.slopes < 0)
@@ -165,4 +165,4 @@ def with_ties(
     tripped = masked(
         seen.at_jump, armed & ~tied & tracker.are_past(evaluation.values, zeros_like(tied))
     )
-    return Bracket.closed_at(seen.h, now.due | tied | tripped, now.prompted | tripped, slack)
+    return Bracket.closed_at(seen.h, now.due | tied | tripped, now.induced | tripped, slack)

@@ -133,9 +133,9 @@ class SignTracker(NamedTuple):
         faint = (mean < 0) & self.is_within_noise(h[..., None] * rate / (rate - mean))
         return self.armed(plan) & (~faint | self.own | traits(plan, "eager"))
 
-    def are_past(self, values: PerEvent, suspects: EventFlags) -> EventFlags:
-        """`suspects` are known to cross within the step, so their noise is no excuse."""
-        return self.sides * values <= -jnp.where(suspects, 0, self.margins)
+    def are_past(self, values: PerEvent, candidates: EventFlags) -> EventFlags:
+        """`candidates` are known to cross within the step, so their noise is no excuse."""
+        return self.sides * values <= -jnp.where(candidates, 0, self.margins)
 
     def after_step(
         self,
