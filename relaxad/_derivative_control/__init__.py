@@ -1,1 +1,1 @@
-"""Derivatives of any order from the sweeps, held to the tolerance of an adaptive solve."""
+"""Derivative control: auditing a derivative's errors, and taking it again on finer steps."""

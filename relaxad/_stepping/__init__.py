@@ -1,1 +1,1 @@
-"""One time step: where it ends, what becomes of it, and its tangent and adjoint."""
+"""One time step, its tangent and its adjoint, and the features that take part in them."""

@@ -1,1 +1,1 @@
-"""The forward, tangent and adjoint sweeps, with their loop, tape and checkpoints."""
+"""The forward, tangent and adjoint sweeps, with their tape, checkpoints and buffers."""
