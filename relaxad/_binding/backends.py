@@ -86,7 +86,8 @@ def _suits_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
     )
 
 
-def _calls_host(plan: Plan, inputs: Inputs) -> bool:
+def needs_host(plan: Plan, inputs: Inputs) -> bool:
+    """Whether a sweep calls Python, to show progress or for a callback of the user's."""
     return bool(plan.loop.progress or inputs.model.functions.effects)
 
 
@@ -98,7 +99,7 @@ def _is_regular(plan: Plan) -> bool:
 def tries_native(plan: Plan, inputs: Inputs, load: Load) -> bool:
     if plan.loop.backend == "auto":
         is_open = any(map(jax.export.is_symbolic_dim, (inputs.t0.size, load.states)))
-        return not (is_open or _calls_host(plan, inputs)) and _suits_native(plan, inputs, load)
+        return not (is_open or needs_host(plan, inputs)) and _suits_native(plan, inputs, load)
     return plan.loop.backend == "native"
 
 
@@ -108,7 +109,7 @@ def run_on_backend(
     """`run(plan, operands)`, whose first operand is the `Inputs`."""
     if tries_native(plan, operands[0], load):
         try:
-            if where.obstacle or _calls_host(plan, operands[0]):
+            if where.obstacle or needs_host(plan, operands[0]):
                 raise Unsupported(where.obstacle or "it cannot show progress or make a callback")
             with untuned():
                 return _by_native(run, plan, operands, load)
@@ -159,7 +160,7 @@ def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: D
     solver = plan.linear_solver
     if where.obstacle and solver is not None:
         solver = solver.without_native_code()
-    on_gpu = where.is_gpu and plan.capacity != 1 and not _calls_host(plan, operands[0])
+    on_gpu = where.is_gpu and plan.capacity != 1 and not needs_host(plan, operands[0])
     modes = _gpu_modes(plan.correction) if on_gpu and _is_regular(plan) else ()
     loop = dataclasses.replace(plan.loop, one_cpu=not where.obstacle, on_gpu=on_gpu, modes=modes)
     return run(dataclasses.replace(plan, linear_solver=solver, loop=loop), operands)

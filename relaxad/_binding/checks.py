@@ -46,13 +46,12 @@ class _Advance(Operation):
         if state is None:
             _, inputs, limits = self.plan.constraints.start(Problem(self.plan, inputs, limits))
             return self.blank((inputs, limits, None))
-        _, after, step, row, reached, result, *_ = attempt(
-            Problem(self.plan, inputs, limits), state
-        )
+        done = attempt(Problem(self.plan, inputs, limits), state)
+        step, row = done.step, done.row
         places = map(Moment, map(within_step, step.stages.times), step.stages.values)
         stages = stacked(list(places), inputs.model.depth)
-        is_saved = after.saved > state.saved
-        return after, _Calls(stages, reached, result, is_saved, row.fires, row.event)
+        calls = _Calls(stages, done.reached, done.result, done.has_saved, row.fires, row.event)
+        return done.after, calls
 
     def blank(self, operands: tuple[Inputs, Limits, State | None]) -> tuple[State, _Calls]:
         (inputs, limits, state), plan = operands, self.plan

@@ -26,7 +26,7 @@ from .._sweeps.forward import Solved, blank_results, forward_sweep
 from .._sweeps.orders import Request, differentiate_each
 from . import loads
 from .audited_pass import AuditedPass
-from .backends import Load
+from .backends import Load, needs_host
 from .ensembles import EACH, IN_TAPE, in_limits, spread
 from .primal import primal_from
 from .primitive import (
@@ -71,7 +71,7 @@ class Solve(Operation):
         outputs, counters, tape = Solve(self.plan, record)(operands)
         arguments = Arguments(*operands, tape, (direction_of(tangents[0]),), None)
         wanted = Wanted(times=_moves_times(tangents[0]))
-        if _solves_once(self.plan, operands[0]):
+        if not needs_host(self.plan, operands[0]):  # Effects would keep the forward sweep alive.
             tangent, again = SolvingDerivative(self.plan, wanted)(arguments)
             outputs, counters = primal_from((outputs, counters), again)
         else:
@@ -253,7 +253,8 @@ def _programs(plan: Plan, inputs: Inputs, where: Destination) -> Programs:
     """The programs that an audited derivative runs, and runs again on finer steps."""
 
     def record(plan: Plan, *operands: Any) -> Solved:
-        control = dataclasses.replace(plan.control, audits=False)  # Or it would come back here.
+        # An audited solve would come back here.
+        control = dataclasses.replace(plan.control, controls_derivatives=False)
         return Solve(dataclasses.replace(plan, control=control), record=True)(operands)
 
     loop = dataclasses.replace(plan.loop, one_cpu=not where.obstacle)
@@ -263,11 +264,6 @@ def _programs(plan: Plan, inputs: Inputs, where: Destination) -> Programs:
 
 def _moves_times(tangents: Inputs) -> bool:
     return is_perturbed((tangents.t0, tangents.targets))
-
-
-def _solves_once(plan: Plan, inputs: Inputs) -> bool:
-    """Effects would keep the forward sweep alive."""
-    return not (plan.loop.progress or inputs.model.functions.effects)
 
 
 _NO_JACOBIAN = (

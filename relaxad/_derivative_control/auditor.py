@@ -210,7 +210,7 @@ class ErrorAudit(Audit):
         state = self._after(state, inputs, step, row, entry, {})
         if not (plan.events.triggers or plan.saving.size or plan.nodes.size):
             return state
-        is_saved = (done.after.saved > done.before.saved) | (row.live & bool(plan.nodes.size))
+        is_saved = done.has_saved | (row.live & bool(plan.nodes.size))
         return _as_result(state, row.fires | is_saved)
 
     def pull_stages(

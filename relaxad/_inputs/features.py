@@ -27,7 +27,7 @@ NAMED_SAVINGS = {"steps": EachStep}
 
 def step_control(given: Arguments, adaptive: bool) -> StepControl:
     audits = flag("control_derivatives", given.control_derivatives)
-    return AdaptiveSteps(PIController(), audits) if adaptive else StepControl()
+    return AdaptiveSteps(PIController(), controls_derivatives=audits) if adaptive else StepControl()
 
 
 def check_saveat(saveat: Any) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._core.model import Model
-from .._core.vector import Count, Moment, masked, select
+from .._core.vector import Count, Flag, Moment, masked, select
 from .._lowering.control_flow import Postponed, branch, postponed_if, unless
 from .._lowering.values import shared
 from .._methods.stages import Step, has_nonfinite_jacobian
@@ -38,6 +38,11 @@ class Attempt(NamedTuple):
     buffer: Saved | None
     """The buffer of saves, if one was given, with any that the step has written while testing."""
     postponed: Postponed
+
+    @property
+    def has_saved(self) -> Flag:
+        """Whether it has added any save."""
+        return self.after.saved > self.before.saved
 
 
 def attempt(problem: Problem, state: State, buffer: Saved | None = None) -> Attempt:

@@ -44,14 +44,8 @@ class AdaptiveSteps(StepControl):
     """Steps whose error estimate meets the tolerances. Their lengths have no derivative."""
 
     controller: Controller
-    audits: bool
-    """The option `control_derivatives`."""
 
     is_adaptive: ClassVar[bool] = True
-
-    @property
-    def controls_derivatives(self) -> bool:
-        return self.audits
 
     def start(self, problem: Problem) -> AdaptiveState:
         h, grid = _first_length(*problem), problem.limits.grid

@@ -1,6 +1,6 @@
 """What the step asks of the step control, and the answers for fixed steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -16,12 +16,10 @@ from ..verdict import Candidate, Verdict
 class StepControl:
     """Steps of length `dt`. It has no state and no test, and a step that fails ends the solve."""
 
-    is_adaptive: ClassVar[bool] = False
+    controls_derivatives: bool = field(default=False, kw_only=True)
+    """Whether derivatives are held to a tolerance too."""
 
-    @property
-    def controls_derivatives(self) -> bool:
-        """Whether derivatives are held to a tolerance too."""
-        return False
+    is_adaptive: ClassVar[bool] = False
 
     def start(self, problem: Problem) -> Any:
         """The first `State.control`: a pytree of one number for each member."""
