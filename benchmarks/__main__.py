@@ -1,4 +1,4 @@
-"""Benchmark relaxad against its peers: `python -m benchmarks`, from the repository's root."""
+"""Measure every figure of the manual: `python -m benchmarks`, from the repository's root."""
 
 import argparse
 import json
@@ -10,38 +10,46 @@ from pathlib import Path
 
 import jax
 
-from . import (
-    accuracy,
-    backends,
-    compare,
-    derivative_control,
-    doses,
-    ensembles,
-    figures,
-    operations,
-    orbits,
-    output_times,
-    scaling,
-    stiff,
-    work_precision,
-)
-from .systems import long_runs
+from relaxad.experiments._reproduce import STUDIES, reproduce
+
+from . import backends, derivative_control, equal_steps, figures, laws, processor, scaling
+from .races import contest
+from .races.catalogue import RACES
 from .workloads import WORKLOADS
 
-PARTS = (
-    "compare",
-    "backends",
-    "ensembles",
-    "doses",
-    "stiff",
-    "accuracy",
-    "orbits",
-    "derivative-control",
-    "output-times",
-    "operations",
-    "scaling",
-    "work-precision",
-)
+
+def _races(options, rounds):
+    chosen = {name: make for name, make in RACES.items() if make.__name__ in options.races}
+    results = {name: contest.measure(make(), rounds) for name, make in chosen.items()}
+    (options.out / "races.json").write_text(json.dumps(results, indent=1))
+    figures.headline(results, options.out / "headline.png")
+    return contest.report(results)
+
+
+def _equal_steps(options, rounds):
+    works = [WORKLOADS[x](**{"steps": 20} if options.quick else {}) for x in options.workloads]
+    return equal_steps.report({work.name: equal_steps.measure(work, rounds) for work in works})
+
+
+def _paper(options, _):
+    holds = reproduce(list(STUDIES), options.out, options.quick)
+    return f"{'Each' if holds else 'NOT each'} of the paper's claims holds."
+
+
+def _report_of(module):
+    return lambda options, rounds: module.report(options.quick, rounds)
+
+
+PARTS = {
+    "races": _races,
+    "equal-steps": _equal_steps,
+    "processor": _report_of(processor),
+    "derivative-control": _report_of(derivative_control),
+    "scaling": _report_of(scaling),
+    "backends": _report_of(backends),
+    "laws": lambda options, _: laws.report(options.quick),
+    "paper": _paper,
+}
 
 
 def describe_machine(dtype):
@@ -61,10 +69,15 @@ def main():
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--quick", action="store_true", help="short runs that only try the code")
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS, help="parts to run")
+    parser.add_argument("--only", choices=PARTS, nargs="+", help="parts to run; default all")
+    races = [make.__name__ for make in RACES.values()]
+    parser.add_argument("--races", choices=races, nargs="+", default=races)
     parser.add_argument("--workloads", choices=WORKLOADS, nargs="+", default=list(WORKLOADS))
     parser.add_argument("--out", type=Path, default=Path("results"), help="default results")
     options = parser.parse_args()
+    parts = options.only or (PARTS if options.dtype == "float64" else ["equal-steps"])
+    if options.dtype == "float32" and set(parts) != {"equal-steps"}:
+        parser.error("Only `equal-steps` runs in float32. The others need float64 references.")
     # The contenders are checked against each other, which settles both of these.
     warnings.filterwarnings(
         "ignore", "Complex dtype support in Diffrax|Tsit5 has a negative weight"
@@ -76,52 +89,12 @@ def main():
     except RuntimeError as error:
         parser.error(f"JAX finds no {options.device}. Install its build for that device. {error}")
     options.out.mkdir(parents=True, exist_ok=True)
-    rounds, sections, numbers = 3 if options.quick else 21, [], {"machine": machine}
-
-    def add(section):
-        print(section, end="\n\n", flush=True)
-        sections.append(section)
-
-    add(machine)
-    sizes = {"steps": 20} if options.quick else {}
-    works = [WORKLOADS[name](**sizes) for name in options.workloads]
-    if "compare" in options.only:
-        numbers["compare"] = {work.name: compare.measure(work, rounds) for work in works}
-        add(compare.report(numbers["compare"]))
-        figures.comparison(numbers["compare"], machine, options.out / "comparison.png")
-    parts = set(options.only)
-    if options.dtype == "float32" and parts - {"compare", "scaling"}:
-        add("All but `compare` and `scaling` need float64 for their references, and are left out.")
-        parts &= {"scaling"}
-    if "backends" in parts:
-        add(backends.report(options.quick, rounds))
-    if "ensembles" in parts:
-        add(ensembles.report(options.quick, rounds))
-    if "doses" in parts:
-        add(doses.report(options.quick, rounds))
-    if "stiff" in parts:
-        add(stiff.report(options.quick, rounds))
-    if "accuracy" in parts:
-        add(
-            accuracy.report(dict(list(long_runs().items())[: 1 if options.quick else None]), rounds)
-        )
-    if "orbits" in parts:
-        add(orbits.report(options.quick))
-    if "derivative-control" in parts:
-        add(derivative_control.report(options.quick, rounds))
-    if "output-times" in parts:
-        add(output_times.report(options.quick, rounds))
-    if "operations" in parts:
-        add(operations.report())
-    if "scaling" in parts:
-        add(scaling.report(options.quick, rounds))
-    if "work-precision" in parts:
-        numbers["work-precision"] = work_precision.measure(options.quick, rounds)
-        figures.work_precision(
-            numbers["work-precision"], machine, options.out / "work-precision.png"
-        )
-    (options.out / "benchmark.md").write_text("\n\n".join(sections) + "\n")
-    (options.out / "benchmark.json").write_text(json.dumps(numbers, indent=1))
+    sections = [machine]
+    print(machine, flush=True)
+    for part in parts:
+        sections.append(f"## {part}\n\n{PARTS[part](options, 3 if options.quick else 21)}")
+        print(f"\n{sections[-1]}", flush=True)
+        (options.out / "benchmark.md").write_text("\n\n".join(sections) + "\n")
 
 
 if __name__ == "__main__":

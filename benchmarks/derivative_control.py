@@ -8,7 +8,6 @@ from scipy.integrate import solve_ivp
 import relaxad
 from relaxad import problems
 
-from .contenders import TOLERANCES
 from .measure import compiled, difference, interleave, table
 from .workloads import network
 
@@ -45,7 +44,7 @@ def _hard():
 
 def _programs(system, rounds):
     """The gradients without and with control, and then the JVPs."""
-    system = system | TOLERANCES | {"dt": None}
+    system = system | {"rtol": 1e-6, "atol": 1e-8, "dt": None}
     args = jax.tree.map(jnp.asarray, system["args"])
 
     def pair(control):

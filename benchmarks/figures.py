@@ -1,51 +1,54 @@
-"""The benchmark's plots."""
+"""The README's figure: why keep a law, and how fast a gradient is."""
 
+import jax
+import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import NullFormatter
 
-from .compare import over_diffrax
-from .contenders import DECLARED, PROJECTED
+import relaxad
 
-QUANTITIES = {
-    "forward": "forward time",
-    "jvp": "JVP time",
-    "jacfwd": "jacfwd time",
-    "gradient": "gradient time",
-    "compile": "compile time of the gradient",
-    "bytes": "buffers of the gradient",
-}
+from .races.contest import DIFFRAX, ratio, specialist
+
+MARKERS = {"heyoka": "o", "CVODES": "s", "by hand": "^"}
 
 
-def comparison(results, title, path):
-    figure = Figure((13, 6.5), layout="constrained")
-    figure.suptitle(title, fontsize=9)
-    for i, (key, label) in enumerate(QUANTITIES.items()):
-        ax = figure.add_subplot(
-            2, 3, i + 1, title=label, yscale="log", ylabel="over diffrax's best"
-        )
-        for k, (name, scheme) in enumerate({DECLARED: "RRK", PROJECTED: "projection"}.items()):
-            ratios = [over_diffrax(found, name, key) for found in results.values()]
-            places = [j + (k - 0.5) / 3 for j in range(len(results))]
-            ax.bar(places, [x - 1 for x in ratios], 1 / 3, bottom=1, label=scheme)
-        ax.axhline(1, color="k", lw=0.8)
-        ax.set_xticks(range(len(results)), list(results), fontsize=9, rotation=30)
-    figure.axes[0].legend()
-    figure.savefig(path, dpi=90)
+def _orbits(axes):
+    orbit = relaxad.problems.kepler(0.6) | {"t1": 120 * np.pi, "dt": 0.08}
+    for ax, (relaxation, title, colour) in zip(
+        axes,
+        [("none", "RK4", "C1"), ("projection", "RK4 that keeps the energy", "C0")],
+        strict=True,
+    ):
+        sol = relaxad.solve(**orbit, relaxation=relaxation, saveat="steps")
+        ys = sol.ys[: sol.num_steps + 1]
+        drift = np.ptp(jax.vmap(orbit["entropy"], (0, None))(ys, orbit["args"]))
+        ax.plot(ys[:, 0], ys[:, 1], colour, lw=0.3)
+        ax.plot(0, 0, "k*")
+        ax.set_title(f"{title}\nchanges it by {drift:.0e} in 60 orbits", fontsize=10)
+        ax.set_aspect("equal")
+        ax.set_axis_off()
 
 
-def work_precision(results, title, path):
-    figure = Figure((10, 7.5), layout="constrained")
-    figure.suptitle(title, fontsize=9)
-    for i, (name, curves) in enumerate(results.items()):
-        labels = {"xlabel": "gradient time, ms", "ylabel": "relative error of the gradient"}
-        ax = figure.add_subplot(2, 2, i + 1, title=name, **labels)
-        for (label, points), look in zip(curves.items(), ("o-", "s-", "^--", "v--"), strict=True):
-            ax.loglog(
-                [1e3 * seconds for seconds, _ in points], [e for _, e in points], look, label=label
-            )
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
-        ax.grid(alpha=0.25)
-        ax.legend(fontsize=8)
-    figure.savefig(path, dpi=90)
+def _ratios(ax, results):
+    ratios = [ratio(found, DIFFRAX) or np.nan for found in results.values()]
+    ax.barh(range(len(results)), np.subtract(ratios, 1), 0.6, 1, label="diffrax at its best")
+    for peer, marker in MARKERS.items():
+        own = [ratio(x, peer) if specialist(x) == peer else np.nan for x in results.values()]
+        ax.plot(own, range(len(results)), marker, color="k", mfc="w", label=peer)
+    ax.axvline(1, color="k", lw=0.8)
+    ax.set_yticks(range(len(results)), list(results), fontsize=9)
+    ax.set(xscale="log", ylim=(len(results) - 0.4, -0.6))
+    ax.set_xlabel("left of 1, relaxad is faster;  * it also keeps a law")
+    ax.set_xticks([0.01, 0.03, 0.1, 0.3, 1, 3, 10], ["0.01", "0.03", "0.1", "0.3", "1", "3", "10"])
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_title("Time of a gradient over the peer's, at equal error", fontsize=10)
+    ax.grid(axis="x", alpha=0.25)
+    ax.legend(fontsize=9, loc="lower left")
+
+
+def headline(results, path):
+    figure = Figure((10, 5), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(1, 2.3))
+    _orbits(left.subplots(2, sharex=True, sharey=True))
+    _ratios(right.subplots(), results)
+    figure.savefig(path, dpi=100)

@@ -2,21 +2,31 @@
 
 import statistics
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 SHORT_SECONDS = 0.07
+LONGEST_SECONDS = 10
+"""After so long, a comparison that has had three rounds ends."""
 
 
 @dataclass
 class Program:
-    run: object
-    compile_seconds: float
-    temporary_bytes: int
+    function: object
+    compile_seconds: float = 0.0
+    temporary_bytes: int = 0
+    inputs: tuple = ()
     samples: list = field(default_factory=list)
+
+    def run(self):
+        return jax.block_until_ready(self.function(*self.inputs))
+
+    def at(self, *inputs):
+        """The same compiled code, for other inputs."""
+        return replace(self, inputs=inputs, samples=[])
 
     @property
     def seconds(self):
@@ -29,18 +39,20 @@ def compiled(function, *inputs):
     start = time.perf_counter()
     executable = jax.jit(function).lower(*inputs).compile()
     elapsed = time.perf_counter() - start
-    memory = executable.memory_analysis().temp_size_in_bytes
-    return Program(lambda: jax.block_until_ready(executable(*inputs)), elapsed, memory)
+    return Program(executable, elapsed, executable.memory_analysis().temp_size_in_bytes, inputs)
 
 
-def interleave(programs, rounds, warm=False, twice=False):
+def interleave(programs, rounds, twice=False):
     """Run the programs in turn, so that a busy moment hits all of them alike.
 
     With `twice`, a short one is timed on its second call, and so not on what the last left behind.
     """
-    for program in [] if warm else programs:
+    for program in programs:
         program.run()
-    for _ in range(rounds):
+    deadline = time.perf_counter() + LONGEST_SECONDS
+    for done in range(rounds):
+        if done >= 3 and time.perf_counter() > deadline:
+            return
         for program in programs:
             if twice and min(program.samples, default=0) < SHORT_SECONDS:
                 program.run()

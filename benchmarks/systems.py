@@ -1,8 +1,8 @@
 """Hamiltonian systems from the literature, as arguments of `solve`.
 
 The Pleiades problem is from Hairer, Nørsett and Wanner, Solving ODEs I, the logarithmic potential
-from Binney and Tremaine, Galactic Dynamics, and the Hénon-Heiles and Fermi-Pasta-Ulam-Tsingou
-models from Hairer, Lubich and Wanner, Geometric Numerical Integration.
+from Binney and Tremaine, Galactic Dynamics, and the Fermi-Pasta-Ulam-Tsingou chain
+from Hairer, Lubich and Wanner, Geometric Numerical Integration.
 """
 
 import jax
@@ -78,7 +78,7 @@ def orbits():
     }
 
 
-def _chain():
+def chain():
     """Three stiff springs between four soft ones. The coordinates are centres, then lengths."""
 
     def potential(q):
@@ -87,20 +87,3 @@ def _chain():
         return jnp.sum((50 * lengths) ** 2) / 2 + jnp.sum(soft**4) / 4
 
     return _mechanical(_unit_masses, potential, [1, 0, 0, 0.02, 0, 0], [1, 0, 0] * 2, 20.0, 0.0025)
-
-
-def long_runs():
-    """The orbits but the gentlest, and four more."""
-
-    def henon_heiles(q):
-        return jnp.sum(q**2) / 2 + q[1] * (q[0] ** 2 - q[1] ** 2 / 3)
-
-    momenta = [np.sqrt(0.17 + 0.016 / 3), 0.2]
-    planets, ellipse = problems.outer_solar_system(), problems.kepler(0.6)
-    laws = [ellipse.entropy, relaxad.Conserved(lambda y, _: y[0] * y[3] - y[1] * y[2])]
-    return {name: system for name, system in orbits().items() if name != "pendulum, swinging"} | {
-        "the solar system, energy alone": planets | {"entropy": planets.entropy[0]},
-        "Kepler, e = 0.6, two laws": ellipse | {"entropy": laws, "t1": 200.0, "dt": 0.025},
-        "Hénon-Heiles": _mechanical(_unit_masses, henon_heiles, [0, 0.2], momenta, 100.0, 0.1),
-        "FPUT chain": _chain(),
-    }

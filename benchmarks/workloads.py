@@ -1,4 +1,4 @@
-"""The workloads. Each loss is differentiated in the initial state and in the parameters."""
+"""Workloads with fixed steps. Each loss is differentiated in the start and in the parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,28 +23,26 @@ class Workload:
     dt: float
     steps: int
     batched: bool = False
-    saves: int = 0
-    """With any, the steps are adaptive, and `dt` and `steps` only give the interval."""
 
     @property
     def t1(self):
         # Half a step short, so that RRK and plain RK take the same number of steps.
         return (self.steps - 0.5) * self.dt
 
-    @property
-    def times(self):
-        return jnp.linspace(0, self.t1, self.saves + 1)[1:]
-
     def entropy(self, y, args):
         """The same entropy as a plain function."""
         return self.declared(y, args)
+
+    def solver(self, **options):
+        """`final_state(y0, args)` by relaxad."""
+        given = {"t1": self.t1, "dt": self.dt, "entropy": self.declared} | options
+        return lambda y0, args: relaxad.solve(self.f, y0, args=args, **given).y1
 
     def loss(self, final_state):
         """From `final_state(y0, args)` for one member to a loss of `(y0, args)`."""
         solve = jax.vmap(final_state, (0, None)) if self.batched else final_state
         # Uneven weights, because a sum over cells is conserved and has no gradient to speak of.
         weights = jnp.linspace(0.5, 1.5, self.y0.size).reshape(self.y0.shape)
-        weights = jnp.expand_dims(weights, int(self.batched)) if self.saves else weights
         return lambda inputs: jnp.sum(weights * jnp.real(solve(*inputs)) ** 2)
 
     @property
@@ -109,13 +107,6 @@ def matrix(steps=500):
     return Workload("matrix", f, norm, jnp.eye(4) + 0j, strengths, 0.02, steps)
 
 
-def fit(members=32, steps=300):
-    """Lotka-Volterra populations that share their rates, with a save for each of `steps`."""
-    y0 = jax.random.uniform(jax.random.key(0), (members, 2), minval=1.5, maxval=2.5)
-    return _of("fit", problems.lotka_volterra(), steps, y0=y0, batched=True, saves=steps)
-
-
 WORKLOADS = {
-    make.__name__: make
-    for make in (pendulum, pendulums, burgers, network, euler, solar, matrix, fit)
+    make.__name__: make for make in (pendulum, pendulums, burgers, network, euler, solar, matrix)
 }

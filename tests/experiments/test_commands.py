@@ -55,15 +55,14 @@ def test_reproduce_refuses_before_any_work(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.exhaustive
 def test_benchmark_runs(tmp_path):
-    command = ["-m", "benchmarks", "--quick", "--workloads", "pendulum"]
-    command += ["--only", "compare", "backends", "orbits", "derivative-control", "operations"]
+    command = ["-m", "benchmarks", "--quick", "--workloads", "pendulum", "--races", "fit", "--only"]
+    command += ["races", "equal-steps", "processor", "derivative-control", "backends", "laws"]
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, *command, "--out", tmp_path], check=True, cwd=root)
-    assert "over diffrax's best" in (tmp_path / "benchmark.md").read_text()
-    assert "native over XLA" in (tmp_path / "benchmark.md").read_text()
-    assert "pendulum, swinging" in (tmp_path / "benchmark.md").read_text()
-    assert "one RK4 step" in (tmp_path / "benchmark.md").read_text()
-    assert "change of the gradient" in (tmp_path / "benchmark.md").read_text()
+    report = (tmp_path / "benchmark.md").read_text()
+    headers = "over diffrax", "over `scan`", "over C", "change of the gradient", "native over XLA"
+    assert [x for x in (*headers, "pendulum, swinging") if x not in report] == []
+    assert (tmp_path / "headline.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_taylor_test_tells_a_gradient_from_an_improper_one():

@@ -1,0 +1,121 @@
+"""Running a race: each library's fastest way to the goal."""
+
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.flatten_util import ravel_pytree
+
+from ..measure import Program, difference, interleave, table
+from .task import Task, Way
+
+OURS, DIFFRAX = "relaxad", "diffrax"
+
+
+class Race(NamedTuple):
+    task: Task
+    truth: Callable[[], Any]
+    ways: dict[str, list[Way]]
+    """For each library."""
+
+
+class Run(NamedTuple):
+    way: Way
+    setting: float
+    steps: int
+    error: float
+    program: Program
+
+
+def _tried(way, setting, error_of):
+    program = way.program(setting)
+    try:
+        gradient, steps = program.run()
+    except (RuntimeError, ValueError):  # A peer's linear solve may break down at a loose setting.
+        gradient, steps = math.nan, 0
+    return Run(way, float(setting), int(steps), error_of(gradient), program)
+
+
+def _loosest(way, error_of, goal):
+    """The first of three settings in a row that meet the goal, so that luck does not count."""
+    streak = []
+    for setting in way.settings:
+        run = _tried(way, setting, error_of)
+        streak = [*streak, run] if run.error <= goal else []
+        if len(streak) == 3:
+            return streak[0]
+    return None
+
+
+def _finalists(ways, error_of, goal):
+    """The fastest way, and those of its variants that meet the goal too."""
+    runs = [run for way in ways if (run := _loosest(way, error_of, goal))]
+    if not runs:
+        return []
+    interleave([run.program for run in runs], 3, twice=True)
+    best = min(runs, key=lambda run: run.program.seconds)
+    variants = [_tried(way, best.setting, error_of) for way in best.way.variants(best.steps)]
+    return runs + [run for run in variants if run.error <= goal]
+
+
+def measure(race, rounds):
+    """The best run of each library that reaches the goal."""
+    units, exact = ravel_pytree(race.task.units)[0], ravel_pytree(race.truth())[0]
+
+    def error_of(gradient):
+        return difference(units * ravel_pytree(gradient)[0], units * exact)
+
+    runs = {name: _finalists(ways, error_of, race.task.goal) for name, ways in race.ways.items()}
+    if not runs[OURS]:
+        raise SystemExit(f"relaxad does not reach an error of {race.task.goal:g}")
+    programs = [run.program for own in runs.values() for run in own]
+    for program in programs:
+        program.samples.clear()
+    interleave(programs, rounds, twice=True)
+    best = {name: min(own, key=lambda x: x.program.seconds) for name, own in runs.items() if own}
+    jax.clear_caches()
+    return {
+        name: {"way": run.way.label, "setting": run.setting, "steps": run.steps, "error": run.error}
+        | {"seconds": run.program.seconds, "compile": run.program.compile_seconds}
+        for name, run in best.items()
+    }
+
+
+def ratio(found, peer, key="seconds"):
+    """Ours over the peer's, or `None` if that did not run."""
+    return found[OURS][key] / found[peer][key] if peer in found else None
+
+
+def specialist(found):
+    return next((name for name in found if name not in (OURS, DIFFRAX)), None)
+
+
+def mean(results, key="seconds"):
+    """The geometric mean over diffrax, without our best row, so that no one workload carries it."""
+    ratios = sorted(x for found in results.values() if (x := ratio(found, DIFFRAX, key)))
+    return statistics.geometric_mean(ratios[1:] or ratios) if ratios else None
+
+
+def report(results):
+    def shown(x):
+        return "" if x is None else f"{x:#.2g}".rstrip(".")
+
+    def row(name, found):
+        peer = specialist(found)
+        ratios = [ratio(found, x, key) for x in (DIFFRAX, peer) for key in ("seconds", "compile")]
+        own = f"{1e3 * found[OURS]['seconds']:.3g}", f"{found[OURS]['compile']:.1f}"
+        return [name, *own, *map(shown, ratios[:2]), peer or "", *map(shown, ratios[2:])]
+
+    header = ["gradient", "ms", "compile, s", "over diffrax", "compile"]
+    header += ["specialist", "over it", "compile"]
+    means = ["mean", "", "", shown(mean(results)), shown(mean(results, "compile")), "", "", ""]
+    summary = table(header, [*(row(*item) for item in results.items()), means])
+    details = [
+        [name, library, x["way"], f"{x['setting']:.1e}", x["steps"] or "", f"{x['error']:.0e}"]
+        for name, found in results.items()
+        for library, x in found.items()
+    ]
+    header = ["gradient", "library", "its fastest way", "setting", "steps", "error"]
+    return summary + "\n\n" + table(header, details)
