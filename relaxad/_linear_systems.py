@@ -26,7 +26,11 @@ from ._sweeps.tangent import tangent_sweep
 
 
 class TangentSolution(NamedTuple):
-    """The solution of `E'δ = w`, laid out like the sources. Rows past the last step are zero."""
+    """The solution of `E'δ = w`, laid out like the sources. Rows past the last step are zero.
+
+    A stage that serves only the error estimate is left out. With projection, `E'` is that scheme's
+    linearization, and `rho` is zero.
+    """
 
     delta: PyTree
     Delta: PyTree

@@ -30,7 +30,7 @@ class Solution(eqx.Module):
     num_rejected: Int[Array, ""]
     num_root_iterations: Int[Array, ""]
     num_unrelaxed: Int[Array, ""]
-    """The steps that `on_no_root="unrelaxed"` let through."""
+    """The steps that did not keep the laws, as those that `on_no_root="unrelaxed"` let through."""
     gamma_min: Float[Array, ""]
     """The least `γ` of the counted steps. Like every counter, it carries no derivative."""
     gamma_max: Float[Array, ""]
@@ -54,7 +54,13 @@ class Solution(eqx.Module):
         """The state at a time, or at an array of times, of a solve with `dense=True`.
 
         It obeys the laws, and is differentiable in `t` and in all that the solve is. At the time of
-        an event, it is the state after the action.
+        an event, it is the state after the action. With tolerances, the derivative of each call
+        sweeps over the whole solve, so pass all times in one call, or under `vmap`.
+
+        The `f` of a second solve may call it, and derivatives reach the first. A time outside the
+        interval gives NaN there, and a gradient takes time in proportion to the first solve's
+        `max_steps`. That solve's derivative stays on its own steps. If those are far too long, a
+        gradient warns and a JVP is NaN: pass it a `dtmax`, or join the two systems.
 
         Raises:
             ValueError: If a time is outside the interval solved. A traced one is checked at run

@@ -83,6 +83,29 @@ def solve(given: Arguments) -> Solution:
     Warns:
         UserWarning: If `throw` is set and `Solution.num_inflections` is not zero, or a derivative
             misses its tolerance.
+
+    Notes:
+        The default `max_steps` is 1.25 times the interval over `dt`, plus 16 and one for each jump
+        and event. For adaptive steps it is 16,384, or four times what those and `dtmax` need.
+
+        The solve computes in at least float32. Time is kept in the widest float that JAX has
+        enabled, and `f` gets it weakly typed.
+
+        Outside `jit`, each call traces the functions, and reuses a compiled solve if they compute
+        the same. With `saveat="steps"` or `dense`, or under `grad`, there is one program for each
+        power of two of the number of steps. The 64 solves used last stay compiled.
+
+        A sparsity pattern follows slices, pads, rolls, reshapes, convolutions, sums along an axis,
+        `cond`, known indices, and products with matrices. A row of more than 256 entries counts as
+        dense, and so do factors that fill a quarter of the matrix or pass 16 million entries. A
+        matrix with zeros in new places compiles anew.
+
+        A `mass_matrix` is made dense if its indices are traced, or if it is a lineax operator that
+        is neither diagonal nor tridiagonal. A lineax `linear_solver` gets `I - shift M⁻¹J`. Off one
+        CPU, a large sparse one is solved with entry by entry, which will be slow on a GPU. In a DAE
+        with fixed steps, a second derivative in time of the algebraic part is not accurate at a
+        save that falls on `t0`, a jump or an event. At a switch, the state may meet the constraints
+        of either side.
     """
     prepared = prepare(given)
     offer_checks(prepared)

@@ -27,13 +27,20 @@ def test_code_blocks_run(page):
     exec(compile("\n".join(code_of(page)), str(page), "exec"), {})
 
 
+def headings_of(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+def leads_somewhere(page, link):
+    file, _, heading = link.partition("#")
+    target = page.parent / file if file else page
+    return target.exists() and (not heading or heading in headings_of(target))
+
+
 def test_links_lead_somewhere():
-    links = [
-        (page, to) for page in PAGES for to in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    ]
-    assert (
-        links and [(page.name, to) for page, to in links if not (page.parent / to).exists()] == []
-    )
+    links = [(x, to) for x in PAGES for to in re.findall(r"\]\((?!http)([^)]+)", x.read_text())]
+    assert links and [(x.name, to) for x, to in links if not leads_somewhere(x, to)] == []
 
 
 def test_api_page_names_everything_public():

@@ -20,7 +20,7 @@ SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob
 
 def test_imports_point_down_the_table():
     page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
-    cells = re.findall(r"^\| (`.*?) \|", page.split("## Layout")[1].split("\n## ")[0], re.M)
+    cells = re.findall(r"^(`.*?) \|", page.split("## Layout")[1].split("\n## ")[0], re.M)
     level = {name: i for i, cell in enumerate(cells) for name in re.findall(r"`(\w+)", cell)}
     imports = [
         (Path(path.parts[0]).stem, node.module.split(".")[0])
@@ -56,7 +56,7 @@ def test_only_the_lowering_and_a_few_passes_know_of_xla():
     assert importers == {"_binding/backends.py", *passes}
 
 
-@pytest.mark.parametrize("page", ["architecture.md", "backends.md", "scheme.md"])
+@pytest.mark.parametrize("page", ["architecture.md", "paper.md", "scheme.md"])
 def test_files_that_the_docs_name_exist(page):
     root = Path(__file__).parents[1]
     files = [f"/{path}" for path in (*SOURCES, *root.glob("tests/**/*.py"))]

@@ -1,4 +1,15 @@
-"""From a sweep over member axes to one member's sweep, which the native back end runs for all."""
+"""From a sweep over member axes to one member's sweep, which the native back end runs for all.
+
+Each operation says in its `Load` where the member axes of its operands and results are. Each
+number that a member's input reaches then becomes a vector, with one member in each lane.
+
+- A block of lanes runs by itself. Its members share their loop tests and the row of the tape.
+- Each lane has its own cotangent of a shared parameter. So a NaN stays in its lane, and each member
+  is audited as if it were alone. The sum comes last.
+- The tape keeps its layout. A block records in scratch memory, and copies the rows that it used.
+- A member with a large state takes the lanes for its own entries, and is a block of one.
+  Directions of `jacfwd` and times of `evaluate` are axes within a member.
+"""
 
 import dataclasses
 import math

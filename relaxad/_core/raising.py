@@ -1,6 +1,10 @@
 """Turning a failed solve into an exception, and an unreliable one into a warning.
 
 That happens at once or from inside a compiled program.
+
+This holds the only host callback of a solve without `progress`, behind a condition. JAX's own
+callback adds about 70 µs to each call of a program that was compiled ahead of time, and keeps any
+program out of the persistent cache. So a short program with native code calls `call_host` instead.
 """
 
 import functools

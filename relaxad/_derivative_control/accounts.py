@@ -1,4 +1,4 @@
-"""Keeping account of a derivative's errors, step by step. `docs/scheme.md` explains the rules.
+"""Keeping account of a derivative's errors, step by step. `docs/scheme.md` has the outline.
 
 A derivative is linear in its direction, so no absolute tolerance suits it. Each *quantity* is
 compared with its own size and with nothing else, so no unit matters. A quantity is an entry of a

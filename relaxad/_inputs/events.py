@@ -30,7 +30,17 @@ class Event(eqx.Module):
             order of the solve. 0 fires at both.
         action: `action(t, y, args)` gives the state to go on from. Without one, the solve ends.
         eager: Whether it also fires while its condition is already past zero in that direction:
-            at `t0`, and after any action, its own included.
+            at `t0`, and after any action, its own included. At zero, the condition's rate decides.
+            Such a firing has the time of its cause, and that time's derivative.
+
+    A condition needs a gradient, even in a plain solve. It, `f` and the laws need be finite only up
+    to the event. After an action, the laws and fixed steps start afresh. To tell several dips apart
+    that lie close together, give each its own event. To see each of several final events that fire
+    together, pass a `max_events` with room for them.
+
+    Write a switch in `f` with a comparison, `sign`, rounding or `v / abs(v)`, which is how relaxad
+    knows of it. The conditions are then checked at each stage, which takes time. The event must
+    fire in each direction in which the solution crosses.
     """
 
     condition: Callable[[Any, Any, Any], ArrayLike] | Times
@@ -48,7 +58,8 @@ class Event(eqx.Module):
 
         Args:
             times: In any order. Repeated ones fire in the order given, and `inf` pads. They may be
-                traced, and are differentiable.
+                traced, and are differentiable: at `t0`, as if moving into the interval. `f` must
+                be finite before each action too, even at `t0`.
             action: `action(t, y, args, index)` gives the state to go on from. `index` is the
                 time's position in `times`. Without one, the solve ends at the first time.
         """

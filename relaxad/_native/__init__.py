@@ -1,1 +1,36 @@
-"""A compiler from a jaxpr to machine code for this CPU. It knows nothing of ODEs."""
+"""A compiler from a jaxpr to machine code for this CPU. It knows nothing of ODEs.
+
+`_binding/backends.py` traces a sweep without XLA's tuning, and hands it to `natively`. If anything
+in here raises `Unsupported`, XLA gets the sweep instead.
+
+| files | job |
+|---|---|
+| `compiler`, `entry`, `destination` | the way in: from a function to one call in JAX's program |
+| `ensembles`, `lanes`, `threads` | members in blocks; which values differ between them; threads |
+| `equations`, `control`, `calls` | walk the jaxpr; loops and branches; inner programs |
+| `rules/` | one rule for each other primitive |
+| `arrays`, `building` | an array is a strided view, of scalars if it is small, else of memory |
+| `fusion`, `loops`, `outer_products` | operations on large arrays wait, and share their loops |
+| `memory`, `scratch` | loads and stores; blocks that do not live together share a place |
+| `scalars`, `packs`, `flow`, `code` | arithmetic, SIMD and loops that write LLVM's text |
+| `mathematics`, `series`, `library` | functions of scalars: by formula, series or library |
+| `fourier`, `sparse_products` | FFTs; products with BCOO and BCSR matrices |
+| `kernels` | primitives written as scalar loops, such as the sparse LU |
+| `cost` | the size of a jaxpr, which decides on inlining and on the back end |
+| `machine`, `ffi`, `abi` | llvmlite; the targets that XLA calls; its call frame |
+
+Four rules keep it right:
+
+- A call carries its program, so the persistent cache cannot pair it with the wrong code.
+- Only the last holder of a block of memory overwrites it. Any other makes a copy.
+- No liberty is taken with floats. NaN, infinities and signed zeros act as in XLA, and indices
+  clamp as there. A product fuses with a sum only where a rule asks for it.
+- What is unknown is refused: a primitive, a dtype, a parameter that a later JAX adds, or a result
+  of another type than JAX expects.
+
+A long `f` and each of its derivatives are written once, and called by every stage. For the solar
+system's gradient, inlining them saves up to a tenth but doubles the time to compile, and passing
+residuals from `f` to its pull loses a tenth. These gain under a twentieth: fusing products with
+sums, LLVM's second level of code generation, and its small code model. Loops do not block for the
+cache and use one thread, which is why XLA wins on large products and very large arrays.
+"""

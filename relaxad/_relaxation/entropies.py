@@ -13,7 +13,8 @@ class Conserved(eqx.Module):
     """Declares that `f` conserves `entropy`: `∇η·f = 0`, for every state and parameter.
 
     The solve then skips the entropy production, and its derivatives skip the Hessian products.
-    Each step checks the declaration at its first stage.
+    Each step checks the declaration at its first stage, but only at the parameters in use. A leak
+    below 4e-11 of the terms of `∇η·f` is not noticed, or 2e-5 in float32.
     """
 
     entropy: Callable[[Any, Any], Float[Array, ""]]

@@ -2,6 +2,18 @@
 
 So a step is first tried in a `Mode` without tests. A step that a mode cannot finish is *postponed*:
 it does nothing, and the next mode takes it.
+
+With fixed explicit steps, a sweep takes 12 steps between tests, in the fastest mode that serves.
+`_gpu_modes` in `_binding/backends.py` lists them. Other solves test for their end once in four.
+
+| mode | RRK | projection |
+|---|---|---|
+| speculative | one gradient, and three values | four updates on values |
+| predicated | three bracketed updates, with quadrature | only in the adjoint |
+| branching | as on a CPU | as on a CPU |
+
+Every verdict is the same in each, so a loop or a branch inside such a step must be one of the
+constructs of `_lowering/`. `tests/lowering/test_gpu_path.py` counts the tests on a CPU.
 """
 
 import enum

@@ -80,9 +80,9 @@ def test_radau_s_estimate_has_order_three_and_shares_its_real_eigenvalue():
 def test_the_manual_states_each_method_rightly(name):
     page = (Path(__file__).parents[2] / "docs" / "methods.md").read_text()
     order, embedded_order, nonnegative = EXPECTED[name]
-    sign = "≥ 0" if nonnegative else "some < 0"
+    sign = "≥0" if nonnegative else "mixed"
     adaptive = "yes" if embedded_order or METHODS[name] in PAIRS else "no"
-    assert f"| `{name}` | {order} | {len(METHODS[name].b)} | {sign} | {adaptive} |" in page
+    assert f"\n`{name}` | {order} | {len(METHODS[name].b)} | {sign} | {adaptive} |" in page
 
 
 @pytest.mark.parametrize("name", ["DIRK3", "ESDIRK4", "Radau5", "KenCarp3"])
