@@ -38,9 +38,10 @@ def pull_with_error(
     assert schedule.error_weights is not None
     weights = zip(schedule.error_weights, schedule.b, strict=True)
     slopes = [combine(pair, [h * lam, h * earlier]) for pair in weights]
-    errors, rest = Seeds([None] * len(slopes), slopes), schedule.blocks[len(blocks) :]
+    errors, rest = Seeds([None] * len(slopes), slopes), schedule.tested_blocks[len(blocks) :]
     last = pull(rest, errors) if rest else Pulled([], [], {})
-    errors.values[blocks[-1].stages.stop :] = last.values
+    first = blocks[-1].stages.stop
+    errors.values[first : first + len(last.values)] = last.values
 
     through_blocks = functools.partial(pull, blocks)
     pays = schedule.implicit or prefers_one_batch(lam)

@@ -110,12 +110,14 @@ def _with_stage(schedule: Schedule, bends: np.ndarray, node: float) -> Schedule:
     assert schedule.error_weights is not None
     bend = (2 * node - 1) ** np.arange(len(bends)) @ bends
     row, count = node * (np.array(schedule.b) + (1 - node) * bend), len(schedule.b)
+    block = Block(range(count, count + 1), None)
     return replace(
         schedule,
         matrices=(tuple((*x, 0.0) for x in (*schedule.matrices[0], row.tolist())),),
         b=(*schedule.b, 0.0),
         c=(*schedule.c, node),
-        blocks=(*schedule.blocks, Block(range(count, count + 1), None)),
+        blocks=(*schedule.blocks, block),
+        extension_blocks=(*schedule.extension_blocks, block),
         error_weights=(*schedule.error_weights, 0.0),
     )
 

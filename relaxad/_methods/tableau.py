@@ -122,6 +122,13 @@ class Schedule:
     """The error estimate of a step is `O(h^error_order)`."""
     bends: Matrix = ()
     """The weights of a continuous extension, if the solve has one. See `extension.py`."""
+    extension_blocks: tuple[Block, ...] = ()
+    """The last of the `blocks`, which serve only the bends."""
+
+    @property
+    def tested_blocks(self) -> tuple[Block, ...]:
+        """The blocks that the new state or its error estimate depends on."""
+        return self.blocks[: len(self.blocks) - len(self.extension_blocks)]
 
     @property
     def step_stages(self) -> int:

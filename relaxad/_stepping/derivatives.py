@@ -8,7 +8,7 @@ import jax
 
 from .._core.model import Model, Varied
 from .._core.vector import Moment, Scalar, Vector, add, sum_of, zeros_like
-from .._lowering.control_flow import if_any
+from .._lowering.control_flow import branch, if_any
 from .._methods.stage_derivatives import (
     Pull,
     Pulled,
@@ -166,9 +166,11 @@ def adjoint_step(
     own = plan.correction.pull(model, step, row.record, Pushed(lam, gamma_bar, rho_bar), at.varied)
 
     pull = functools.partial(pull_stages, model, plan.linear_solver, stages, varied=at.varied)
-    blocks = plan.schedule.blocks if plan.saving.interpolates else plan.schedule.step_blocks
-    seeds = Seeds.of(stages, own, bar.stages)
+    blocks = plan.schedule.tested_blocks if plan.saving.interpolates else plan.schedule.step_blocks
+    extension, seeds = _through_extension(at, pull, Seeds.of(stages, own, bar.stages))
     (lambdas, t_bars, p_bar), error = through_stages(pull, blocks, seeds)
+    lambdas, t_bars = lambdas + extension.values, t_bars + extension.times
+    p_bar = sum_of(p_bar, extension.parameters or None)
 
     def from_state() -> Scalar:
         return own.h() + through_offsets(stages, lambdas)
@@ -180,3 +182,16 @@ def adjoint_step(
     h_bar += sum(c * t_bar for c, t_bar in zip(nodes, t_bars, strict=False))
     tau, lam = sum_of(Moment(tau + sum(t_bars), add(own.y, *lambdas)), bar.start)
     return Adjoint(lam, tau, h_bar, sum_of(p_bar, own.parameters), lambdas, error)
+
+
+def _through_extension(at: Replay, pull: Pull, seeds: Seeds) -> tuple[Pulled, Seeds]:
+    """Pull the stages that serve only the saves within a step, and seed the others with that.
+
+    A step without saves skips them, and the audit never sees them.
+    """
+    blocks = at.problem.plan.schedule.extension_blocks
+    if not blocks or at.row.saves is None:
+        return Pulled([], [], {}), seeds
+    pull_them = jax.jit(lambda: pull(blocks, seeds), inline=True)  # So that it is traced once.
+    pulled = branch(at.row.saves > 0, pull_them, zeros_like(jax.eval_shape(pull_them)))
+    return pulled, seeds._replace(values=[*seeds.values[: -len(pulled.values)], *pulled.values])
