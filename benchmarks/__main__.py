@@ -20,8 +20,10 @@ from .workloads import WORKLOADS
 
 def _races(options, rounds):
     chosen = {name: make for name, make in RACES.items() if make.__name__ in options.races}
-    results = {name: contest.measure(make(), rounds) for name, make in chosen.items()}
-    (options.out / "races.json").write_text(json.dumps(results, indent=1))
+    results = {}
+    for name, make in chosen.items():
+        results[name] = contest.measure(make(), rounds)
+        (options.out / "races.json").write_text(json.dumps(results, indent=1))
     figures.headline(results, options.out / "headline.png")
     return contest.report(results)
 

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from ..measure import Program, difference, interleave, table
 from .task import Task, Way
 
-OURS, DIFFRAX = "relaxad", "diffrax"
+OURS, UNCHECKED, DIFFRAX = "relaxad", "relaxad, unchecked", "diffrax"
 
 
 class Race(NamedTuple):
@@ -67,7 +67,8 @@ def measure(race, rounds):
     def error_of(gradient):
         return difference(units * ravel_pytree(gradient)[0], units * exact)
 
-    runs = {name: _finalists(ways, error_of, race.task.goal) for name, ways in race.ways.items()}
+    entries = race.ways | {UNCHECKED: [way.unchecked or way for way in race.ways[OURS]]}
+    runs = {name: _finalists(ways, error_of, race.task.goal) for name, ways in entries.items()}
     if not runs[OURS]:
         raise SystemExit(f"relaxad does not reach an error of {race.task.goal:g}")
     programs = [run.program for own in runs.values() for run in own]
@@ -83,34 +84,36 @@ def measure(race, rounds):
     }
 
 
-def ratio(found, peer, key="seconds"):
-    """Ours over the peer's, or `None` if that did not run."""
-    return found[OURS][key] / found[peer][key] if peer in found else None
+def ratio(found, peer, key="seconds", own=OURS):
+    """Ours over the peer's, or `None` if either did not run."""
+    return found[own][key] / found[peer][key] if {own, peer} <= found.keys() else None
 
 
 def specialist(found):
-    return next((name for name in found if name not in (OURS, DIFFRAX)), None)
+    return next((name for name in found if name not in (OURS, UNCHECKED, DIFFRAX)), None)
 
 
-def mean(results, key="seconds"):
+def mean(results, *column):
     """The geometric mean over diffrax, without our best row, so that no one workload carries it."""
-    ratios = sorted(x for found in results.values() if (x := ratio(found, DIFFRAX, key)))
+    ratios = sorted(x for found in results.values() if (x := ratio(found, DIFFRAX, *column)))
     return statistics.geometric_mean(ratios[1:] or ratios) if ratios else None
 
 
 def report(results):
+    columns = [("seconds", OURS), ("seconds", UNCHECKED), ("compile", OURS)]
+
     def shown(x):
         return "" if x is None else f"{x:#.2g}".rstrip(".")
 
     def row(name, found):
-        peer = specialist(found)
-        ratios = [ratio(found, x, key) for x in (DIFFRAX, peer) for key in ("seconds", "compile")]
         own = f"{1e3 * found[OURS]['seconds']:.3g}", f"{found[OURS]['compile']:.1f}"
-        return [name, *own, *map(shown, ratios[:2]), peer or "", *map(shown, ratios[2:])]
+        ratios, peer = (ratio(found, DIFFRAX, *column) for column in columns), specialist(found)
+        special = (ratio(found, peer, key) for key in ("seconds", "compile"))
+        return [name, *own, *map(shown, ratios), peer or "", *map(shown, special)]
 
-    header = ["gradient", "ms", "compile, s", "over diffrax", "compile"]
+    header = ["gradient", "ms", "compile, s", "over diffrax", "unchecked", "compile"]
     header += ["specialist", "over it", "compile"]
-    means = ["mean", "", "", shown(mean(results)), shown(mean(results, "compile")), "", "", ""]
+    means = ["mean", "", "", *(shown(mean(results, *column)) for column in columns), "", "", ""]
     summary = table(header, [*(row(*item) for item in results.items()), means])
     details = [
         [name, library, x["way"], f"{x['setting']:.1e}", x["steps"] or "", f"{x['error']:.0e}"]

@@ -195,7 +195,8 @@ def chain():
         centres, lengths = y[:3], y[3:6]
         left = [c - x for c, x in zip(centres, lengths, strict=True)] + [0.0]
         right = [0.0] + [c + x for c, x in zip(centres, lengths, strict=True)]
-        soft = [(a - b) ** 3 for a, b in zip(left, right, strict=True)]
+        # heyoka's series of a power divides by its base, which starts at zero.
+        soft = [(a - b) ** 2 * (a - b) for a, b in zip(left, right, strict=True)]
         stiff = [soft[i] + soft[i + 1] - 2500 * lengths[i] for i in range(3)]
         return [*y[6:], *(soft[i + 1] - soft[i] for i in range(3)), *stiff]
 

@@ -28,7 +28,11 @@ def by_relaxad(task, method, adaptive=True, more=lambda args: {}):
         return jnp.where(sol.success, 1, jnp.nan).astype(ys.dtype) * ys, sol.num_steps
 
     label, settings = _steps(task, adaptive)
-    return Way(method + label, settings, task.by_jax(states))
+    way = Way(method + label, settings, task.by_jax(states))
+    if not adaptive or "control_derivatives" in task.options:
+        return way
+    unchecked = replace(task, options=task.options | {"control_derivatives": False})
+    return way._replace(unchecked=by_relaxad(unchecked, method, more=more))
 
 
 def _steps(task, adaptive):

@@ -21,6 +21,8 @@ class Way(NamedTuple):
     program: Callable[[float], Program]
     variants: Callable[[int], list["Way"]] = lambda steps: []
     """Other ways to the same gradient, once the number of steps is known."""
+    unchecked: "Way | None" = None
+    """The same way with `control_derivatives=False`, if that is another."""
 
 
 @dataclass(frozen=True)
