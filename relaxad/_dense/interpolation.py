@@ -81,7 +81,7 @@ class _Sampled(NamedTuple):
     def finished(self, plan: Plan, system: System, t: Scalar) -> tuple[Vector, Flag]:
         if self.law is None:
             return self.y, self.finite
-        y, kept = onto_level(system, self.y, *self.law, isinstance(plan.correction, Projector))
+        y, kept, _ = onto_level(system, self.y, *self.law, isinstance(plan.correction, Projector))
         return y, self.finite & kept
 
 
@@ -106,7 +106,9 @@ class _Retaken(NamedTuple):
         return of_steps(self, step)
 
     def finished(self, plan: Plan, system: System, t: Scalar) -> tuple[Vector, Flag]:
-        y, kept = self.curve.at(plan, system.model, jnp.where(self.finite, t, self.curve.start.t))
+        y, kept, _ = self.curve.at(
+            plan, system.model, jnp.where(self.finite, t, self.curve.start.t)
+        )
         return y, self.finite & kept
 
 

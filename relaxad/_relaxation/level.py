@@ -99,10 +99,21 @@ def _across(
     return add(*parts), sum((per_unit * x * x for x in level.rates), jnp.zeros_like(per_unit))
 
 
-def onto_level(
-    system: System, y: Vector, level: Level, gain: Scalar, by_entry: bool
-) -> tuple[Vector, Flag]:
-    """The corrected state, and whether it keeps the law.
+def _unit(gradient: Vector, level: Level) -> Scalar:
+    """In this unit nothing is squared out of the range of float32."""
+    return abs(gradient).dot(add(*map(abs, level.bends))) + sum(map(abs, level.rates))
+
+
+class Landed(NamedTuple):
+    y: Vector
+    kept: Flag
+    """Whether it keeps the law."""
+    shift: Scalar | None
+    """`β`, or zero if the state was left as it is."""
+
+
+def onto_level(system: System, y: Vector, level: Level, gain: Scalar, by_entry: bool) -> Landed:
+    """Search for the corrected state.
 
     It moves along the step's bends, which keeps every linear invariant as RRK does, or `by_entry`
     as projection does.
@@ -113,9 +124,7 @@ def onto_level(
     noise = roundoff.EPS(y) * (abs(value) + abs(gradient).dot(abs(here)))
     noise += jnp.where(jnp.isfinite(grain) & ~fixed.noisy, grain, 0)
     noise = roundoff.RESIDUAL_NOISE.factor * noise + roundoff.underflow(y)
-    # In this unit nothing is squared out of the range of float32.
-    changing = sum(map(abs, fixed.rates))
-    unit = abs(gradient).dot(add(*map(abs, fixed.bends))) + changing
+    changing, unit = sum(map(abs, fixed.rates)), _unit(gradient, fixed)
     per_unit = reciprocal(unit)
     direction, give = _across(gradient, fixed, per_unit, by_entry)
 
@@ -141,37 +150,39 @@ def onto_level(
         <= roundoff.HARMLESS.factor * noise + roundoff.LAST_RESIDUAL(y) * fixed.span * unit
     )
     active &= kept
-    found = _Found(here + masked(active, beta * direction), masked(active, beta), per_unit, active)
+    found = here + masked(active, beta * direction), masked(active, beta)
     # If `f` does not conserve the law, there is none to keep.
     kept |= changing > roundoff.LAST_RESIDUAL(y) * unit
-    return _moved(by_entry, found, system, y, level, gain), kept
+    return Landed(_moved(by_entry, found, system, y, level, gain), kept, found[1])
 
 
-class _Found(NamedTuple):
-    y: Vector
-    beta: Scalar
-    per_unit: Scalar
-    active: Flag
+def shifted(
+    system: System, y: Vector, level: Level, gain: Scalar, by_entry: bool, shift: Scalar
+) -> Landed:
+    """`onto_level` once its `shift` is known, with the derivative that its equation implies."""
+    shift, active = jax.lax.stop_gradient(shift), shift != 0
+    # What is not corrected must not reach a derivative, where the law may have none.
+    safe = shared(select(active, y, level.origin))
+    gradient = shared(system.gradient(safe))
+    per_unit = reciprocal(_unit(*jax.lax.stop_gradient((gradient, level))))
+    direction, give = shared(_across(gradient, level, per_unit, by_entry))
+    direction = masked(active, direction)
+    equation = _Equation(system, safe, direction, give, level.start, gain, active)
+    root = shared(implicit_function(_residual, _solve, shift, equation))
+    return Landed(y + masked(active, root * direction), jnp.ones_like(active), shift)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _moved(by_entry: bool, found: _Found, *given: Any) -> Vector:
-    """The state that was found, with the derivative that its equation implies."""
-    return found.y
+def _moved(by_entry: bool, found: tuple[Vector, Scalar], *given: Any) -> Vector:
+    """The state that was found, with the derivative of `shifted`."""
+    return found[0]
 
 
 def _moved_jvp(by_entry: bool, values: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    (_, beta, per_unit, active), *given = values
+    (_, shift), *given = values
 
     def smoothly(system: System, y: Vector, level: Level, gain: Scalar) -> Vector:
-        # What is not corrected must not reach a derivative, where the law may have none.
-        safe = shared(select(active, y, level.origin))
-        gradient = shared(system.gradient(safe))
-        direction, give = shared(_across(gradient, level, per_unit, by_entry))
-        direction = masked(active, direction)
-        equation = _Equation(system, safe, direction, give, level.start, gain, active)
-        root = shared(implicit_function(_residual, _solve, beta, equation))
-        return y + masked(active, root * direction)
+        return shifted(system, y, level, gain, by_entry, shift).y
 
     changes = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, tangents[1:])
     change = eqx.filter_jvp(smoothly, tuple(given), tuple(changes))[1]

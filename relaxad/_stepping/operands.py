@@ -151,6 +151,8 @@ class Saved(NamedTuple):
     y: Vector
     t: Scalar
     gamma: Scalar
+    shift: Scalar | None = None
+    """How far an interpolated state was moved onto its law. It is kept only for the tape."""
 
 
 class Outputs(NamedTuple):

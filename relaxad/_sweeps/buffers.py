@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.members import take
-from .._core.vector import Count, Flag, Moment, Vector
+from .._core.vector import Count, Flag, Moment, Scalar, Vector
 from .._lowering.members import anyone
 from .._stepping.attempt import Attempt
 from .._stepping.derivatives import Tangent
@@ -33,6 +33,17 @@ class Buffers(NamedTuple):
             plan.events.first_buffer(first),
             plan.nodes.first_buffer(inputs.model, first),
         )
+
+    def for_tape(self, problem: Problem) -> "Buffers":
+        """With room for the saves' shifts, if the adjoint needs any."""
+        if self.saved is None or not problem.plan.saving.has_shifts(problem):
+            return self
+        return self._replace(saved=self.saved._replace(shift=jnp.zeros_like(self.saved.gamma)))
+
+    def without_shifts(self) -> tuple["Buffers", Scalar | None]:
+        if self.saved is None:
+            return self, None
+        return self._replace(saved=self.saved._replace(shift=None)), self.saved.shift
 
     @classmethod
     def push_start(cls, plan: Plan, inputs: Inputs, direction: Direction) -> "Buffers":
@@ -111,7 +122,7 @@ def _last_nonzero(buffer: Saved | Moment | None, count: Count, order: Count | No
 
     def is_unused(index: Count) -> Flag:
         entry = take(buffer, entry_of(order, index)) or ()
-        sizes = (x.max_norm() if isinstance(x, Vector) else x for x in entry)
+        sizes = (x.max_norm() if isinstance(x, Vector) else x for x in entry[:3])
         return functools.reduce(operator.and_, (size == 0 for size in sizes), index >= 0)
 
     if buffer is None:

@@ -33,17 +33,28 @@ def forward_sweep(problem: Problem, record: bool) -> Solved:
             recording = taping.record(plan, recording, state.y, done.row)
         return _Carry(done.after, buffers.written(problem, done), recording), done.postponed
 
-    empty = taping.start(problem) if record else None
-    state, buffers, recording = plan.loop.run(
+    last = plan.loop.run(
         "solve",
         advance,
-        _Carry(first_state(problem), Buffers.start(plan, inputs), empty),
+        _first_carry(problem, first_state(problem), record),
         unfinished=lambda carry: anyone(carry.state.running),
         fraction_done=lambda carry: carry.state.fraction_done(inputs),
         scalars=lambda carry: carry.state.scalars,
     )
-    tape = None if recording is None else taping.finish(plan, recording, state.counters)
-    return Outputs(state.y, state.clock.t, *buffers), state.counters, tape
+    return _results(plan, last, last.state.counters)
+
+
+def _first_carry(problem: Problem, state: State, record: bool) -> _Carry:
+    buffers = Buffers.start(problem.plan, problem.inputs)
+    if not record:
+        return _Carry(state, buffers, None)
+    return _Carry(state, buffers.for_tape(problem), taping.start(problem))
+
+
+def _results(plan: Plan, carry: _Carry, counters: Counters) -> Solved:
+    (state, _, recording), (buffers, shifts) = carry, carry.buffers.without_shifts()
+    tape = None if recording is None else taping.finish(plan, recording, counters, shifts)
+    return Outputs(state.y, state.clock.t, *buffers), counters, tape
 
 
 def first_state(problem: Problem) -> State:
@@ -56,6 +67,5 @@ def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
 
 def blank_results(problem: Problem, record: bool) -> Solved:
     """Arrays of the types that `forward_sweep` returns."""
-    plan, counters = problem.plan, zeros_like(State.start(problem).counters)
-    tape = taping.finish(plan, taping.start(problem), counters) if record else None
-    return initial_outputs(plan, problem.inputs), counters, tape
+    state = State.start(problem)
+    return _results(problem.plan, _first_carry(problem, state, record), zeros_like(state.counters))

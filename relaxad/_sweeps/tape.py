@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core.members import put, repeated, take
-from .._core.vector import Count, Flag, Vector
+from .._core.vector import Count, Flag, Scalar, Vector
 from .._lowering.members import anyone
 from .._lowering.values import stacked
 from .._relaxation.correction import Record
@@ -35,6 +35,8 @@ class Tape(NamedTuple):
     solved: Flag
     events: EventLog | None
     nodes: Count | None
+    shifts: Scalar | None
+    """One for each interpolated save, so that the adjoint need not search for it again."""
 
 
 class Recording(NamedTuple):
@@ -130,12 +132,12 @@ def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
     return Recording(*buffers, so_far.length + anyone(row.live))
 
 
-def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:
+def finish(plan: Plan, recording: Recording, counters: Counters, shifts: Scalar | None) -> Tape:
     length = jnp.zeros_like(counters.saved) + recording.length
     saved_any = counters.saved > int(plan.saving.saves_start)
     stepped = (counters.steps > 0) | (counters.status == 0) | saved_any
     ending = counters.saved, stepped, counters.status == 0, counters.events, counters.nodes
-    return Tape(recording.scalars, recording.states, length, *ending)
+    return Tape(recording.scalars, recording.states, length, *ending, shifts)
 
 
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:

@@ -56,6 +56,10 @@ class Saving:
     def function(self) -> SaveFunction:
         return SaveFunction(self.has_function)
 
+    def has_shifts(self, problem: Problem) -> bool:
+        """Whether the tape keeps how far each save was moved onto the law."""
+        return False
+
     def start(self, zero: Count) -> Any:
         """The count at the start."""
         return zero + self.saves_start

@@ -1,7 +1,7 @@
 """The save times that an adaptive step passes: which they are, and their error test."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,12 @@ def entry_of(order: Count | None, index: Count) -> Count:
     return index if order is None else take(order, index)
 
 
+def put_save(problem: Problem, buffer: Saved | None, index: Count, saved: Saved) -> Any:
+    if buffer is not None and buffer.shift is None:
+        saved = saved._replace(shift=None)
+    return put(buffer, entry_of(problem.limits.order, index), saved)
+
+
 class _Passed(NamedTuple):
     saved: Count
     due: Flag
@@ -71,7 +77,7 @@ def with_saves(
         def one(so_far: _Passed) -> _Passed:
             index, due, error, buffer = so_far
             t = save_time(problem, index, due, place.t, tried.end.t)
-            y, kept = curve.at(plan, inputs.model, t)
+            y, kept, shift = curve.at(plan, inputs.model, t)
             if is_tested:
                 own = _squared_error(plan, inputs, tried, place, curve, weights, Moment(t, y))
                 # A NaN stays, since nothing is larger.
@@ -79,7 +85,7 @@ def with_saves(
                 error = jnp.where(is_worse, jnp.where(kept, own, jnp.inf), error)
             if buffer is not None:
                 gamma = jnp.where(kept, tried.corrected.record.gamma, jnp.nan)
-                buffer = put(buffer, entry_of(limits.order, index), Saved(y, t, gamma))
+                buffer = put_save(problem, buffer, index, Saved(y, t, gamma, shift))
             return _Passed(index + due, due & is_due(index + due), error, buffer)
 
         return jax.lax.while_loop(lambda so_far: anyone(so_far.due), one, start)

@@ -27,7 +27,7 @@ from ..._core.vector import (
 from ..._methods.constraints import consistent
 from ..._methods.stages import Stages, Step
 from ..._methods.tableau import Schedule
-from ..._relaxation.level import Level, level_of, onto_level
+from ..._relaxation.level import Landed, Level, level_of, onto_level, shifted
 from ..._relaxation.projection.laws import gradients_at, values_at
 from ..._relaxation.projection.partials import implied_move
 from ..._relaxation.projection.projector import Projector
@@ -109,9 +109,11 @@ class _OneLaw(NamedTuple):
         change, *rates = (Vector((x,), (0,)) for x in (change, *rates))
         return cls(Polynomial.of(plan.schedule, rates, knots.span, change), level)
 
-    def onto(self, plan: Plan, model: Model, step: Step, gain: Vector) -> tuple[Vector, Flag]:
-        by_entry = isinstance(plan.correction, Projector)
-        return onto_level(model, step.end, self.level, gain.leaves[0], by_entry)
+    def onto(
+        self, plan: Plan, model: Model, step: Step, gain: Vector, shift: Scalar | None
+    ) -> Landed:
+        given = model, step.end, self.level, gain.leaves[0], isinstance(plan.correction, Projector)
+        return onto_level(*given) if shift is None else shifted(*given, shift)
 
 
 class _SeveralLaws(NamedTuple):
@@ -126,13 +128,15 @@ class _SeveralLaws(NamedTuple):
         change, *rates = (Vector((jnp.moveaxis(x, 0, -1),), (1,)) for x in (change, *rates))
         return cls(Polynomial.of(plan.schedule, rates, knots.span, change), knots.slopes)
 
-    def onto(self, plan: Plan, model: Model, step: Step, gain: Vector) -> tuple[Vector, Flag]:
+    def onto(
+        self, plan: Plan, model: Model, step: Step, gain: Vector, shift: Scalar | None
+    ) -> Landed:
         assert isinstance(plan.correction, Projector)
         laws, wanted = plan.correction.laws, jnp.moveaxis(gain.leaves[0], -1, 0)
         step = step._replace(stages=dataclasses.replace(step.stages, parts=[self.slopes]))
         found = find_projection(laws, model, step, step.stages.converged, wanted)[0]
         move = implied_move(laws, model, step, found.move, found.multipliers, wanted)[0]
-        return step.stages.y + move, found.kept | found.close
+        return Landed(step.stages.y + move, found.kept | found.close, None)
 
 
 class Interpolant(NamedTuple):
@@ -157,8 +161,8 @@ class Interpolant(NamedTuple):
         theta = elapsed * self.per_span
         return self.start.y + elapsed * self.state.mean(theta), self.state.rate(theta)
 
-    def at(self, plan: Plan, model: Model, t: Scalar) -> tuple[Vector, Flag]:
-        """The state, and whether it keeps the laws, or the constraints of a DAE."""
+    def at(self, plan: Plan, model: Model, t: Scalar, shift: Scalar | None = None) -> Landed:
+        """The state on the laws, or on a DAE's constraints. A known `shift` spares the search."""
         elapsed, at_end = t - self.start.t, t == self.end.t
         theta, inside = elapsed * self.per_span, (elapsed != 0) & ~at_end
         move = self.state.change(elapsed, theta)
@@ -167,7 +171,8 @@ class Interpolant(NamedTuple):
             h = elapsed.astype(y.dtype)
             stages = Stages(plan.schedule, self.start.y, h, [], [], [], [], inside)
             gain = self.laws.course.change(elapsed, theta)
-            y, kept = self.laws.onto(plan, model, Step(stages, self.state.mean(theta), move), gain)
+            step = Step(stages, self.state.mean(theta), move)
+            y, kept, shift = self.laws.onto(plan, model, step, gain, shift)
             kept |= ~inside | plan.correction.may_skip
         if model.is_dae:
             start, end = jax.lax.stop_gradient((self.start.t, self.end.t))
@@ -176,4 +181,4 @@ class Interpolant(NamedTuple):
             kept = y.is_finite()
         # At the end it is the step's own state, to the last bit.
         exact = select(at_end, jax.lax.stop_gradient(self.end.y), y)
-        return with_value(exact, y), kept
+        return Landed(with_value(exact, y), kept, shift)

@@ -40,6 +40,10 @@ class Interpolated(Saving):
         """Saves the ends of those steps. Each comes after the saves within its step."""
         return (MarkedSteps if self.takes_events else Saving)(self.size, self.has_function)
 
+    def has_shifts(self, problem: Problem) -> bool:
+        has_law = bool(problem.inputs.model.functions.laws)
+        return has_law and not (problem.plan.correction.has_several_laws or self.takes_events)
+
     def after(self, count: Count, row: Row) -> Count:
         return self._at_events.after(count + _passed(row), row)
 
@@ -73,7 +77,7 @@ class Interpolated(Saving):
         direction: Direction,
         buffers: tuple[Saved | None, Saved | None],
     ) -> tuple[Saved | None, Saved | None]:
-        (y_dot, t_dot, gamma_dot), stages = dot.corrected, dot.stages
+        (y_dot, t_dot, gamma_dot, _), stages = dot.corrected, dot.stages
         knots = Knots(Moment(dot.t, stages.y), Moment(t_dot, y_dot), stages.values, stages.slopes)
         buffers = _within(problem, done, count).push(knots, gamma_dot, direction, buffers)
         count += _passed(done.row)

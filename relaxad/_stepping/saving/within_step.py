@@ -1,5 +1,6 @@
 """The interpolated saves of a step that has been kept: their values, tangents and adjoint."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ from ..._core.model import Model, Varied
 from ..._core.vector import Count, Flag, Moment, Scalar, Tree, Vector, masked, sum_of, zeros_like
 from ..._lowering.control_flow import update_if
 from ..._lowering.members import anyone
+from ..._relaxation.level import Landed
 from ..operands import Direction, Saved, Targets
 from ..plan import Problem
 from ..row import Row
-from .error_test import entry_of, save_time
+from .error_test import entry_of, put_save, save_time
 from .interpolant import Interpolant, Knots
 from .save_fn import SaveFunction
 
@@ -60,22 +62,23 @@ class SavesWithin(NamedTuple):
         curve = Interpolant.of(self.problem.plan, self._model.at(varied), knots)
         return eqx.partition(curve, eqx.is_inexact_array)
 
-    def _state(self, flags: Any, floats: Any, t: Scalar, varied: Varied) -> tuple[Any, Flag]:
-        return eqx.combine(floats, flags).at(self.problem.plan, self._model.at(varied), t)
+    def _state(
+        self, flags: Any, floats: Any, t: Scalar, varied: Varied, shift: Scalar | None = None
+    ) -> Landed:
+        return eqx.combine(floats, flags).at(self.problem.plan, self._model.at(varied), t, shift)
 
-    def _saved(self, t: Scalar, y: Any, keeps_laws: Flag) -> Saved:
-        return Saved(y, t, jnp.where(keeps_laws, self.row.record.gamma, jnp.nan))
-
-    def _put(self, buffer: Saved | None, index: Count, saved: Saved) -> Any:
-        return put(buffer, entry_of(self.problem.limits.order, index), saved)
+    def _saved(self, t: Scalar, found: Landed) -> Saved:
+        return Saved(found.y, t, jnp.where(found.kept, self.row.record.gamma, jnp.nan), found.shift)
 
     def write(self, buffer: Saved | None) -> Saved | None:
         def go_through(buffer: Saved | None) -> Saved | None:
             floats, flags = self._fit(self.knots, {})
 
             def one(index: Count, due: Flag, t: Scalar, buffer: Saved | None) -> Saved | None:
-                saved = self._saved(t, *self._state(flags, floats, t, {}))
-                return self._put(buffer, index, self._function.value(self._model, due, saved))
+                saved = self._saved(t, self._state(flags, floats, t, {}))
+                return put_save(
+                    self.problem, buffer, index, self._function.value(self._model, due, saved)
+                )
 
             return self._each(one, buffer)
 
@@ -94,20 +97,18 @@ class SavesWithin(NamedTuple):
 
             def one(index: Count, due: Flag, t: Scalar, buffers: Any) -> Any:
                 t_dot = take(direction.targets, index)
-                y, y_dot, keeps_laws = jax.jvp(
-                    lambda *x: self._state(flags, *x),
-                    (floats, t, varied),
-                    (floats_dot, t_dot, p_dot),
-                    has_aux=True,
-                )
-                saved = self._saved(t, y, keeps_laws)
+                point, change = (floats, t, varied), (floats_dot, t_dot, p_dot)
+                found, (y_dot, *_) = jax.jvp(lambda *x: self._state(flags, *x), point, change)
+                saved = self._saved(t, found)
                 saved_dot = self._function.push(
                     model, due, saved, Saved(y_dot, t_dot, gamma_dot), p_dot
                 )
                 own = buffers[1]
                 if own is not None:
-                    own = self._put(own, index, self._function.value(model, due, saved))
-                return self._put(buffers[0], index, saved_dot), own
+                    own = put_save(
+                        self.problem, own, index, self._function.value(model, due, saved)
+                    )
+                return put_save(self.problem, buffers[0], index, saved_dot), own
 
             return self._each(one, buffers)
 
@@ -116,7 +117,10 @@ class SavesWithin(NamedTuple):
     def pull(
         self, bars: Saved, targets_bar: Targets, p_bar: Varied, in_time: bool
     ) -> "SaveCotangents":
-        """Add to the cotangents of the parameters, and of the times if they matter."""
+        """Add to the cotangents of the parameters, and of the times if they matter.
+
+        The `bars` come with any shifts that the tape has kept.
+        """
         model = self._model
         varied = model.varied(p_bar if model.is_dae else model.read_by_laws(p_bar))
 
@@ -127,14 +131,14 @@ class SavesWithin(NamedTuple):
         def go_through(so_far: SaveCotangents) -> SaveCotangents:
             floats, pull_fit, flags = jax.vjp(self._fit, self.knots, varied, has_aux=True)
 
-            def state(floats: Any, t: Scalar, varied: Varied) -> tuple[Any, Flag]:
+            def state(shift: Scalar | None, floats: Any, t: Scalar, varied: Varied) -> Vector:
                 floats, t = (floats, t) if in_time else _timeless(floats, t)
-                return self._state(flags, floats, t, varied)
+                return self._state(flags, floats, t, varied, shift).y
 
             def one(index: Count, due: Flag, t: Scalar, sums: tuple) -> tuple:
                 floats_bar, gamma_bar, targets_bar, p_bar = sums
-                y, pull_state, _ = jax.vjp(state, floats, t, varied, has_aux=True)
                 bar = masked(due, take(bars, entry_of(self.problem.limits.order, index)))
+                y, pull_state = jax.vjp(functools.partial(state, bar.shift), floats, t, varied)
                 bar, direct = self._function.pull(model, Moment(t, y), bar, model.varied(p_bar))
                 p_bar = sum_of(p_bar, direct)
                 own, t_bar, direct = pull_state(bar.y)

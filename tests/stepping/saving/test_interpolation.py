@@ -146,6 +146,8 @@ def top(t, y, p):
     [
         {"entropy": None},
         exhaustive({"method": "BS5"}),
+        exhaustive({"method": "Verner8", "dt": 0.5, "dtmax": 0.5, "control_derivatives": True}),
+        exhaustive({"save_fn": lambda t, y, p: p[0] * jnp.sin(t + y)}),
         exhaustive({"f": lambda t, y, p: driven(t, y, p * jnp.array([0, 0, 1]))}),
         exhaustive({"relaxation": "projection", "method": "ESDIRK4"}),
         exhaustive(
@@ -155,7 +157,7 @@ def top(t, y, p):
             }
         ),
     ],
-    ids=["plain", "dissipated", "conserved", "implicit", "two laws"],
+    ids=["plain", "dissipated", "extra stages", "save_fn", "conserved", "implicit", "two laws"],
 )
 def test_derivatives_are_exact_for_the_steps_taken(options):
     """`dtmax` sets the steps, and they are long, so that a missing term would show."""
