@@ -43,7 +43,7 @@ def _ratios(ax, results):
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_title("Time of a gradient over the peer's, at equal error", fontsize=10)
     ax.grid(axis="x", alpha=0.25)
-    ax.legend(fontsize=9, loc="lower left")
+    ax.legend(fontsize=9, loc="lower right")
 
 
 def headline(results, path):
