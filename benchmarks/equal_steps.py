@@ -1,6 +1,5 @@
 """RK4 on one grid: relaxad keeps a law, and diffrax and a hand-written loop keep none."""
 
-import statistics
 from typing import ClassVar
 
 import diffrax
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .measure import compiled, difference, interleave, table
+from .measure import compiled, difference, interleave, mean_without_best, table
 
 
 class DiffraxRK4(diffrax.AbstractERK):
@@ -124,7 +123,7 @@ def report(results):
     means = {}
     for column in columns:
         ratios = zip(*(found[column] for found in results.values()), strict=True)
-        means[column] = [statistics.geometric_mean(sorted(x)[1:] or x) for x in ratios]
+        means[column] = list(map(mean_without_best, ratios))
     rows = [
         [name, *("/".join(f"{x:.2f}" for x in found[column]) for column in columns)]
         for name, found in (results | {"mean": means}).items()

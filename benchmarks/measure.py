@@ -66,6 +66,11 @@ def difference(found, wanted):
     return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
 
 
+def mean_without_best(ratios):
+    """The geometric mean, without our best ratio, so that no one workload carries it."""
+    return statistics.geometric_mean(sorted(ratios)[1:] or ratios)
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

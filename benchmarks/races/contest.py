@@ -1,14 +1,13 @@
 """Running a race: each library's fastest way to the goal."""
 
 import math
-import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax.flatten_util import ravel_pytree
 
-from ..measure import Program, difference, interleave, table
+from ..measure import Program, difference, interleave, mean_without_best, table
 from .task import Task, Way
 
 OURS, UNCHECKED, DIFFRAX = "relaxad", "relaxad, unchecked", "diffrax"
@@ -94,9 +93,9 @@ def specialist(found):
 
 
 def mean(results, *column):
-    """The geometric mean over diffrax, without our best row, so that no one workload carries it."""
-    ratios = sorted(x for found in results.values() if (x := ratio(found, DIFFRAX, *column)))
-    return statistics.geometric_mean(ratios[1:] or ratios) if ratios else None
+    """Over diffrax, in the races that it has run."""
+    ratios = [x for found in results.values() if (x := ratio(found, DIFFRAX, *column))]
+    return mean_without_best(ratios) if ratios else None
 
 
 def report(results):
