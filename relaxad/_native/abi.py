@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-VERSION, _NEWEST_SEEN = (0, 3), (0, 5)
+VERSION, _NEWEST_SEEN = (0, 3), (0, 6)
+"""The version that our handlers speak, and the newest XLA's that is known to accept them."""
 _ERROR_CREATE, ERROR_DESTROY, TYPE_REGISTER, STATE_SET, _STATE_GET = 6, 8, 11, 13, 14
 SCHEDULE, COUNT_THREADS = 17, 18
 """Positions in `XLA_FFI_Api`, in words."""

@@ -39,6 +39,7 @@ MOST_IDLE = 8
 FEW_NUMBERS = 128
 """XLA finishes a program of under 1,000 operations before it returns. This allows eight each."""
 _MARK = "relaxad.is_native"
+_REGISTERING = threading.Lock()
 
 
 def _packed(content: bytes) -> str:
@@ -104,9 +105,14 @@ def _run_on_host(frame: abi.Frame) -> int:
     return 0
 
 
-@functools.cache
 def register() -> _Runtime | str:
     """The runtime, or why there is none."""
+    with _REGISTERING:  # A cache alone lets threads in together, and XLA refuses all but the first.
+        return _register_once()
+
+
+@functools.cache
+def _register_once() -> _Runtime | str:
     try:
         runtime = _Runtime()
         # XLA may call it for as long as the process lives, so Python must never collect it.

@@ -57,8 +57,17 @@ def test_persistent_cache_pairs_each_program_with_its_own_code(tmp_path):
     assert run_python(code, tmp_path, -1, 0.25, 0.5).split() == ["hit", "miss", "hit"]
 
 
+UNKNOWN_JAX = "import jax; jax.ffi.include_dir = lambda: 'no such folder'"
+
+
 @pytest.mark.exhaustive
-def test_a_serialized_executable_runs_and_fails_in_another_process(tmp_path):
+@pytest.mark.parametrize(
+    ("before", "first"),
+    [("", ""), (UNKNOWN_JAX, "gradient(0.25, backend='native')(0.5)")],
+    ids=["after the import", "on an unknown JAX after a solve"],
+)
+def test_a_serialized_executable_runs_and_fails_in_another_process(tmp_path, before, first):
+    """If a new JAX fails only the first case, compare its header and raise `abi._NEWEST_SEEN`."""
     start = """
         import pathlib, pickle, sys
         from jax.experimental import serialize_executable as executables
@@ -67,7 +76,8 @@ def test_a_serialized_executable_runs_and_fails_in_another_process(tmp_path):
         compiled = gradient(0.5, backend="native").lower(0.5).compile()
         path.write_bytes(pickle.dumps(executables.serialize(compiled)))
     """
-    load = """
+    load = f"""
+        {first}
         compiled = executables.deserialize_and_load(*pickle.loads(path.read_bytes()))
         check(compiled(0.5), 0.5)
         try:
@@ -75,8 +85,32 @@ def test_a_serialized_executable_runs_and_fails_in_another_process(tmp_path):
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             print(error)
     """
-    run_python(start + store, tmp_path / "executable")
-    assert "relaxad.solve stopped" in run_python(start + load, tmp_path / "executable")
+    path = tmp_path / "executable"
+    run_python(start + store, path)
+    assert "relaxad.solve stopped" in run_python(start + load, path, before=before)
+
+
+@pytest.mark.exhaustive
+def test_on_an_unknown_jax_the_first_solves_register_once_though_in_threads():
+    slowly = """
+import time
+names, register = [], jax.ffi.register_ffi_target
+def register_slowly(name, *arguments):
+    names.append(name)
+    time.sleep(1)  # The other threads catch up.
+    register(name, *arguments)
+jax.ffi.register_ffi_target = register_slowly
+"""
+    code = """
+        import concurrent.futures
+        assert not names  # A refusal at this time would keep JAX from starting.
+        def run(rate):
+            check(gradient(rate, backend="native")(0.5), rate)
+        with concurrent.futures.ThreadPoolExecutor(3) as pool:
+            list(pool.map(run, [0.25, 0.5, -1.0]))
+        print(*names)
+    """
+    assert run_python(code, before=UNKNOWN_JAX + slowly).split() == [ffi.TARGET, ffi.HOST_TARGET]
 
 
 NO_LLVM = "import sys; sys.modules['llvmlite'] = None"
