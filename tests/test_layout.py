@@ -64,6 +64,15 @@ def test_files_that_the_docs_name_exist(page):
     assert named and [x for x in named if not any(path.endswith(f"/{x}") for path in files)] == []
 
 
+def test_each_map_of_a_package_names_its_files_and_no_others():
+    maps = {path.parent: text for path, text in SOURCES.items() if "| files | job |" in text}
+    assert maps
+    for package, text in maps.items():
+        named = re.findall(r"`(\w+)", "".join(re.findall(r"^\|(.*?)\|", text, re.M)))
+        inside = (path.relative_to(package) for path in SOURCES if package in path.parents)
+        assert {"__init__", *named} == {Path(path.parts[0]).stem for path in inside}, package
+
+
 ON_XLA = {"backend": "xla", "throw": False}
 
 

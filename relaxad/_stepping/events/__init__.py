@@ -2,6 +2,7 @@
 
 | files | job |
 |---|---|
+| `base` | what the sweeps ask, and the answers without events |
 | `event_list` | fires an event, records it, and says whether the solve ends |
 | `schedule` | the times of `Event.at`, which are jumps. Alone, they compile none of the next four |
 | `search`, `bracket` | throws a step away for a trial |
