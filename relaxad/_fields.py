@@ -49,7 +49,7 @@ def saves(prepared: Prepared, model: Model, outputs: Outputs, counters: Counters
             last = plan.saving.function.value(
                 model.for_forward_mode(), count < plan.saving.size, last
             )
-    y, t, gammas, _ = _padded(outputs.saved, count, last)
+    y, t, gammas = _padded(outputs.saved, count, last)
     layout = prepared.saved_layout
     ys = layout.unpack(y.leaves) if layout else prepared.layout.unpack(y.leaves, as_given=True)
     return {"ts": t.astype(prepared.time_dtype), "ys": ys, "gammas": gammas}

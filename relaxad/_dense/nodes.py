@@ -47,7 +47,7 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, outputs: Outputs, saved: Count, log: EventLog | None) -> "Nodes":
         assert outputs.saved is not None
-        y, t, gammas, _ = outputs.saved
+        y, t, gammas = outputs.saved
         return cls(Moment(t, y), gammas, saved - 1, outputs.events, log)
 
     def time(self, index: Indices) -> Float[Array, "*members times"]:

@@ -197,7 +197,7 @@ def _as_saves(
     inputs = inputs._replace(targets=jnp.concatenate([gather(t, order), inputs.targets], axis=-1))
     outputs, counters, _ = Solve(plan)((inputs, limits))
     assert outputs.saved is not None
-    y, _, gammas, _ = jax.tree.map(
+    y, _, gammas = jax.tree.map(
         lambda x: jax.lax.slice_in_dim(x, 0, count, axis=inputs.model.depth), outputs.saved
     )
     end = jax.lax.stop_gradient(outputs.t)

@@ -15,7 +15,7 @@ from .._lowering.values import shared
 from .._methods.stages import Step, has_nonfinite_jacobian
 from .._results import Status, first_failure
 from .clock import Clock
-from .operands import Saved
+from .operands import SaveBuffer, Saved
 from .plan import Plan, Problem
 from .row import Kind, Row
 from .state import State
@@ -35,7 +35,7 @@ class Attempt(NamedTuple):
     """Where the step ends, before any action."""
     result: Saved
     """Where it ends after that."""
-    buffer: Saved | None
+    buffer: SaveBuffer
     """The buffer of saves, if one was given, with any that the step has written while testing."""
     postponed: Postponed
 
@@ -45,7 +45,7 @@ class Attempt(NamedTuple):
         return self.after.saved > self.before.saved
 
 
-def attempt(problem: Problem, state: State, buffer: Saved | None = None) -> Attempt:
+def attempt(problem: Problem, state: State, buffer: SaveBuffer = None) -> Attempt:
     plan, inputs, _ = problem
     stop = choose_stop(problem, state)
     reused = state.slope, state.factors
@@ -54,7 +54,7 @@ def attempt(problem: Problem, state: State, buffer: Saved | None = None) -> Atte
 
 
 def finish(
-    problem: Problem, state: State, stop: Stop, step: Step, buffer: Saved | None = None
+    problem: Problem, state: State, stop: Stop, step: Step, buffer: SaveBuffer = None
 ) -> Attempt:
     """The rest of an attempt whose stages are known. The tangent sweep takes those itself."""
     plan = problem.plan

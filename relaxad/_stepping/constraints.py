@@ -108,7 +108,7 @@ class AlgebraicConstraints(Constraints):
         return _after(plan, inputs, row).value(Moment(row.end, y), y)
 
     def push(self, problem: Problem, done: Attempt, dot: Tangent) -> Tangent:
-        (plan, inputs, _), (y_dot, t_dot, _, _) = problem, dot.result
+        (plan, inputs, _), (y_dot, t_dot, _) = problem, dot.result
         if not plan.resets_state:
             return dot
         point = Moment(done.reached.t, plan.events.replay(inputs.model, done.row, done.reached.y))

@@ -160,7 +160,7 @@ def adjoint_step(
     `through_stages` applies the pull through the stages, and may estimate its error.
     """
     (plan, inputs, _), wanted, step, row = at
-    model, stages, (lam, tau, gamma_bar, _) = inputs.model, step.stages, bar.end
+    model, stages, (lam, tau, gamma_bar) = inputs.model, step.stages, bar.end
     per_rho, per_h = plan.timing.partials(row)
     rho_bar = (per_rho * tau).astype(lam.dtype)  # -xi_star
     own = plan.correction.pull(model, step, row.record, Pushed(lam, gamma_bar, rho_bar), at.varied)

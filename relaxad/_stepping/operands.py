@@ -151,8 +151,25 @@ class Saved(NamedTuple):
     y: Vector
     t: Scalar
     gamma: Scalar
-    shift: Scalar | None = None
-    """How far an interpolated state was moved onto its law. It is kept only for the tape."""
+
+
+class WithShifts(NamedTuple):
+    """A buffer of saves while a tape is recorded, or an entry of it."""
+
+    saved: Saved
+    shift: Scalar | None
+    """How far each interpolated state was moved onto its law."""
+
+
+SaveBuffer: TypeAlias = Saved | WithShifts | None
+
+
+def with_shifts(saved: Saved | None, shifts: Scalar | None) -> SaveBuffer:
+    return saved if saved is None or shifts is None else WithShifts(saved, shifts)
+
+
+def without_shifts(buffer: SaveBuffer) -> tuple[Saved | None, Scalar | None]:
+    return buffer if isinstance(buffer, WithShifts) else (buffer, None)
 
 
 class Outputs(NamedTuple):

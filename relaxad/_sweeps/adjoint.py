@@ -60,7 +60,6 @@ def adjoint_sweep(
     given, plan = problem.inputs, problem.plan
     problem = plan.constraints.start(problem)
     inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
-    with_shifts = cotangent.saved and cotangent.saved._replace(shift=tape.shifts)
 
     def retreat(carry: _Carry) -> tuple[_Carry, Postponed]:
         # Take the step again, unless nothing depends on it.
@@ -79,7 +78,7 @@ def adjoint_sweep(
         bar = plan.saving.pull_result(at, counts.saved, cotangent.saved, bar)
         bar = plan.constraints.pull(at, bar)
         bar = plan.events.pull(at, counts.events, cotangent.events, bar)
-        bar = plan.saving.pull_within(at, counts.saved, with_shifts, bar)
+        bar = plan.saving.pull_within(at, counts.saved, cotangent.saved, tape.shifts, bar)
         bar = sources.pull(counts.saved, bar)
         back = adjoint_step(at, bar, functools.partial(audit.pull_stages, carry.audit, at, bar))
 

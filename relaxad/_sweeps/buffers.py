@@ -12,7 +12,7 @@ from .._core.vector import Count, Flag, Moment, Scalar, Vector
 from .._lowering.members import anyone
 from .._stepping.attempt import Attempt
 from .._stepping.derivatives import Tangent
-from .._stepping.operands import Direction, Inputs, Outputs, Saved
+from .._stepping.operands import Direction, Inputs, Outputs, Saved, without_shifts
 from .._stepping.plan import Plan, Problem
 from .._stepping.row import Row
 from .._stepping.saving.error_test import entry_of
@@ -34,17 +34,6 @@ class Buffers(NamedTuple):
             plan.nodes.first_buffer(inputs.model, first),
         )
 
-    def for_tape(self, problem: Problem) -> "Buffers":
-        """With room for the saves' shifts, if the adjoint needs any."""
-        if self.saved is None or not problem.plan.saving.has_shifts(problem):
-            return self
-        return self._replace(saved=self.saved._replace(shift=jnp.zeros_like(self.saved.gamma)))
-
-    def without_shifts(self) -> tuple["Buffers", Scalar | None]:
-        if self.saved is None:
-            return self, None
-        return self._replace(saved=self.saved._replace(shift=None)), self.saved.shift
-
     @classmethod
     def push_start(cls, plan: Plan, inputs: Inputs, direction: Direction) -> "Buffers":
         """The tangent of `start`."""
@@ -56,13 +45,13 @@ class Buffers(NamedTuple):
             plan.nodes.push_first(inputs.model, first, dot, direction.parameters),
         )
 
-    def written(self, problem: Problem, done: Attempt) -> "Buffers":
+    def written(self, problem: Problem, done: Attempt) -> tuple["Buffers", Scalar | None]:
+        """The buffers after an attempt, and the shifts that it was given, with its own."""
         plan, state = problem.plan, done.before
-        return Buffers(
-            plan.saving.write(problem, done, state.saved, done.buffer),
-            plan.events.write(self.events, state, done.reached),
-            plan.nodes.write(problem, done, state.nodes, self.nodes),
-        )
+        saved, shifts = without_shifts(plan.saving.write(problem, done, state.saved, done.buffer))
+        events = plan.events.write(self.events, state, done.reached)
+        nodes = plan.nodes.write(problem, done, state.nodes, self.nodes)
+        return Buffers(saved, events, nodes), shifts
 
     def pushed(
         self, values: "Buffers", problem: Problem, done: Attempt, dot: Tangent, direction: Direction
@@ -122,7 +111,7 @@ def _last_nonzero(buffer: Saved | Moment | None, count: Count, order: Count | No
 
     def is_unused(index: Count) -> Flag:
         entry = take(buffer, entry_of(order, index)) or ()
-        sizes = (x.max_norm() if isinstance(x, Vector) else x for x in entry[:3])
+        sizes = (x.max_norm() if isinstance(x, Vector) else x for x in entry)
         return functools.reduce(operator.and_, (size == 0 for size in sizes), index >= 0)
 
     if buffer is None:

@@ -6,7 +6,7 @@ from .._core.vector import zeros_like
 from .._lowering.control_flow import Postponed
 from .._lowering.members import anyone
 from .._stepping.attempt import attempt
-from .._stepping.operands import Counters, Inputs, Outputs
+from .._stepping.operands import Counters, Inputs, Outputs, with_shifts
 from .._stepping.plan import Plan, Problem
 from .._stepping.state import State
 from .._stepping.step import first_factors
@@ -28,33 +28,24 @@ def forward_sweep(problem: Problem, record: bool) -> Solved:
 
     def advance(carry: _Carry) -> tuple[_Carry, Postponed]:
         state, buffers, recording = carry
-        done = attempt(problem, state, buffers.saved)
+        shifts = None if recording is None else recording.shifts
+        done = attempt(problem, state, with_shifts(buffers.saved, shifts))
+        buffers, shifts = buffers.written(problem, done)
         if recording is not None:
-            recording = taping.record(plan, recording, state.y, done.row)
-        return _Carry(done.after, buffers.written(problem, done), recording), done.postponed
+            recording = taping.record(plan, recording._replace(shifts=shifts), state.y, done.row)
+        return _Carry(done.after, buffers, recording), done.postponed
 
-    last = plan.loop.run(
+    empty = taping.start(problem) if record else None
+    state, buffers, recording = plan.loop.run(
         "solve",
         advance,
-        _first_carry(problem, first_state(problem), record),
+        _Carry(first_state(problem), Buffers.start(plan, inputs), empty),
         unfinished=lambda carry: anyone(carry.state.running),
         fraction_done=lambda carry: carry.state.fraction_done(inputs),
         scalars=lambda carry: carry.state.scalars,
     )
-    return _results(plan, last, last.state.counters)
-
-
-def _first_carry(problem: Problem, state: State, record: bool) -> _Carry:
-    buffers = Buffers.start(problem.plan, problem.inputs)
-    if not record:
-        return _Carry(state, buffers, None)
-    return _Carry(state, buffers.for_tape(problem), taping.start(problem))
-
-
-def _results(plan: Plan, carry: _Carry, counters: Counters) -> Solved:
-    (state, _, recording), (buffers, shifts) = carry, carry.buffers.without_shifts()
-    tape = None if recording is None else taping.finish(plan, recording, counters, shifts)
-    return Outputs(state.y, state.clock.t, *buffers), counters, tape
+    tape = None if recording is None else taping.finish(plan, recording, state.counters)
+    return Outputs(state.y, state.clock.t, *buffers), state.counters, tape
 
 
 def first_state(problem: Problem) -> State:
@@ -67,5 +58,6 @@ def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
 
 def blank_results(problem: Problem, record: bool) -> Solved:
     """Arrays of the types that `forward_sweep` returns."""
-    state = State.start(problem)
-    return _results(problem.plan, _first_carry(problem, state, record), zeros_like(state.counters))
+    plan, counters = problem.plan, zeros_like(State.start(problem).counters)
+    tape = taping.finish(plan, taping.start(problem), counters) if record else None
+    return initial_outputs(plan, problem.inputs), counters, tape

@@ -45,6 +45,7 @@ class Recording(NamedTuple):
     scalars: Float[Array, "rows width *members"]
     states: Vector
     length: Int[Array, ""]
+    shifts: Scalar | None
 
 
 def num_rows(plan: Plan) -> int:
@@ -113,7 +114,11 @@ def start(problem: Problem) -> Recording:
     plan, inputs, limits = problem
     key = None if limits.grid is None else limits.grid.share
     scalars = plan.loop.allocate(num_rows(plan) + 1, repeated(inputs.t0, _width(plan), axis=0), key)
-    return Recording(scalars, plan.loop.allocate(num_states(plan), inputs.y0, key), jnp.int32(0))
+    states, shifts = plan.loop.allocate(num_states(plan), inputs.y0, key), None
+    if plan.saving.has_shifts(problem):
+        zero = jnp.zeros_like(inputs.t0, inputs.y0.dtype)
+        shifts = repeated(zero, plan.saving.size + 1, zero.ndim)
+    return Recording(scalars, states, jnp.int32(0), shifts)
 
 
 def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
@@ -129,15 +134,15 @@ def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
     # On a thinned tape, a state that is not kept goes to the slot of the next one that is.
     slot = -(-so_far.length // stride(plan)) if is_thinned(plan) else so_far.length
     buffers = put(so_far.scalars, so_far.length, scalars), put(so_far.states, slot, y)
-    return Recording(*buffers, so_far.length + anyone(row.live))
+    return Recording(*buffers, so_far.length + anyone(row.live), so_far.shifts)
 
 
-def finish(plan: Plan, recording: Recording, counters: Counters, shifts: Scalar | None) -> Tape:
+def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:
     length = jnp.zeros_like(counters.saved) + recording.length
     saved_any = counters.saved > int(plan.saving.saves_start)
     stepped = (counters.steps > 0) | (counters.status == 0) | saved_any
     ending = counters.saved, stepped, counters.status == 0, counters.events, counters.nodes
-    return Tape(recording.scalars, recording.states, length, *ending, shifts)
+    return Tape(recording.scalars, recording.states, length, *ending, recording.shifts)
 
 
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:

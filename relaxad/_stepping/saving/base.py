@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from ..._core.members import repeated, take
 from ..._core.model import Model, Varied
-from ..._core.vector import Count, Flag, Moment, Scalar, sum_of
+from ..._core.vector import Count, Flag, Moment, Scalar, Tree, sum_of
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent
-from ..operands import Direction, Inputs, Saved
+from ..operands import Direction, Inputs, SaveBuffer, Saved
 from ..plan import Problem
 from ..row import Row
 from ..state import State
@@ -102,8 +102,8 @@ class Saving:
         return target, kind
 
     def inspect(
-        self, problem: Problem, state: State, tried: Candidate, buffer: Saved | None
-    ) -> tuple[Candidate, Saved | None]:
+        self, problem: Problem, state: State, tried: Candidate, buffer: SaveBuffer
+    ) -> tuple[Candidate, SaveBuffer]:
         """Count and test the saves within a step, before it is judged. It may write them too."""
         return tried, buffer
 
@@ -111,9 +111,7 @@ class Saving:
         """The kind of a step that may end at an event."""
         return kind
 
-    def write(
-        self, problem: Problem, done: Attempt, count: Any, buffer: Saved | None
-    ) -> Saved | None:
+    def write(self, problem: Problem, done: Attempt, count: Any, buffer: Tree) -> Tree:
         """Write the saves of an attempt. The `count` is that from before it."""
         return buffer
 
@@ -133,7 +131,9 @@ class Saving:
         """Add the cotangent of a save of the step's result, which comes after any action."""
         return bar
 
-    def pull_within(self, at: Replay, count: Any, bars: Any, bar: Cotangents) -> Cotangents:
+    def pull_within(
+        self, at: Replay, count: Any, bars: Any, shifts: Scalar | None, bar: Cotangents
+    ) -> Cotangents:
         """Add the cotangents of the saves within the step, which come before any action."""
         return bar
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.members import put, take
-from ..._core.vector import Count, Flag, Moment, Scalar, Vector
+from ..._core.vector import Count, Flag, Moment, Scalar, Tree, Vector
 from ..._lowering.control_flow import update_if
 from ..._lowering.members import anyone
 from ..._methods.stages import damped_defect
 from ..._methods.times import Window
 from ..._native.cost import cost_of
 from ..control.norms import squared_norm, weights_of
-from ..operands import Inputs, Saved
+from ..operands import Inputs, SaveBuffer, Saved, WithShifts
 from ..plan import Plan, Problem
 from ..row import Kind, Place, has
 from ..state import State
@@ -45,22 +45,23 @@ def entry_of(order: Count | None, index: Count) -> Count:
     return index if order is None else take(order, index)
 
 
-def put_save(problem: Problem, buffer: Saved | None, index: Count, saved: Saved) -> Any:
-    if buffer is not None and buffer.shift is None:
-        saved = saved._replace(shift=None)
-    return put(buffer, entry_of(problem.limits.order, index), saved)
+def put_save(
+    problem: Problem, buffer: Tree, index: Count, saved: Saved, shift: Scalar | None = None
+) -> Tree:
+    entry: Any = WithShifts(saved, shift) if isinstance(buffer, WithShifts) else saved
+    return put(buffer, entry_of(problem.limits.order, index), entry)
 
 
 class _Passed(NamedTuple):
     saved: Count
     due: Flag
     error: Scalar
-    buffer: Saved | None
+    buffer: SaveBuffer
 
 
 def with_saves(
-    problem: Problem, state: State, tried: Candidate, is_tested: bool, buffer: Saved | None
-) -> tuple[Candidate, Saved | None]:
+    problem: Problem, state: State, tried: Candidate, is_tested: bool, buffer: SaveBuffer
+) -> tuple[Candidate, SaveBuffer]:
     """Count the saves of a step that has passed so far, test them, and write them to any `buffer`.
 
     The test calls `f` at each, and so finds a pulse that lies between the stages.
@@ -85,7 +86,7 @@ def with_saves(
                 error = jnp.where(is_worse, jnp.where(kept, own, jnp.inf), error)
             if buffer is not None:
                 gamma = jnp.where(kept, tried.corrected.record.gamma, jnp.nan)
-                buffer = put_save(problem, buffer, index, Saved(y, t, gamma, shift))
+                buffer = put_save(problem, buffer, index, Saved(y, t, gamma), shift)
             return _Passed(index + due, due & is_due(index + due), error, buffer)
 
         return jax.lax.while_loop(lambda so_far: anyone(so_far.due), one, start)

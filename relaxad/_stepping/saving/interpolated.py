@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from ..._core.vector import Count, Flag, Moment, sum_of
+from ..._core.vector import Count, Flag, Moment, Scalar, Tree, sum_of
 from ..._methods.stage_derivatives import Seeds
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent
-from ..operands import Direction, Saved
+from ..operands import Direction, SaveBuffer, Saved
 from ..plan import Problem
 from ..row import Kind, Row
 from ..state import State
@@ -51,8 +51,8 @@ class Interpolated(Saving):
         return self._at_events.before(count - _passed(row), row)
 
     def inspect(
-        self, problem: Problem, state: State, tried: Candidate, buffer: Saved | None
-    ) -> tuple[Candidate, Saved | None]:
+        self, problem: Problem, state: State, tried: Candidate, buffer: SaveBuffer
+    ) -> tuple[Candidate, SaveBuffer]:
         """States are written while they are tested. `save_fn` sees only those of a kept step."""
         if self.has_function:
             return with_saves(problem, state, tried, self.is_tested, None)[0], buffer
@@ -61,9 +61,7 @@ class Interpolated(Saving):
     def mark_event(self, kind: Count, fires: Flag) -> Count:
         return jnp.where(fires, kind | int(Kind.SAVES), kind) if self.takes_events else kind
 
-    def write(
-        self, problem: Problem, done: Attempt, count: Count, buffer: Saved | None
-    ) -> Saved | None:
+    def write(self, problem: Problem, done: Attempt, count: Count, buffer: Tree) -> Tree:
         if self.has_function:
             buffer = _within(problem, done, count).write(buffer)
         return self._at_events.write(problem, done, count + _passed(done.row), buffer)
@@ -77,7 +75,7 @@ class Interpolated(Saving):
         direction: Direction,
         buffers: tuple[Saved | None, Saved | None],
     ) -> tuple[Saved | None, Saved | None]:
-        (y_dot, t_dot, gamma_dot, _), stages = dot.corrected, dot.stages
+        (y_dot, t_dot, gamma_dot), stages = dot.corrected, dot.stages
         knots = Knots(Moment(dot.t, stages.y), Moment(t_dot, y_dot), stages.values, stages.slopes)
         buffers = _within(problem, done, count).push(knots, gamma_dot, direction, buffers)
         count += _passed(done.row)
@@ -86,11 +84,13 @@ class Interpolated(Saving):
     def pull_result(self, at: Replay, count: Count, bars: Saved, bar: Cotangents) -> Cotangents:
         return self._at_events.pull_result(at, count + _passed(at.row), bars, bar)
 
-    def pull_within(self, at: Replay, count: Count, bars: Saved, bar: Cotangents) -> Cotangents:
+    def pull_within(
+        self, at: Replay, count: Count, bars: Saved, shifts: Scalar | None, bar: Cotangents
+    ) -> Cotangents:
         plan, knots = at.problem.plan, Knots.of(at.step.stages, at.row.t, at.reached())
         in_time = at.wanted.times or plan.timing.stretches or plan.events.has_conditions
         saves = SavesWithin(at.problem, at.row, count, knots)
-        found = saves.pull(bars, bar.targets, bar.parameters, in_time)
+        found = saves.pull(bars, shifts, bar.targets, bar.parameters, in_time)
         start, end, values, slopes = found.knots
         return Cotangents(
             end=sum_of(bar.end, Saved(end.y, end.t, found.gamma)),

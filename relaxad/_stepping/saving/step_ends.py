@@ -2,13 +2,13 @@
 
 import abc
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
 from ..._core.members import put, take
 from ..._core.model import Varied
-from ..._core.vector import Count, Flag, Moment, Scalar, masked, select, sum_of, zeros_like
+from ..._core.vector import Count, Flag, Moment, Scalar, Tree, masked, select, sum_of, zeros_like
 from ..._lowering.control_flow import branch
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent
@@ -35,13 +35,12 @@ class StepEnds(Saving, abc.ABC):
     def before(self, count: Count, row: Row) -> Count:
         return count - self.is_saved(row)
 
-    def write(
-        self, problem: Problem, done: Attempt, count: Count, buffer: Saved | None
-    ) -> Saved | None:
+    def write(self, problem: Problem, done: Attempt, count: Count, buffer: Tree) -> Tree:
         if buffer is None:
-            return None
+            return buffer
         due = self.is_saved(done.row)
-        return put(buffer, count, self.function.value(problem.inputs.model, due, done.result))
+        entry: Any = self.function.value(problem.inputs.model, due, done.result)
+        return put(buffer, count, entry)
 
     def push(
         self,

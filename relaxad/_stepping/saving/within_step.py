@@ -68,17 +68,16 @@ class SavesWithin(NamedTuple):
         return eqx.combine(floats, flags).at(self.problem.plan, self._model.at(varied), t, shift)
 
     def _saved(self, t: Scalar, found: Landed) -> Saved:
-        return Saved(found.y, t, jnp.where(found.kept, self.row.record.gamma, jnp.nan), found.shift)
+        return Saved(found.y, t, jnp.where(found.kept, self.row.record.gamma, jnp.nan))
 
-    def write(self, buffer: Saved | None) -> Saved | None:
-        def go_through(buffer: Saved | None) -> Saved | None:
+    def write(self, buffer: Tree) -> Tree:
+        def go_through(buffer: Tree) -> Tree:
             floats, flags = self._fit(self.knots, {})
 
-            def one(index: Count, due: Flag, t: Scalar, buffer: Saved | None) -> Saved | None:
-                saved = self._saved(t, self._state(flags, floats, t, {}))
-                return put_save(
-                    self.problem, buffer, index, self._function.value(self._model, due, saved)
-                )
+            def one(index: Count, due: Flag, t: Scalar, buffer: Tree) -> Tree:
+                found = self._state(flags, floats, t, {})
+                saved = self._function.value(self._model, due, self._saved(t, found))
+                return put_save(self.problem, buffer, index, saved, found.shift)
 
             return self._each(one, buffer)
 
@@ -115,12 +114,9 @@ class SavesWithin(NamedTuple):
         return update_if(anyone(self._any), go_through, buffers)
 
     def pull(
-        self, bars: Saved, targets_bar: Targets, p_bar: Varied, in_time: bool
+        self, bars: Saved, shifts: Scalar | None, targets_bar: Targets, p_bar: Varied, in_time: bool
     ) -> "SaveCotangents":
-        """Add to the cotangents of the parameters, and of the times if they matter.
-
-        The `bars` come with any shifts that the tape has kept.
-        """
+        """Add to the cotangents of the parameters, and of the times if they matter."""
         model = self._model
         varied = model.varied(p_bar if model.is_dae else model.read_by_laws(p_bar))
 
@@ -137,8 +133,9 @@ class SavesWithin(NamedTuple):
 
             def one(index: Count, due: Flag, t: Scalar, sums: tuple) -> tuple:
                 floats_bar, gamma_bar, targets_bar, p_bar = sums
-                bar = masked(due, take(bars, entry_of(self.problem.limits.order, index)))
-                y, pull_state = jax.vjp(functools.partial(state, bar.shift), floats, t, varied)
+                entry = entry_of(self.problem.limits.order, index)
+                bar, shift = masked(due, take((bars, shifts), entry))
+                y, pull_state = jax.vjp(functools.partial(state, shift), floats, t, varied)
                 bar, direct = self._function.pull(model, Moment(t, y), bar, model.varied(p_bar))
                 p_bar = sum_of(p_bar, direct)
                 own, t_bar, direct = pull_state(bar.y)
