@@ -48,9 +48,9 @@ def _loosest(way, error_of, goal):
     return None
 
 
-def _finalists(ways, error_of, goal):
-    """The fastest way, and those of its variants that meet the goal too."""
-    runs = [run for way in ways if (run := _loosest(way, error_of, goal))]
+def _finalists(runs, error_of, goal):
+    """The runs that meet the goal, and the variants of the fastest that do so too."""
+    runs = [run for run in runs if run]
     if not runs:
         return []
     interleave([run.program for run in runs], 3, twice=True)
@@ -66,11 +66,16 @@ def measure(race, rounds):
     def error_of(gradient):
         return difference(units * ravel_pytree(gradient)[0], units * exact)
 
-    entries = race.ways | {UNCHECKED: [way.unchecked or way for way in race.ways[OURS]]}
-    runs = {name: _finalists(ways, error_of, race.task.goal) for name, ways in entries.items()}
+    def loosest(way):
+        return _loosest(way, error_of, race.task.goal)
+
+    found = {name: list(map(loosest, ways)) for name, ways in race.ways.items()}
+    pairs = zip(race.ways[OURS], found[OURS], strict=True)
+    found[UNCHECKED] = [loosest(way.unchecked) if way.unchecked else run for way, run in pairs]
+    runs = {name: _finalists(own, error_of, race.task.goal) for name, own in found.items()}
     if not runs[OURS]:
         raise SystemExit(f"relaxad does not reach an error of {race.task.goal:g}")
-    programs = [run.program for own in runs.values() for run in own]
+    programs = list({id(x): x.program for own in runs.values() for x in own}.values())
     for program in programs:
         program.samples.clear()
     interleave(programs, rounds, twice=True)
