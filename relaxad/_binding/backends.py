@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
 from .._core.model import Model
+from .._core.traced import Traced
 from .._native.code import Style, Unsupported
-from .._native.compiler import natively
+from .._native.compiler import natively, warn_of_defect
 from .._native.cost import Cost, cost_of, together
 from .._native.destination import Destination
 from .._native.machine import lanes_for
@@ -107,19 +109,35 @@ def run_on_backend(
     run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, load: Load
 ) -> Any:
     """`run(plan, operands)`, whose first operand is the `Inputs`."""
-    if tries_native(plan, operands[0], load):
-        try:
+    try:
+        if tries_native(plan, operands[0], load):
             if where.obstacle or needs_host(plan, operands[0]):
                 raise Unsupported(where.obstacle or "it cannot show progress or make a callback")
             with untuned():
                 return _by_native(run, plan, operands, load)
-        except Unsupported as reason:
-            if plan.loop.backend == "native":
-                raise ValueError(
-                    f'`backend="native"` cannot serve this solve, because {reason}. With '
-                    '`backend="auto"`, the default, XLA runs it.'
-                ) from None
+    except Unsupported as reason:
+        if plan.loop.backend == "native":
+            raise ValueError(
+                f'`backend="native"` cannot serve this solve, because {reason}. With '
+                '`backend="auto"`, the default, XLA runs it.'
+            ) from None
+    except Exception as error:
+        if plan.loop.backend == "native":
+            raise
+        found = _by_xla(run, plan, operands, where)  # An error of the user's comes again here.
+        _warn_once(error, operands[0].model.functions.parts[0])
+        return found
     return _by_xla(run, plan, operands, where)
+
+
+_warned: weakref.WeakValueDictionary[int, Traced] = weakref.WeakValueDictionary()
+
+
+def _warn_once(error: Exception, f: Traced) -> None:
+    """The sweeps of one call of `solve` share its trace of `f`, and so one warning."""
+    if id(f) not in _warned:
+        warn_of_defect(error)
+        _warned[id(f)] = f
 
 
 def _sizes(model: Model) -> list[int]:

@@ -1,7 +1,8 @@
 """A compiler from a jaxpr to machine code for this CPU. It knows nothing of ODEs.
 
 `_binding/backends.py` traces a sweep without XLA's tuning, and hands it to `natively`. If anything
-in here raises `Unsupported`, XLA gets the sweep instead.
+in here raises `Unsupported`, XLA gets the sweep instead. So it does after any other error, with a
+warning.
 
 | files | job |
 |---|---|

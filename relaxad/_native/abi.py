@@ -9,12 +9,16 @@ from typing import Any
 
 import jax
 
+from .library import PREFIX
+
 VERSION, _NEWEST_SEEN = (0, 3), (0, 6)
 """The version that our handlers speak, and the newest XLA's that is known to accept them."""
 _ERROR_CREATE, ERROR_DESTROY, TYPE_REGISTER, STATE_SET, _STATE_GET = 6, 8, 11, 13, 14
 SCHEDULE, COUNT_THREADS = 17, 18
 """Positions in `XLA_FFI_Api`, in words."""
 INSTANTIATE, _INTERNAL_ERROR = 0, 13
+
+_PYTHON = f"@{PREFIX}python"
 
 HANDLERS = f"""
 %List = type {{ i64, i8*, i64, i8*, %Buffer** }}
@@ -25,6 +29,8 @@ HANDLERS = f"""
 %State = type {{ i64, i8*, i8*, i32, i64*, %Program* }}
 ; Its function, whether XLA has dropped it, its tasks, and the most workers that it has room for.
 %Program = type {{ void (i8**, i64, i64)*, i64, i64, i64 }}
+; A Python handler, its argument, a lock that is held until it has returned, and its result.
+%Errand = type {{ i8* (%Frame*)*, %Frame*, i8*, i8* }}
 @type_id = global i64 0
 @instantiate = global i8* (%Frame*)* null
 @host = global i8* (%Frame*)* null
@@ -33,16 +39,77 @@ define i8* @handle_program(%Frame* %frame.at) {{
   %stage.at = getelementptr %Frame, %Frame* %frame.at, i32 0, i32 4
   %stage = load i32, i32* %stage.at
   %is_new = icmp eq i32 %stage, {INSTANTIATE}
-  %instantiate = load i8* (%Frame*)*, i8* (%Frame*)** @instantiate
-  %handler = select i1 %is_new, i8* (%Frame*)* %instantiate, i8* (%Frame*)* @execute
+  %handler = select i1 %is_new, i8* (%Frame*)* @ask_instantiate, i8* (%Frame*)* @execute
   %error = call i8* @answer(%Frame* %frame.at, i8* (%Frame*)* %handler)
   ret i8* %error
 }}
 
 define i8* @handle_host(%Frame* %frame.at) {{
-  %handler = load i8* (%Frame*)*, i8* (%Frame*)** @host
-  %error = call i8* @answer(%Frame* %frame.at, i8* (%Frame*)* %handler)
+  %error = call i8* @answer(%Frame* %frame.at, i8* (%Frame*)* @ask_host)
   ret i8* %error
+}}
+
+define internal i8* @ask_instantiate(%Frame* %frame.at) {{
+  %error = call i8* @ask_python(%Frame* %frame.at, i8* (%Frame*)** @instantiate)
+  ret i8* %error
+}}
+
+define internal i8* @ask_host(%Frame* %frame.at) {{
+  %error = call i8* @ask_python(%Frame* %frame.at, i8* (%Frame*)** @host)
+  ret i8* %error
+}}
+
+declare i8* {_PYTHON}.PyThread_allocate_lock()
+declare i32 {_PYTHON}.PyThread_acquire_lock(i8*, i32)
+declare void {_PYTHON}.PyThread_release_lock(i8*)
+declare void {_PYTHON}.PyThread_free_lock(i8*)
+declare i32 {_PYTHON}.PyThread_start_new_thread(void (%Errand*)*, %Errand*)
+declare i32 {_PYTHON}.PyGILState_Ensure()
+declare void {_PYTHON}.PyGILState_Release(i32)
+declare i8* {_PYTHON}.PyEval_SaveThread()
+declare void {_PYTHON}.PyEval_RestoreThread(i8*)
+
+; On the main thread, a signal such as Ctrl-C would raise inside the Python handler, even before its
+; first line, and leave its result unset. So it gets a thread of its own, and the signal waits until
+; XLA has returned. The caller may hold the interpreter's lock, and lends it meanwhile.
+define internal i8* @ask_python(%Frame* %frame.at, i8* (%Frame*)** %handler.at) {{
+start:
+  %errand.at = alloca %Errand
+  %handler = load i8* (%Frame*)*, i8* (%Frame*)** %handler.at
+  %lock = call i8* {_PYTHON}.PyThread_allocate_lock()
+  call i32 {_PYTHON}.PyThread_acquire_lock(i8* %lock, i32 1)
+  %one = insertvalue %Errand zeroinitializer, i8* (%Frame*)* %handler, 0
+  %two = insertvalue %Errand %one, %Frame* %frame.at, 1
+  %errand = insertvalue %Errand %two, i8* %lock, 2
+  store %Errand %errand, %Errand* %errand.at
+  %held = call i32 {_PYTHON}.PyGILState_Ensure()
+  %thread = call i32 {_PYTHON}.PyThread_start_new_thread(void (%Errand*)* @run, %Errand* %errand.at)
+  %caller = call i8* {_PYTHON}.PyEval_SaveThread()
+  %has_none = icmp eq i32 %thread, -1
+  br i1 %has_none, label %here, label %wait
+here:
+  call void @run(%Errand* %errand.at)
+  br label %wait
+wait:
+  call i32 {_PYTHON}.PyThread_acquire_lock(i8* %lock, i32 1)
+  call void {_PYTHON}.PyThread_free_lock(i8* %lock)
+  call void {_PYTHON}.PyEval_RestoreThread(i8* %caller)
+  call void {_PYTHON}.PyGILState_Release(i32 %held)
+  %done = load %Errand, %Errand* %errand.at
+  %error = extractvalue %Errand %done, 3
+  ret i8* %error
+}}
+
+define internal void @run(%Errand* %errand.at) {{
+  %errand = load %Errand, %Errand* %errand.at
+  %handler = extractvalue %Errand %errand, 0
+  %frame.at = extractvalue %Errand %errand, 1
+  %lock = extractvalue %Errand %errand, 2
+  %error = call i8* %handler(%Frame* %frame.at)
+  %error.at = getelementptr %Errand, %Errand* %errand.at, i32 0, i32 3
+  store i8* %error, i8** %error.at
+  call void {_PYTHON}.PyThread_release_lock(i8* %lock)
+  ret void
 }}
 
 ; XLA first asks each handler for its version.

@@ -3,6 +3,7 @@
 import concurrent.futures
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -69,6 +70,16 @@ def _staged(
             name, _ = define(module, functools.partial(evaluate, program), types, own)
             results = entry.call(module, name, inputs, closed.out_avals, donated=own)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def warn_of_defect(error: Exception) -> None:
+    """Say that XLA takes over, after an error that is not `Unsupported`."""
+    warnings.warn(
+        f"relaxad.solve: the native compiler failed ({type(error).__name__}: {error}), so XLA "
+        "compiles this solve. The results are the same, but may take longer. Please report this "
+        f'with your version of JAX, {jax.__version__}. `backend="xla"` silences it.',
+        stacklevel=1,
+    )
 
 
 def sum_in_order(x: Any, axes: Sequence[int]) -> Any:

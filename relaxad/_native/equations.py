@@ -65,6 +65,8 @@ def evaluate(program: Any, arguments: Sequence[Array]) -> list[Array]:
 
 def _apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     name = equation.primitive.name
+    if not equation.outvars:  # As an `unstack` of nothing. A program here has no effects.
+        return []
     if name not in RULES:
         raise Unsupported(f"it has no rule for the operation `{name}`")
     found, types = RULES[name], [type_of(var.aval) for var in equation.outvars]

@@ -28,7 +28,7 @@ from jaxtyping import Array, Bool
 
 from . import abi, threads
 from .code import Unsupported
-from .machine import MachineCode
+from .machine import MachineCode, verify
 
 TARGET, HOST_TARGET = "relaxad_native_2", "relaxad_host_1"
 """The number changes with what a call may assume of the process that loads it."""
@@ -138,7 +138,8 @@ def call(
     donated: Sequence[int],
 ) -> list[Any]:
     """The program runs once for each task, on up to so many threads."""
-    quickly = bool(jax.config.read("jax_disable_most_optimizations"))
+    verify(text)  # Once XLA instantiates the call, it is too late to fall back.
+    quickly = bool(jax.config.values.get("jax_disable_most_optimizations"))
     program = _packed(f"{quickly:d} {tasks} {workers}\n{text}".encode())
     # XLA lets a call overwrite an input if that is an output too.
     aliases = tuple((position, len(outputs) + i) for i, position in enumerate(donated))

@@ -18,7 +18,8 @@ from jax.interpreters import batching, mlir
 
 from .arrays import Array
 from .calls import outlined
-from .compiler import natively, why_unavailable
+from .code import Unsupported
+from .compiler import natively, warn_of_defect
 from .destination import Destination
 from .flow import steps
 from .memory import Memory
@@ -142,10 +143,15 @@ def kernel(name: str) -> Callable[[Callable[..., list[Any]]], Callable[..., list
             return outlined((name, static), body, arrays)
 
         def lower(context: Any, *operands: Any, **given: Any) -> Any:
-            if Destination.of(context.module_context).obstacle or why_unavailable():
-                return mlir.lower_fun(portably)(context, *operands, **given)
-            bound = functools.partial(primitive.bind, **given)
-            return mlir.lower_fun(functools.partial(natively, bound))(context, *operands)
+            bound = functools.partial(natively, functools.partial(primitive.bind, **given))
+            try:
+                if not Destination.of(context.module_context).obstacle:
+                    return mlir.lower_fun(bound)(context, *operands)
+            except Unsupported:
+                pass
+            except Exception as error:
+                warn_of_defect(error)
+            return mlir.lower_fun(portably)(context, *operands, **given)
 
         primitive.def_impl(portably)
         primitive.def_abstract_eval(_types)

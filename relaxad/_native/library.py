@@ -1,4 +1,4 @@
-"""Functions that compiled code calls: those of the C library, and SciPy's special functions."""
+"""Functions that compiled code calls: those of the C library, of Python, and of SciPy."""
 
 import ctypes
 import functools
@@ -33,7 +33,7 @@ def _found(name: str) -> str:
 @functools.cache
 def address(symbol: str) -> int:
     source, name = symbol.removeprefix(PREFIX).split(".")
-    found = _in_c(name) if source == "c" else _in_scipy(name)
+    found = {"c": _in_c, "python": _in_python, "scipy": _in_scipy}[source](name)
     if not found:
         raise Unsupported(f"the function `{name}` was not found in this process")
     return found
@@ -44,6 +44,10 @@ def _in_c(name: str) -> int | None:
     if sys.platform == "win32" and name == "sched_yield":
         library, name = ctypes.CDLL("kernel32"), "SwitchToThread"
     return ctypes.cast(getattr(library, name, 0), ctypes.c_void_p).value
+
+
+def _in_python(name: str) -> int | None:
+    return ctypes.cast(getattr(ctypes.pythonapi, name, 0), ctypes.c_void_p).value
 
 
 def _in_scipy(name: str) -> int | None:

@@ -60,6 +60,13 @@ def _optimize(module: Any, target: Any) -> None:
     passes.run(module, builder)
 
 
+def verify(text: str) -> None:
+    """Raise if LLVM would refuse this module."""
+    llvm = _llvm()
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.verify()
+
+
 class MachineCode:
     """A compiled module. `quickly` compiles it several times sooner, into slower code."""
 
@@ -69,7 +76,6 @@ class MachineCode:
         self._context = llvm.create_context()
         module = llvm.parse_assembly(text, self._context)
         module.triple, module.data_layout = target.triple, str(target.target_data)
-        module.verify()
         for function in module.functions:
             if function.name.startswith(library.PREFIX):
                 llvm.add_symbol(function.name, library.address(function.name))

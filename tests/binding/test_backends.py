@@ -14,6 +14,8 @@ import relaxad
 from relaxad import Conserved, Event, SquaredNorm
 from relaxad._binding import backends
 from relaxad._native import ffi
+from relaxad._native.code import current
+from relaxad._native.rules import RULES
 from relaxad.experiments._cli import main
 
 pytestmark = pytest.mark.native
@@ -190,6 +192,36 @@ def test_only_the_sweep_that_needs_xla_falls_back():
     gradient = jax.jit(jax.grad(lambda y0: decay(y0, lambda t, y, _: negated(y))[0]))
     assert "relaxad_native" in (text := gradient.lower(Y0).as_text()) and "fft" in text
     assert_close(gradient(Y0), [np.exp(-1), 0], 1e-6)
+
+
+def raises_by_mistake(*_, **__):
+    raise IndexError("a slip")
+
+
+def writes_nonsense(out, x, **_):
+    current().write("no instruction")
+    return x
+
+
+@pytest.mark.parametrize("rule", [raises_by_mistake, exhaustive(writes_nonsense)])
+def test_a_defect_of_the_writer_falls_back_with_one_warning(rule, monkeypatch):
+    monkeypatch.setitem(RULES, "sinh", RULES["sinh"]._replace(function=rule))
+
+    def slope(**options):
+        return jax.grad(lambda y0: decay(y0, lambda t, y, _: -jnp.sinh(y), **options))(1.0)
+
+    jax.clear_caches()
+    with pytest.warns(UserWarning, match="native compiler failed") as caught:
+        found = slope()
+    assert len(caught) == 1
+    assert_close(found, slope(backend="xla"))
+    with pytest.raises((IndexError, RuntimeError)):
+        slope(backend="native")
+
+
+def test_a_flag_that_jax_has_dropped_is_no_error(monkeypatch):
+    monkeypatch.delitem(jax.config._value_holders, "jax_disable_most_optimizations")
+    assert_close(decay(Y0, lambda t, y, _: -2 * y / 2, backend="native"), Y0 * np.exp(-1), 1e-6)
 
 
 def test_export_uses_xla():

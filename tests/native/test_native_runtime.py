@@ -14,7 +14,10 @@ import pytest
 from helpers import Y0, assert_close, exhaustive, swing
 
 from relaxad._native import ffi
+from relaxad._native.arrays import Array
+from relaxad._native.code import Module, Style, writing
 from relaxad._native.compiler import natively
+from relaxad._native.equations import evaluate
 
 pytestmark = pytest.mark.native
 PRELUDE = """
@@ -139,6 +142,35 @@ def test_solves_run_on_xla_where_native_code_cannot(before, reason):
     assert reason in run_python(code, before=before)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("handler", ["instantiate", "host"])
+def test_ctrl_c_beside_a_handler_is_a_keyboard_interrupt(handler):
+    """The signal comes while XLA is in our handler, which compiles or reports a failure."""
+    code = """
+        import signal, sys
+        from relaxad._native import abi
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        check(gradient(0.25)(0.5), 0.25)
+        lowered = gradient(0.5).lower(0.5)
+        compiled = lowered.compile() if sys.argv[1] == "host" else None
+        start = abi.Frame.__init__
+        def interrupt(*given):
+            abi.Frame.__init__ = start
+            signal.raise_signal(signal.SIGINT)
+            start(*given)
+        abi.Frame.__init__ = interrupt
+        try:
+            try:
+                compiled(1e3).block_until_ready() if compiled else lowered.compile()
+            finally:
+                time.sleep(0.1)
+        except KeyboardInterrupt:
+            print("interrupted")
+        check(gradient(0.5)(0.5), 0.5)
+    """
+    assert run_python(code, handler, before="import time").split() == ["interrupted"]
+
+
 def test_threads_compile_and_run_at_once():
     def gradient(t1):
         return jax.jit(jax.grad(lambda y0: swing(y0, t1=t1, method="RK2", backend="native").y1[0]))
@@ -167,3 +199,13 @@ def test_code_outlives_its_executables_and_does_not_pile_up():
         jax.clear_caches()
     assert len(programs) <= before + ffi.MOST_IDLE + 2
     assert_close(kept(3.0), 1.5, 0)
+
+
+def test_an_equation_without_results_is_skipped():
+    """JAX 0.11 leaves such an `unstack` in each gradient."""
+    program = jax.make_jaxpr(lambda x: -x)(np.zeros(0))
+    (negation,) = program.jaxpr.eqns
+    equations = [negation.replace(outvars=[]), negation]
+    with writing(Module(Style())):
+        (found,) = evaluate(program.jaxpr.replace(eqns=equations), [Array.of(np.zeros(0))])
+    assert found.shape == (0,)
