@@ -13,6 +13,11 @@ _AT_REST = (
     "end the solve before that, or keep a flag in the state. Let the action set it once the "
     "rebound is slow, and let `f` be zero while it is set. Zeroing the speed alone is not enough."
 )
+INFLECTED = (
+    "the entropy is not convex along this solution (see `sol.num_inflections`). Where its "
+    "curvature changes sign, γ is very sensitive, and gradients can be far less accurate than "
+    'without relaxation. Pass `relaxation="projection"`, which has no such points.'
+)
 
 
 class SolveError(RuntimeError):

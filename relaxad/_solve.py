@@ -3,15 +3,17 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from ._binding.checks import show_to_checkify
 from ._binding.rules import Solve
 from ._core.cache import bounded_jit
-from ._core.raising import raise_on_failure
+from ._core.raising import Cautions, raise_on_failure
 from ._core.vector import Count
 from ._dense.operation import Trajectory
 from ._dense.output import Dense
 from ._fields import ending, saves
+from ._inputs import tolerances
 from ._inputs.arguments import Arguments, takes_fields_of
 from ._inputs.prepare import Prepared, is_staging, prepare
 from ._results import to_result
@@ -109,13 +111,12 @@ def solve(given: Arguments) -> Solution:
     """
     prepared = prepare(given)
     offer_checks(prepared)
-    fields, status = _run(prepared)
+    fields, status, cautions = _run(prepared)
     if prepared.plan.throw:
-        inflections = fields["num_inflections"] if prepared.plan.correction.may_inflect else None
         stop = status, fields["t1"], fields["num_steps"]
         # `evaluate` makes the check for itself, which spares a pass over its buffers.
         dense = fields.pop("_dense", None)
-        fields = raise_on_failure(fields, *stop, inflections, prepared.plan.adaptive)
+        fields = raise_on_failure(fields, *stop, cautions, prepared.plan.adaptive)
         fields["_dense"] = dense
     state, saved = prepared.layout, prepared.saved_layout or prepared.layout
     for name, layout in (("y1", state), ("ys", saved), ("event_ys", state)):
@@ -135,7 +136,7 @@ def _show(prepared: Prepared) -> None:
 
 
 @bounded_jit
-def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
+def _run(prepared: Prepared) -> tuple[dict[str, Any], Count, Cautions]:
     plan, (inputs, limits) = prepared.plan, prepared.operands()
     outputs, counters, _ = Solve(plan)((inputs, limits))
     fields, status = ending(prepared, outputs, counters), counters.status
@@ -143,4 +144,8 @@ def _run(prepared: Prepared) -> tuple[dict[str, Any], Count]:
         trajectory = Trajectory.of(plan, inputs, limits, outputs, counters)
         fields["_dense"] = Dense.of(prepared, trajectory)
     fields |= saves(prepared, inputs.model, outputs, counters)
-    return fields | {"result": to_result(status)}, status
+    cautions = counters.cautions if plan.throw else {}
+    if prepared.checks_tolerance:
+        size = jax.lax.stop_gradient(abs(inputs.y0).map(jnp.fmax, abs(outputs.y)))
+        cautions[tolerances.too_fine(size.dtype)] = tolerances.is_too_fine(limits, size)
+    return fields | {"result": to_result(status)}, status, cautions

@@ -126,15 +126,24 @@ class Derivative(Operation):
         programs = _programs(self.plan, operands.inputs, where)
         result, solution, missed, worst_time = to_tolerance(request, programs)
         result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
-        if self.plan.throw:
-            result = warn_of_derivative(result, missed, worst_time)
-        return self.report((result, solution, self._has_lost_finiteness(operands, result)))
+        lost = self._has_lost_finiteness(operands, result)
+        if lost is not None:
+            result = warn_of_derivative(result, missed & ~lost, worst_time)
+        return self.report((result, solution, lost))
 
     def _has_lost_finiteness(self, operands: Arguments, result: Any) -> Flag | None:
-        if not (self.plan.throw and (self.plan.schedule.implicit or self.plan.events.triggers)):
+        if not self.plan.throw:
             return None
+        if operands.cotangent is None:
+            lost = ~_is_finite(result.y)
+        else:
+            # The caller may not use all of these, and one that it drops may well be infinite.
+            _, dt, y0, times = self.wanted
+            own = [result.y0] * y0 + [result.dt] * dt + [result.t0, result.targets] * times
+            lost = ~_is_finite(result.parameters) | _has_nan(own)
         # Some optimizers send a NaN through and discard what comes back.
-        return _is_finite((operands.directions, operands.cotangent)) & ~_is_finite(result[0])
+        varied = operands.inputs.model.varied(self.wanted.parameters)
+        return lost & _is_finite((operands.directions, operands.cotangent, varied))
 
     def report(self, found: Any) -> Any:
         plan, (result, solution, nonfinite) = self.plan, found
@@ -267,8 +276,10 @@ def _moves_times(tangents: Inputs) -> bool:
 
 
 _NO_JACOBIAN = (
-    "relaxad.solve: a derivative is not finite. The Jacobian of `f` may not be finite along the "
-    "solution, as that of a root, a norm or a power at zero."
+    "relaxad.solve: a derivative is not finite. The Jacobian of `f`, or of another function, may "
+    "not be finite along the solution, as that of a root, a norm or a power at zero, even in the "
+    "unused branch of a `jnp.where`. Keep such an argument off zero. Or the derivative has "
+    "overflowed: shorten the interval."
 )
 _NO_SOLVE = (
     "Or the linear solve of an implicit stage failed: take shorter steps, check any "
@@ -287,7 +298,11 @@ def direction_of(tangents: Inputs) -> Direction:
 
 
 def _is_finite(tree: Any) -> Flag:
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()
+
+
+def _has_nan(tree: Any) -> Flag:
+    return jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)], bool).any()
 
 
 def _is_unknown(operands: Any) -> bool:

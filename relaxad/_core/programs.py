@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, primitives
+
+_STEEP = "sqrt rsqrt cbrt pow log asin acos acosh atan2 igamma igammac"
 
 
 def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -44,6 +46,16 @@ def only_feeds(jaxpr: Jaxpr, variable: Any, name: str) -> bool:
 
 def is_inexact(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
+
+
+def is_steep(equation: JaxprEqn) -> bool:
+    """Whether the operation has a point of infinite slope."""
+    name = equation.primitive.name
+    if name == "div":
+        return not isinstance(equation.invars[1], Literal)
+    if name == "integer_pow":
+        return equation.params["y"] < 0
+    return name in _STEEP.split()
 
 
 def is_custom_rule(equation: JaxprEqn) -> bool:

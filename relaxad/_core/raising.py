@@ -8,9 +8,10 @@ program out of the persistent cache. So a short program with native code calls `
 """
 
 import functools
+import operator
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.core
@@ -25,12 +26,8 @@ from .._results import SolveError, Status, advice_on
 from .vector import Count, Flag, Scalar, Tree, masked, only_first
 
 _NO_MEMBER: Any = np.int32(-1)
-# The text never varies, so Python shows it once however often a training loop runs into it.
-_INFLECTED = (
-    "relaxad.solve: the entropy is not convex along this solution (see `sol.num_inflections`). "
-    "Where its curvature changes sign, γ is very sensitive, and gradients can be far less accurate "
-    'than without relaxation. Pass `relaxation="projection"`, which has no such points.'
-)
+Cautions: TypeAlias = dict[str, Flag]
+"""Warnings, and whether each is due. No text varies, so Python shows it once in a training loop."""
 
 
 class _Ending(NamedTuple):
@@ -46,27 +43,34 @@ def raise_on_failure(
     status: Count,
     t: Scalar,
     num_steps: Count,
-    inflections: Count | None = None,
+    cautions: Cautions | None = None,
     adaptive: bool = False,
 ) -> Tree:
     """Raise or warn now if the status is known, or else when `outputs` or a derivative is used."""
-    ending = _Ending(status, t, num_steps, _NO_MEMBER)
+    ending, cautions = _Ending(status, t, num_steps, _NO_MEMBER), cautions or {}
     if isinstance(status, jax.core.Tracer):
-        return _report_at_run_time(outputs, ending, inflections, adaptive)
-    if int(status) != Status.successful:
-        _raise(ending._replace(t=jax.lax.stop_gradient(t)), adaptive)
-    if inflections is not None and inflections > 0:
-        warnings.warn(_INFLECTED, stacklevel=4)
+        return _report_at_run_time(outputs, ending, cautions, adaptive)
+    if int(status) != Status.successful or any(cautions.values()):
+        ending = ending._replace(t=jax.lax.stop_gradient(t))
+        _report(adaptive, tuple(cautions), *ending, *cautions.values(), stacklevel=5)
     return outputs
 
 
-def _raise(ending: _Ending, adaptive: bool) -> None:
-    member = f" for vmap member {int(ending.member)}" if ending.member >= 0 else ""
-    raise SolveError(
-        f"relaxad.solve stopped at t = {float(ending.t):.12g} after {int(ending.num_steps)} steps"
-        f"{member}. {advice_on(int(ending.status), adaptive)} "
-        "(With `throw=False`, the partial solution is returned and `sol.result` gives the cause.)"
-    )
+def _report(adaptive: bool, texts: tuple[str, ...], *fields: Any, stacklevel: int = 1) -> np.bool_:
+    """The `fields` are those of an `_Ending`, and then whether each of the `texts` is due."""
+    ending, flags = _Ending(*fields[:4]), fields[4:]
+    due = [text for text, flag in zip(texts, flags, strict=True) if flag]
+    if ending.status != 0:
+        member = f" for vmap member {int(ending.member)}" if ending.member >= 0 else ""
+        raise SolveError(
+            f"relaxad.solve stopped at t = {float(ending.t):.12g} after {int(ending.num_steps)} "
+            f"steps{member}. {' Also, '.join([advice_on(int(ending.status), adaptive), *due])} "
+            "(With `throw=False`, the partial solution is returned and `sol.result` gives the "
+            "cause.)"
+        )
+    for text in due:
+        warnings.warn(f"relaxad.solve: {text}", stacklevel=stacklevel)
+    return np.False_
 
 
 @custom_vmap
@@ -87,22 +91,12 @@ def _(size: int, batched: list[_Ending], ending: _Ending) -> tuple[_Ending, Any]
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _report_at_run_time(
-    outputs: Any, ending: _Ending, inflections: Count | None, adaptive: bool
-) -> Any:
+def _report_at_run_time(outputs: Any, ending: _Ending, cautions: Cautions, adaptive: bool) -> Any:
     ending = _first_failed(jax.lax.stop_gradient(ending))
-    due = ending.status != 0
-    if inflections is not None:
-        due |= in_any_member(inflections > 0)
-    return _guarded(outputs, due, functools.partial(_report, adaptive), *ending)
-
-
-def _report(adaptive: bool, *fields: Any) -> np.bool_:
-    ending = _Ending(*fields)
-    if ending.status != 0:
-        _raise(ending, adaptive)
-    warnings.warn(_INFLECTED, stacklevel=1)
-    return np.False_
+    flags = list(map(in_any_member, cautions.values()))
+    due = functools.reduce(operator.or_, flags, ending.status != 0)
+    report = functools.partial(_report, adaptive, tuple(cautions))
+    return _guarded(outputs, due, report, *ending, *flags)
 
 
 def raise_if(outputs: Tree, failed: Bool[Array, ""], message: str) -> Tree:

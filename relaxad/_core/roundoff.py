@@ -111,6 +111,10 @@ NULL = Threshold(64)
 VANISHED_STEP = Threshold(power=5 / 4)
 """A step below this share of the time elapsed gets nowhere. It is less than `eps`, because the
 clock is a compensated sum."""
+SAME_TIME = Threshold(4)
+"""Two ways to compute one time differ by this share of it."""
+INSTANT = Threshold(power=2)
+"""Over this share of the interval, even a square root of the time changes only by roundoff."""
 SLIVER = Threshold(power=1 / 2)
 """The polynomial of one step can be extended by this share of it, at an error of roundoff."""
 JUMP_MARGIN = Threshold(4)
@@ -132,9 +136,11 @@ JUST_BEFORE = Threshold(power=1 / 2)
 """A condition that is zero at a step's end, but not this share of the step earlier, has its root
 at the end. Any nearer, it may round to zero."""
 
-# The accuracy of derivatives.
+# Tolerances.
 
+ROUNDING = Threshold(1 / 2)
+"""Storing a state errs by this share of it, so no step meets a finer tolerance."""
 FINEST_TOLERANCE = Threshold(64)
 """An error estimate's own roundoff would fail a tighter relative tolerance."""
 NUDGE = Threshold(3)
-"""A direction that is scaled by so little has the same derivative, but other rounding errors."""
+"""A number that is scaled by so little is as good as the same, but rounds in another way."""

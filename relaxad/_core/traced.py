@@ -18,7 +18,15 @@ from jaxtyping import Array
 from .._xla.rewrite import evaluate
 from .fingerprint import fingerprint
 from .forward_mode import forward_differentiable
-from .programs import all_equations, calls_host, is_check, is_custom_rule, only_feeds, rebuilt
+from .programs import (
+    all_equations,
+    calls_host,
+    is_check,
+    is_custom_rule,
+    is_steep,
+    only_feeds,
+    rebuilt,
+)
 
 is_tracing = contextvars.ContextVar("is_tracing", default=False)
 """Whether one of the functions of a solve is being traced."""
@@ -66,6 +74,11 @@ class Traced:
     def effects(self) -> set[Any]:
         """The effects of its callbacks."""
         return set(filter(calls_host, self.jaxpr.effects))
+
+    @functools.cached_property
+    def may_be_singular(self) -> bool:
+        """Whether its derivative may not be finite at a point where its value is."""
+        return any(map(is_steep, all_equations(self.jaxpr)))
 
     @property
     def reads_directly(self) -> set[int]:

@@ -83,6 +83,10 @@ class Vector:
         found = bits._reduce(functools.partial(jnp.max, initial=0), jnp.maximum)
         return jax.lax.bitcast_convert_type(found, self.dtype)
 
+    def any(self) -> Flag:
+        """Whether any entry is set, in a vector of flags."""
+        return self._reduce(jnp.any, operator.or_)
+
     def is_finite(self) -> Flag:
         return self.map(jnp.isfinite)._reduce(jnp.all, operator.and_)
 

@@ -105,10 +105,8 @@ def _dense_output(
             y = select(inside & sound, y, y.map(lambda x: jnp.full_like(x, jnp.nan)))
         elif throw:
             # Nothing else of the solution may be in use, and so carry its check.
-            inflections = None if counters.inflections is None else counters.inflections.number
-            y = raise_on_failure(
-                y, counters.status, end, counters.steps, inflections, plan.adaptive
-            )
+            stop = counters.status, end, counters.steps
+            y = raise_on_failure(y, *stop, counters.cautions, plan.adaptive)
             fine = counters.status == 0
             y = raise_if(y, in_any_member(fine & ~inside.all()), _OUTSIDE)
             y = raise_if(y, in_any_member(fine & (inside & ~sound).any()), _UNSOUND)

@@ -9,7 +9,6 @@ from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 import lineax as lx
 from jaxtyping import ArrayLike, PyTree
 
-from .._methods.explicit import RK4
 from .._methods.tableau import Tableau
 from .events import Event
 
@@ -31,7 +30,7 @@ class Arguments:
     dt: ArrayLike | None = None
     args: Any = None
     entropy: Law | Sequence[Law] | None = None
-    method: Tableau | str | Any = RK4
+    method: Tableau | str | Any = None
     relaxation: Literal["rrk", "idt", "projection", "none"] | None = None
     saveat: ArrayLike | Sequence[float] | Literal["steps"] | None = None
     linearization: Literal["proper", "frozen_gamma", "frozen_last_step"] = "proper"

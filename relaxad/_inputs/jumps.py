@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core import roundoff
 from .._stepping.operands import Firing
+from .numbers import narrowest
 
 
 def in_order(
@@ -49,6 +50,4 @@ def with_listed(
 
 def margin(jump_ts: Any) -> float:
     """The share of a time by which stages keep off a jump. `f` compares in the jump's precision."""
-    typed = [x for x in jax.tree.leaves(jump_ts) if not getattr(x, "weak_type", False)]
-    narrow = any(getattr(x, "dtype", None) == np.float32 for x in typed)
-    return roundoff.JUMP_MARGIN(np.zeros((), np.float32 if narrow else jnp.result_type(float)))
+    return roundoff.JUMP_MARGIN(np.zeros((), narrowest(jump_ts)))

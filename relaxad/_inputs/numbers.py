@@ -9,6 +9,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import roundoff
+from .._core.vector import with_tangent_of
 from .._results import Status, message_of
 
 MOST_DERIVED_STEPS = 10**8
@@ -84,11 +86,34 @@ def is_padding(saveat: Any, t0: Any, t1: Any) -> Any:
     return (saveat == np.inf) | ((saveat == -np.inf) & (t1 < t0))
 
 
-def check_known(numbers: Numbers, clock: np.dtype) -> None:
+def narrowest(times: Any) -> np.dtype:
+    """The precision of the coarsest of these times, as they were given."""
+    typed = [x for x in jax.tree.leaves(times) if not getattr(x, "weak_type", False)]
+    narrow = any(getattr(x, "dtype", None) == np.float32 for x in typed)
+    return np.dtype(np.float32 if narrow else jnp.result_type(float))
+
+
+def with_saves_inside(numbers: Numbers, precision: np.dtype, xp: Any) -> Numbers:
+    """A save time that passes an end of the interval by roundoff is that end."""
+    t0, t1, _, saveat, *_ = numbers
+    if t0 is None or t1 is None or saveat is None:
+        return numbers
+    # The times may be a running sum, which rounds once for each.
+    slack = roundoff.SAME_TIME(np.zeros((), precision)) * math.sqrt(len(saveat))
+    clipped = xp.clip(saveat, xp.minimum(t0, t1), xp.maximum(t0, t1))
+    is_near = abs(clipped - saveat) <= slack * xp.maximum(abs(t0), abs(t1))
+    clipped = clipped if xp is np else with_tangent_of(saveat, clipped)
+    return numbers._replace(saveat=xp.where(is_near, clipped, saveat))
+
+
+def check_known(numbers: Numbers, precision: np.dtype) -> None:
     """Refuse what is wrong with the numbers that are not traced."""
     given = Numbers(*(None if is_traced(value) else value for value in numbers))
+    if numbers.atol is None and any((x == 0).any() for x in jax.tree.leaves(given.rtol)):
+        raise ValueError("With an `rtol` of zero, pass `atol` too.")
     with np.errstate(all="ignore"):
-        known = jax.tree.map(lambda value: value.astype(clock), given)
+        known = jax.tree.map(lambda value: value.astype(jnp.result_type(float)), given)
+        known = with_saves_inside(known, precision, np)
         failed = [status for violated, status in violations(known, np) if violated]
     if failed:
         shown = {

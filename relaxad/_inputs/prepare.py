@@ -11,8 +11,7 @@ import numpy as np
 from .._core.members import on_mesh
 from .._core.model import Functions, Model
 from .._methods.extension import accurate_throughout, extended
-from .._methods.implicit import PAIRS
-from .._methods.lookup import as_tableau
+from .._methods.implicit import ESDIRK4, PAIRS
 from .._methods.tableau import schedule
 from .._results import Status, first_failure, message_of
 from .._stepping.constraints import AlgebraicConstraints, Constraints
@@ -27,6 +26,7 @@ from .events import events_of, listed_times, most_events, read_times, without_ti
 from .functions import TraceOptions, UserCode, check_signatures, trace_functions
 from .linear_solver import check_options, choose_solver, users_inverse
 from .mass import read_mass
+from .method import check_method, choose_method
 from .numbers import (
     Numbers,
     check_known,
@@ -34,8 +34,10 @@ from .numbers import (
     derived_max_steps,
     is_padding,
     is_traced,
+    narrowest,
     real,
     violations,
+    with_saves_inside,
 )
 from .saved_values import SavedLayout
 from .scheme import laws_of, read_scheme
@@ -52,6 +54,10 @@ class Prepared(eqx.Module):
     functions: Functions = eqx.field(static=True)
     time_dtype: np.dtype = eqx.field(static=True)
     """The dtype of the solution's times. The solve itself keeps time in the widest float."""
+    given_time_dtype: np.dtype = eqx.field(static=True)
+    """The narrowest dtype that has rounded `t0`, `t1` or a save time."""
+    checks_tolerance: bool = eqx.field(static=True)
+    """Whether the tolerances may be finer than the state's dtype."""
     y0: list[Any]
     numbers: Numbers
     parameters: list[Any]
@@ -62,6 +68,7 @@ class Prepared(eqx.Module):
     def operands(self) -> tuple[Inputs, Limits]:
         clock = jnp.result_type(float)
         numbers = jax.tree.map(lambda x: on_mesh(jnp.asarray(x, clock)), self.numbers)
+        numbers = with_saves_inside(numbers, self.given_time_dtype, jnp)
         t0, t1, dt, saveat, rtol, atol, dtmax, jump_ts, listed = numbers
         y0 = self.layout.pack(self.y0)
         checks = [*violations(numbers, jnp), (~y0.is_finite(), Status.invalid_y0)]
@@ -79,7 +86,8 @@ class Prepared(eqx.Module):
         model = Model.of_one(self.functions, self.parameters)
         if rtol is None:
             rtol = atol = jnp.zeros_like(t0)
-        rtol, atol = (tolerances.pack(given, self.layout) for given in (rtol, atol))
+        rtol = tolerances.pack(rtol, self.layout)
+        atol = tolerances.default(rtol, y0) if atol is None else tolerances.pack(atol, self.layout)
         limits = Limits(self.max_steps, rtol, atol, dtmax, status, schedule=schedule)
         return Inputs(y0, t0, dt, targets, model), limits
 
@@ -88,33 +96,39 @@ def prepare(given: Arguments) -> Prepared:
     events = events_of(given.event)
     laws, listed, events = laws_of(given.entropy), listed_times(events), without_times(events)
     code = UserCode(given.f, laws, users_inverse(given), events, given.save_fn, given.args)
-    tableau, adaptive = as_tableau(given.method), given.rtol is not None or given.atol is not None
+    adaptive = given.rtol is not None or given.atol is not None
+    tableau = choose_method(given, laws, adaptive)
     check_options(given, tableau)
     inverse_name = "preconditioner" if given.preconditioner is not None else "linear_solver"
     check_signatures(code, inverse_name)
-    options.check_method(tableau, given.f, adaptive)
+    check_method(tableau, given.f, adaptive)
     tableau = PAIRS.get(tableau, tableau) if adaptive else tableau
     scheme = read_scheme(given, tableau)
     layout, arrays = read_state(given.y0)
     features.check_saveat(given.saveat)
+    given_time_dtype = narrowest((given.t0, given.t1, given.saveat))
     numbers = _read_numbers(given, listed, layout)
+    check_known(numbers, given_time_dtype)
     max_events = most_events(given.max_events, events, numbers.num_listed)
     _check_finite(arrays)
     state = [
         jax.ShapeDtypeStruct(part.shape, part.dtype, sharding=part.sharding)
         for part in _pack.trace(layout, arrays).jaxpr.out_avals
     ]
-    additive, projects = tableau.a_explicit is not None, scheme.relaxation == "projection"
-    implicit = schedule(tableau).implicit
-    precision = _precision(bool(scheme.laws) or implicit or given.mass_matrix is not None)
+    precision = _precision(
+        bool(scheme.laws) or schedule(tableau).implicit or given.mass_matrix is not None
+    )
     dense = options.flag("dense", given.dense)
     use = "stored" if dense else "once" if is_staging() else "again"
     with jax.default_matmul_precision(precision):
-        mass = read_mass(given.mass_matrix, layout, tableau, bool(scheme.laws))
-        is_dae, code = (
-            bool(mass and mass.is_dae),
-            code._replace(laws=scheme.laws, mass=mass and mass.mass),
-        )
+        may_choose = given.method is None and not is_traced(given.mass_matrix)
+        for_dae = ESDIRK4 if may_choose else tableau
+        mass = read_mass(given.mass_matrix, layout, for_dae, bool(scheme.laws))
+        is_dae = bool(mass and mass.is_dae)
+        tableau = for_dae if is_dae else tableau
+        code = code._replace(laws=scheme.laws, mass=mass and mass.mass)
+        additive, implicit = tableau.a_explicit is not None, schedule(tableau).implicit
+        projects = scheme.relaxation == "projection"
         how = TraceOptions(additive, projects, implicit, is_dae, inverse_name, use)
         functions, parameters, saved_layout, part = trace_functions(code, layout, state, how)
 
@@ -148,7 +162,8 @@ def prepare(given: Arguments) -> Prepared:
         precision=precision,
     )
     time_dtype = _time_dtype((given.t0, given.t1, given.dt, given.saveat), layout)
-    static = plan, layout, saved_layout, functions, time_dtype
+    checks_tolerance = tolerances.needs_check(numbers, layout.dtype, plan.throw)
+    static = plan, layout, saved_layout, functions, time_dtype, given_time_dtype, checks_tolerance
     return Prepared(*static, arrays, numbers, parameters, np.int32(max_steps), mass and mass.usable)
 
 
@@ -193,14 +208,13 @@ def is_staging() -> bool:
 
 
 def _read_numbers(given: Arguments, listed: dict[int, Any], layout: Layout) -> Numbers:
-    if (given.rtol is None) != (given.atol is None):
-        raise ValueError("Adaptive steps need both `rtol` and `atol`, such as 1e-6 and 1e-9.")
+    if given.rtol is None and given.atol is not None:
+        raise ValueError("Adaptive steps need `rtol` too, such as 1e-6. It may be zero.")
     if given.dt is None and given.rtol is None:
-        raise ValueError("Pass a step size `dt`, or `rtol` and `atol` for adaptive steps.")
+        raise ValueError("Pass a step size `dt`, or a tolerance `rtol` for adaptive steps.")
     if given.dtmax is not None and given.rtol is None:
         raise ValueError(
-            "`dtmax` bounds adaptive steps, and these are fixed. Remove it, or pass `rtol` and "
-            "`atol`."
+            "`dtmax` bounds adaptive steps, and these are fixed. Remove it, or pass `rtol`."
         )
     if given.save_fn is not None and given.saveat is None:
         raise ValueError(
@@ -213,7 +227,7 @@ def _read_numbers(given: Arguments, listed: dict[int, Any], layout: Layout) -> N
         return None if value is None else real(name, value, ndim)
 
     jump_ts = optional("jump_ts", given.jump_ts, 1)
-    numbers = Numbers(
+    return Numbers(
         t0=real("t0", given.t0),
         t1=real("t1", given.t1),
         dt=optional("dt", given.dt),
@@ -224,8 +238,6 @@ def _read_numbers(given: Arguments, listed: dict[int, Any], layout: Layout) -> N
         jump_ts=jump_ts if jump_ts is not None and len(jump_ts) else None,
         times={i: read_times(times) for i, times in listed.items()} or None,
     )
-    check_known(numbers, jnp.result_type(float))
-    return numbers
 
 
 def _check_finite(arrays: list[Any]) -> None:

@@ -1,5 +1,6 @@
 """From what a user passes as `method` to a tableau."""
 
+import difflib
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,27 @@ METHODS = {
     for name, value in vars(module).items()
     if isinstance(value, Tableau)
 }
+SCIPY_NAMES = {"RK23": explicit.BS3, "RK45": explicit.Dopri5, "Radau": implicit.Radau5}
+_BY_NAME = {name.lower(): tableau for name, tableau in (METHODS | SCIPY_NAMES).items()}
+_NEAREST = _BY_NAME | {
+    **dict.fromkeys(["dop853", "dopri8"], explicit.Verner8),
+    **dict.fromkeys(["bdf", "lsoda", "kvaerno5"], implicit.ESDIRK4),
+}
+"""What to suggest for a name like these."""
 
 
 def as_tableau(method: Any) -> Tableau:
     if isinstance(method, Tableau):
         return method
-    if isinstance(method, str):
-        for name, tableau in METHODS.items():
-            if name.lower() == method.lower():
-                return tableau
+    if isinstance(method, str) and method.strip().lower() in _BY_NAME:
+        return _BY_NAME[method.strip().lower()]
     kind = method if isinstance(method, type) else type(method)
     if any(base.__module__.startswith("diffrax") for base in kind.__mro__):
         return _from_diffrax(getattr(method, "tableau", None), kind.__name__)
+    like = difflib.get_close_matches(getattr(method, "__name__", str(method)).lower(), _NEAREST, 1)
+    hint = f" The nearest of ours is {_NEAREST[like[0]].name}." if like else ""
     raise ValueError(
-        f"Unknown `method` {method!r}. Valid values are {', '.join(METHODS)}, a "
+        f"Unknown `method` {method!r}.{hint} Valid values are {', '.join(METHODS)}, a "
         "`relaxad.Tableau`, or a diffrax Runge-Kutta solver."
     )
 

@@ -22,6 +22,8 @@ class Window(NamedTuple):
     """Whether `f` may jump at its edges. It then binds even a node that lies outside the step."""
     guard: Callable[[Time], Time] = lambda t: t
     """Adds what else keeps a stage on the step's side of a switch."""
+    is_inset: bool = False
+    """Whether a step may start just outside it."""
 
     def clip(self, t: Scalar) -> Scalar:
         """This moves a time only by roundoff, so its tangent stays."""
@@ -34,7 +36,7 @@ def node_and_time(
     c = schedule.c[i]
     time = t + c * h if c else t
     if -TOLERANCE <= c <= 1 + TOLERANCE:
-        return c, window.clip(time) if c or window.is_strict else time
+        return c, window.clip(time) if c or window.is_strict or window.is_inset else time
     if not window.is_strict:
         return c, time
     # Past a jump, the stage needs the `f` that would have been. Clipping would cost the order.

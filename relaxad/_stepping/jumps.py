@@ -53,11 +53,13 @@ class Jumps:
     def window(self, inputs: Inputs, piece: Count | None) -> Window:
         """The times at which a step in this piece may call `f`."""
         t0, targets = jax.lax.stop_gradient((inputs.t0, inputs.targets))
-        start = t0 if piece is None else jnp.where(piece > 0, self.end_of(targets, piece - 1), t0)
+        start = jax.lax.stop_gradient(inputs.first_time)
+        if piece is not None:
+            start = jnp.where(piece > 0, self.end_of(targets, piece - 1), start)
         end = self.end_of(targets, piece)
         if self.may_coincide:  # Between two firings at one time, `f` is what it is after them.
             end = jnp.where(end == start, targets[..., -1], end)
-        return self.window_between(t0, start, end)
+        return self.window_between(t0, start, end)._replace(is_inset=inputs.inset is not None)
 
     def window_between(self, t0: Scalar, start: Scalar, end: Scalar) -> Window:
         earliest, latest = jnp.minimum(start, end), jnp.maximum(start, end)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._core.members import borrowed
 from .._core.model import Model, Span, Varied
 from .._core.vector import Count, Flag, Moment, Scalar, Vector
+from .._results import INFLECTED
 
 Targets: TypeAlias = Float[Array, "*members targets"]
 """The times that steps land on: the save times, the jumps, and `t1`. Each time of an `Event.at`
@@ -26,6 +27,18 @@ class Inputs(NamedTuple):
     """Signed in the direction of the solve. Zero asks an adaptive solve to choose."""
     targets: Targets
     model: Model
+    inset: Moment | None = None
+    """Set by a derivative: how far inside the interval it sees `f`, if that is singular at `t0`."""
+
+    @property
+    def first_time(self) -> Scalar:
+        """The time at which `f` is called in place of `t0`."""
+        return self.t0 if self.inset is None else self.t0 + self.inset.t
+
+    @property
+    def first_y(self) -> Vector:
+        """The state at which `f` is called in place of `y0`."""
+        return self.y0 if self.inset is None else self.y0 + self.inset.y
 
     @property
     def heading(self) -> Scalar:
@@ -37,7 +50,7 @@ class Inputs(NamedTuple):
         return Direction(self.y0, self.t0, self.dt, self.targets, self.model.varied(parameters))
 
     def at(self, point: "Direction") -> "Inputs":
-        return Inputs(point.y0, point.t0, point.dt, point.targets, self.model.at(point.parameters))
+        return Inputs(*point[:4], self.model.at(point.parameters), self.inset)
 
     def with_stand_ins(self, healthy: Flag) -> "Inputs":
         """Give each member that is not `healthy` the inputs of one that is, if there is one.
@@ -211,3 +224,8 @@ class Counters(NamedTuple):
     attempts: Count | None
     events: EventLog | None
     nodes: Count | None = None
+
+    @property
+    def cautions(self) -> dict[str, Flag]:
+        """The warning that they may call for."""
+        return {} if self.inflections is None else {INFLECTED: self.inflections.number > 0}

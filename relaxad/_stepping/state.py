@@ -89,13 +89,14 @@ class State(NamedTuple):
         """The state at `t0`, without factors."""
         plan, inputs, limits = problem
         zero, one = jnp.zeros_like(limits.status), jnp.ones_like(inputs.t0, inputs.y0.dtype)
+        y, reuses = inputs.first_y, plan.reuses_last_stage
         state = cls(
-            y=inputs.y0,
+            y=y,
             clock=Clock.at(inputs.t0),
             status=limits.status,
             must_land=jnp.zeros_like(zero, bool),
             statistics=Statistics.start(plan, zero, one),
-            slope=inputs.model.velocity(inputs.t0, inputs.y0) if plan.reuses_last_stage else None,
+            slope=inputs.model.velocity(inputs.first_time, y) if reuses else None,
             factors=None,
             warm_start=plan.correction.warm_start(inputs.model, inputs.y0),
             control=plan.control.start(problem),

@@ -70,6 +70,8 @@ def adjoint_sweep(
         taped, counts = row, carry.counts.before(plan, row)
         row = shared(select(row.live & last_used.reaches(counts), row, _void_row(problem, row)))
         y = select(row.live, y, inputs.y0)
+        if inputs.inset is not None:
+            y = select(row.t == inputs.t0, y + inputs.inset.y, y)
         step = take_step(plan, inputs, row.place, y, row.live, every_stage, None, carry.factors)
 
         # Collect the cotangents of its end, and pull them back.

@@ -16,6 +16,7 @@ from .._stepping.plan import Plan, Problem
 from .adjoint import adjoint_sweep
 from .audit import Audit
 from .forward import forward_sweep
+from .singular_start import inside
 from .sources import Sources
 from .tangent import tangent_sweep
 from .tape import Tape
@@ -65,6 +66,7 @@ def differentiate(request: Request, audit: Audit) -> Found:
     plan, outer = request.sweep_plan, directions[1:] if cotangent is None else directions
     if directions:
         inputs = inputs._replace(model=inputs.model.for_forward_mode())
+    inputs, with_infinities = inside(inputs, directions, None if cotangent is None else wanted)
 
     def forward(inputs: Inputs) -> Found:
         problem = Problem(plan, inputs, limits)
@@ -80,7 +82,8 @@ def differentiate(request: Request, audit: Audit) -> Found:
         return Found(found.cotangents, found.reports, taped.solved, taped.events, None)
 
     sweep = forward if cotangent is None else reverse
-    return functools.reduce(functools.partial(_along, audit), outer, sweep)(inputs)
+    found = functools.reduce(functools.partial(_along, audit), outer, sweep)(inputs)
+    return found._replace(derivative=with_infinities(found.derivative))
 
 
 def differentiate_each(request: Request, depth: int, audit: Audit) -> Found:

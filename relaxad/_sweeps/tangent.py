@@ -91,7 +91,7 @@ def _first_carry(
     (plan, inputs, limits), state, slope_dot = problem, first_state(problem), None
     if state.slope is not None:
         change = direction.t0, direction.y0, direction.parameters
-        slope_dot = inputs.model.push_slope(0, inputs.t0, inputs.y0, change)
+        slope_dot = inputs.model.push_slope(0, inputs.first_time, state.y, change)
     return _Carry(
         state=state,
         delta=direction.y0,
