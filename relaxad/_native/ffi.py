@@ -1,9 +1,9 @@
 """The targets through which XLA calls our programs, and through which those report to Python.
 
 A call carries its program's text as an attribute. XLA *instantiates* the call when it compiles or
-loads an executable, which is when the text becomes machine code, and tells us when it drops that
-executable. So the persistent cache cannot pair the wrong code, a call that XLA prunes is never
-compiled, and code lives as long as an executable needs it.
+loads an executable, and tells us when it drops that executable. So the persistent cache cannot pair
+the wrong code, and code lives as long as an executable needs it. LLVM starts on a text as soon as
+it is written, while Python traces the next sweep.
 """
 
 import base64
@@ -28,7 +28,7 @@ from jaxtyping import Array, Bool
 
 from . import abi, threads
 from .code import Unsupported
-from .machine import MachineCode, verify
+from .machine import MachineCode
 
 TARGET, HOST_TARGET = "relaxad_native_2", "relaxad_host_1"
 """The number changes with what a call may assume of the process that loads it."""
@@ -76,15 +76,24 @@ class _Runtime:
             state = self._load(frame.attribute)
             return frame.ask(abi.STATE_SET, frame.context, abi.INSTANTIATE, type_id, state)
 
-    def _load(self, attribute: bytes) -> int:
-        """The address of a new `%Program`."""
+    def prepare(self, attribute: bytes) -> None:
+        """Start compiling. This raises if LLVM refuses the text, while XLA can still take over."""
+        with self._lock:
+            self._program(attribute)
+            self._free_idle()
+
+    def _program(self, attribute: bytes) -> tuple[MachineCode, list, list[int]]:
         key = hashlib.sha256(attribute).digest()
         if key not in self.programs:
             header, text = _unpacked(attribute).decode().split("\n", 1)
             quickly, *counts = map(int, header.split())
             self.programs[key] = MachineCode(text, bool(quickly)), [], counts
         self.programs.move_to_end(key)
-        code, users, counts = self.programs[key]
+        return self.programs[key]
+
+    def _load(self, attribute: bytes) -> int:
+        """The address of a new `%Program`."""
+        code, users, counts = self._program(attribute)
         users.append(user := (abi.Word * 4)(code.address(ENTRY), 0, *counts))
         self._free_idle()
         return ctypes.addressof(user)
@@ -138,9 +147,11 @@ def call(
     donated: Sequence[int],
 ) -> list[Any]:
     """The program runs once for each task, on up to so many threads."""
-    verify(text)  # Once XLA instantiates the call, it is too late to fall back.
     quickly = bool(jax.config.values.get("jax_disable_most_optimizations"))
     program = _packed(f"{quickly:d} {tasks} {workers}\n{text}".encode())
+    runtime = register()
+    assert isinstance(runtime, _Runtime)
+    runtime.prepare(program.encode())
     # XLA lets a call overwrite an input if that is an output too.
     aliases = tuple((position, len(outputs) + i) for i, position in enumerate(donated))
     types = (*outputs, *(jax.typeof(inputs[position]) for position in donated))

@@ -1,5 +1,6 @@
 """From LLVM's text to code that this process can call. Only this module imports llvmlite."""
 
+import concurrent.futures
 import functools
 from typing import Any
 
@@ -60,15 +61,11 @@ def _optimize(module: Any, target: Any) -> None:
     passes.run(module, builder)
 
 
-def verify(text: str) -> None:
-    """Raise if LLVM would refuse this module."""
-    llvm = _llvm()
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-        module.verify()
-
-
 class MachineCode:
-    """A compiled module. `quickly` compiles it several times sooner, into slower code."""
+    """A module, which is checked at once and then compiled while the caller goes on.
+
+    `quickly` compiles it several times sooner, into slower code.
+    """
 
     def __init__(self, text: str, quickly: bool) -> None:
         llvm, target = _llvm(), _target(0 if quickly else 1)
@@ -76,16 +73,24 @@ class MachineCode:
         self._context = llvm.create_context()
         module = llvm.parse_assembly(text, self._context)
         module.triple, module.data_layout = target.triple, str(target.target_data)
+        module.verify()
         for function in module.functions:
             if function.name.startswith(library.PREFIX):
                 llvm.add_symbol(function.name, library.address(function.name))
-        _optimize(module, target)
-        self._engine = llvm.create_mcjit_compiler(module, target)
-        self._engine.finalize_object()
+        thread = concurrent.futures.ThreadPoolExecutor(1)  # A shared one would not survive a fork.
+        self._engine = thread.submit(_compiled, module, target)
+        thread.shutdown(wait=False)
 
     def address(self, name: str) -> int:
-        return self._engine.get_function_address(name)
+        return self._engine.result().get_function_address(name)
 
     def close(self) -> None:
-        self._engine.close()
+        self._engine.result().close()
         self._context.close()
+
+
+def _compiled(module: Any, target: Any) -> Any:
+    _optimize(module, target)
+    engine = _llvm().create_mcjit_compiler(module, target)
+    engine.finalize_object()
+    return engine
