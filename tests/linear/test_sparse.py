@@ -254,3 +254,17 @@ def test_constant_matrix_is_factored_once_in_each_sweep():
     gradient(**SPLIT, linear_solver=Counted(), t1=0.5, dt=0.125, backend="xla")
     jax.effects_barrier()
     assert len(calls) == 2
+
+
+@pytest.mark.exhaustive
+def test_matrix_that_is_filled_entry_by_entry():
+    """Its chain of scatters is longer than Python's stack is deep."""
+    k = np.linspace(1, 2, SIZE)
+
+    def f(y):
+        rates = jnp.zeros((SIZE, SIZE))
+        for i in range(SIZE - 1):
+            rates = rates.at[i, i].add(-k[i]).at[i + 1, i].add(k[i])
+        return rates @ y
+
+    np.testing.assert_array_equal(pattern_of(f).toarray(), jax.jacfwd(f)(k) != 0)

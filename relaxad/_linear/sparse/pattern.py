@@ -25,6 +25,7 @@ MOST_PER_ROW = 64
 """The most entries in a row, in the mean. A value with more is taken for dense."""
 Pattern = Any
 """A `csr_array` of booleans, or `None` for a value that depends on no input."""
+_NUMBERS = itertools.count()
 
 
 class _Dense(Exception):
@@ -37,18 +38,35 @@ class _Value:
         pattern: Pattern,
         compute: Callable[[], Any] | None = None,
         find_support: Callable[[], Any] = lambda: True,
+        operands: Sequence["_Value"] = (),
     ) -> None:
         self.pattern, self._compute, self._find_support = pattern, compute, find_support
+        self._operands, self._number = operands, next(_NUMBERS)
+        self._found: dict[str, Any] = {}
 
-    @functools.cached_property
+    @property
     def known(self) -> np.ndarray | None:
         """Worked out only if an index or the zeros of a matrix are needed."""
-        return self._compute and self._compute()
+        return self._work_out("known", lambda x: x._compute and x._compute())
 
-    @functools.cached_property
+    @property
     def support(self) -> Any:
         """Where it may be other than zero. It broadcasts to its shape."""
-        return self._find_support() if self.known is None else self.known != 0
+        return self._work_out(
+            "support", lambda x: x._find_support() if x.known is None else x.known != 0
+        )
+
+    def _work_out(self, name: str, rule: Callable[["_Value"], Any]) -> Any:
+        """Apply the rule to all that it rests on, oldest first, so that nothing recurses deeply."""
+        missing: set[_Value] = set()
+        waiting: list[_Value] = [self]
+        while waiting:
+            if name not in (value := waiting.pop())._found and value not in missing:
+                missing.add(value)
+                waiting += value._operands
+        for value in sorted(missing, key=lambda x: x._number):
+            value._found[name] = rule(value)
+        return self._found[name]
 
 
 def _given(value: Any) -> _Value:
@@ -106,7 +124,9 @@ def _apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     if not patterns:
         results = functools.cache(lambda: _computed(equation, operands))
         support = functools.partial(_support, equation, operands)
-        return [_Value(None, lambda i=i: results()[i], support) for i in range(len(outputs))]
+        return [
+            _Value(None, lambda i=i: results()[i], support, operands) for i in range(len(outputs))
+        ]
     if name == "stop_gradient" or not any(map(is_inexact, outputs)):
         return [_Value(None) for _ in outputs]
     if name == "cond":
