@@ -1,4 +1,4 @@
-"""RRK and projection on Hamiltonian systems: the gradient's error, over plain RK4's."""
+"""Each correction's gradient error over plain RK4's, and what the default costs a convex law."""
 
 import statistics
 
@@ -8,11 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import relaxad
+from relaxad import problems
 
-from .measure import difference, table
+from .measure import compiled, difference, interleave, table
 from .systems import orbits
 
-SCHEMES = ("rrk", "projection")
+SCHEMES = ("rrk", "projection", None)
+CONVEX = {
+    "pendulum": lambda: problems.pendulum() | {"y0": jnp.array([0.0, 1.0]), "t1": 100.0},
+    "pendulum, adaptive": lambda: CONVEX["pendulum"]() | {"rtol": 1e-8},
+    "Euler": lambda: problems.euler() | {"t1": 0.5},
+}
 
 
 def _first_law(system):
@@ -47,6 +53,23 @@ def _errors(system, count):
     return [errors(scheme) / plain for scheme in SCHEMES]
 
 
+def _costs(system, quick):
+    """The default's time over RRK's: to run a gradient, and to compile it."""
+
+    def gradient(relaxation):
+        def loss(y0):
+            return jnp.sum(relaxad.solve(**system | {"y0": y0}, relaxation=relaxation).y1 ** 2)
+
+        return compiled(jax.grad(loss), system["y0"])
+
+    gradient("projection")  # The first to compile pays for what all of them share.
+    pair = gradient(None), gradient("rrk")
+    interleave(pair, 3 if quick else 200)
+    return [
+        f"{getattr(pair[0], x) / getattr(pair[1], x):.2f}" for x in ("seconds", "compile_seconds")
+    ]
+
+
 def report(quick):
     rows, medians = [], []
     for name, system in list(orbits().items())[: 1 if quick else None]:
@@ -59,4 +82,8 @@ def report(quick):
         ]
         rows.append([name, *shown])
     means = [f"{statistics.geometric_mean(column):.2g}" for column in zip(*medians, strict=True)]
-    return table(["system", "RRK", "projection"], [*rows, ["geometric mean", *means]])
+    errors = table(["system", "RRK", "projection", "default"], [*rows, ["geometric mean", *means]])
+    costs = [
+        [name, *_costs(CONVEX[name](), quick)] for name in list(CONVEX)[: 1 if quick else None]
+    ]
+    return f"{errors}\n\n{table(['default over RRK', 'gradient', 'compile'], costs)}"

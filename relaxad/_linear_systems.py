@@ -62,7 +62,7 @@ def solve_tangent(
         W: The stage sources `W_1, ..., W_K`, with one row fewer than `w` and a second axis for
             the stages. The default is zero.
         **options: Those of `solve`, but for events, what to save, `max_steps`, `throw` and the
-            tolerances.
+            tolerances. One law is relaxed by default, even past an inflection.
     """
     return TangentSolution(*_solve_system(_by_tangent_sweep, f, y0, w, W, options))
 
@@ -94,6 +94,8 @@ def _solve_system(
         if options.get(name):
             raise ValueError(f"The linear systems are those of the steps alone. Remove `{name}`.")
     prepared = prepare(Arguments(f, y0, **options, **fixed))
+    if prepared.plan.correction.may_project:  # These are the paper's systems.
+        prepared = prepare(Arguments(f, y0, **options | {"relaxation": "rrk"}, **fixed))
     if prepared.plan.constraints.is_dae:
         raise ValueError(
             "The linear systems are those of an ODE. Pass a `mass_matrix` that is regular, and "

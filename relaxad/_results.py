@@ -111,6 +111,11 @@ class RESULTS(eqx.Enumeration):
         "algebraic part: differentiate them until they do. Or they have no solution near the guess "
         "for that part: check `f`, or give a better guess in `y0` or the `action`."
     )
+    left_branch = (
+        "A step has jumped to another root of the constraints of the DAE, past a pole or a point "
+        "where they do not determine the algebraic part. Steps that are too long can cause this. "
+        "If the solution itself reaches such a point, the index is higher than one there."
+    )
 
     # An `Enumeration` cannot be iterated. Stored results are positions, so add new ones last.
     __names__ = tuple(name for name in vars() if not name.startswith("_"))
@@ -128,6 +133,7 @@ _TOO_LONG = ("no_root", "nonfinite_entropy", "laws_not_met")
 _FOR_FIXED_STEPS = dict.fromkeys(_TOO_LONG, "Reduce `dt`.") | {
     "nonfinite_state": "Reduce `dt`, or use an implicit `method`.",
     "stage_not_converged": "Reduce `dt`, or set `rtol` and `atol` with an adaptive method.",
+    "left_branch": "Reduce `dt`, or set `rtol` with an adaptive method.",
     "max_steps_reached": "A larger `dt` needs fewer.",
 }
 _FOR_ADAPTIVE_STEPS = dict.fromkeys(_FOR_FIXED_STEPS, "Here, even the shortest steps failed.") | {

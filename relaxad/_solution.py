@@ -35,7 +35,10 @@ class Solution(eqx.Module):
     """The least `γ` of the counted steps. Like every counter, it carries no derivative."""
     gamma_max: Float[Array, ""]
     num_inflections: Int[Array, ""] = None  # pyright: ignore[reportAssignmentType]
-    """How often `∂r/∂γ` changed sign between relaxed steps. Derivatives are poor near each."""
+    """How often `∂r/∂γ` changed sign between relaxed steps. Derivatives are poor near each.
+
+    By default such a solve is projected instead, and so counts none.
+    """
     num_events: Int[Array, ""] | None = None
     """How many events fired. Like the next three fields, it is `None` without an `event`."""
     event_ts: Float[Array, " max_events"] | None = None

@@ -33,15 +33,17 @@ def solve(given: Arguments) -> Solution:
         y0: The state at `t0`: a pytree of real or complex arrays. A list of numbers is an array.
         t1: The final time. It may be less than `t0`.
         t0: The initial time.
-        dt: The step size. With `rtol` and `atol`, the optional first step.
+        dt: The step size. With `rtol`, the optional first step.
         args: Passed on to `f`, `entropy` and every other function.
         entropy: `entropy(y, args)`, a real scalar, or a list of laws, which may return arrays.
             `Conserved` and `SquaredNorm` make a law cheaper.
-        method: A `Tableau`, the name of one, or a diffrax Runge-Kutta solver.
+        method: A `Tableau`, the name of one here or in SciPy, or a diffrax Runge-Kutta solver. The
+            default follows the call: `RK4` for fixed steps, `Tsit5` for tolerances (`BS5` if a law
+            may be dissipated), `KenCarp4` for an `IMEX`, and `ESDIRK4` for a DAE.
         relaxation: `"rrk"` advances time by `γ dt` and keeps the method's order. `"idt"` advances
-            it by `dt` and loses one order. `"projection"` corrects across the laws' level sets,
-            and suits laws that are not convex. The default is `"rrk"` for one law, and
-            `"projection"` for a list.
+            it by `dt` and loses one order. `"projection"` corrects across the laws' level sets. By
+            default a list of laws is projected. One law is relaxed, unless the solve meets an
+            inflection of it, and is then projected from its start.
         saveat: Sorted times to save at, or `"steps"`. Saved states obey the entropy law too.
             Times of `inf` at the end are padding, and get the last state.
         linearization: The two improper ones are for study: their derivatives are not exact.
@@ -50,7 +52,8 @@ def solve(given: Arguments) -> Solution:
         throw: Whether a failure raises. If not, `Solution.result` reports it.
         checkpoints: How many states a gradient may keep. The default is one for each step.
         rtol: The relative tolerance of adaptive steps: a number, or a pytree like the state.
-        atol: The absolute tolerance, likewise.
+        atol: The absolute tolerance, likewise. The default is `rtol / 1000`, times the largest
+            entry of each array of `y0` if that is below one.
         dtmax: The longest adaptive step.
         control_derivatives: Whether the tolerances hold for derivatives too. One that needs
             shorter steps than the state is then taken on steps of its own. The value is the same.
@@ -83,8 +86,8 @@ def solve(given: Arguments) -> Solution:
         SolveError: If the solve fails and `throw` is set.
 
     Warns:
-        UserWarning: If `throw` is set and `Solution.num_inflections` is not zero, or a derivative
-            misses its tolerance.
+        UserWarning: If the state's dtype cannot meet the tolerances. With `throw`, also if
+            `Solution.num_inflections` is not zero, or a derivative misses its tolerance.
 
     Notes:
         The default `max_steps` is 1.25 times the interval over `dt`, plus 16 and one for each jump

@@ -29,9 +29,12 @@ def energy(y, gravity):
 
 
 def swing(y0=Y0, args=1.0, **options):
-    return relaxad.solve(
-        **{"f": pendulum, "entropy": energy, "t1": 2.05, "dt": 0.1} | options, y0=y0, args=args
-    )
+    """One law is relaxed, which compiles sooner than the default. `relaxation=None` gives that."""
+    given = {"f": pendulum, "entropy": energy, "t1": 2.05, "dt": 0.1} | options
+    law = given["entropy"]
+    if callable(law.entropy if isinstance(law, relaxad.Conserved) else law):
+        given.setdefault("relaxation", "rrk")
+    return relaxad.solve(**given, y0=y0, args=args)
 
 
 def driven(t, y, p):

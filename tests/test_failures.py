@@ -293,7 +293,7 @@ def test_failing_members_do_not_touch_the_others():
 
 
 def test_pendulum_over_the_top():
-    options = {"y0": [2.05, 0.0], "t1": 200.0, "dt": 0.5, "method": "RK2"}
+    options = {"y0": [2.05, 0.0], "t1": 200.0, "dt": 0.5, "method": "RK2", "relaxation": "rrk"}
     assert swing(**options, throw=False).result == RESULTS.no_root
     sol = swing(**options, on_no_root="unrelaxed", saveat="steps")
     changed = np.abs(np.diff(energy(sol.ys.T, 1.0))) > 1e-12

@@ -81,6 +81,9 @@ def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
         return
     inputs, checked = inputs._replace(model=model), model.map(Traced.with_checks)
 
+    if plan.correction.may_project:
+        limits = limits._replace(projects=Solve(plan)((inputs, limits))[1].is_unstretched)
+
     def advance(state: State) -> State:
         state, calls = _Advance(plan)((inputs, limits, state))
         jax.lax.map(lambda place: _call_parts(checked, *place), calls.stages)

@@ -43,17 +43,13 @@ class Operation(abc.ABC):
     def run(self, operands: Any) -> Any:
         """What a back end compiles."""
 
-    def report(self, found: Any) -> Any:
-        """From what `run` found to the results. This part is XLA's, and so may raise."""
-        return found
-
     def compute(self, operands: Any, where: Destination) -> Any:
         """What the primitive is lowered to. It may call other operations."""
 
         def run(plan: Plan, operands: Any) -> Any:
             return dataclasses.replace(self, plan=plan).run(operands)
 
-        return self.report(run_on_backend(run, self.plan, operands, where, self.load(operands)))
+        return run_on_backend(run, self.plan, operands, where, self.load(operands))
 
     def load(self, operands: Any) -> Load:
         return Load(operands[0].t0.size)

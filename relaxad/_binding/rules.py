@@ -7,13 +7,14 @@ The JVP of `Solve` is a `Derivative` that runs the tangent sweep, and its transp
 import dataclasses
 import functools
 import math
+import operator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
-from .._core.raising import raise_if, warn_of_derivative
+from .._core.raising import check_derivative
 from .._core.vector import Flag, sum_of
 from .._derivative_control import grid as grids
 from .._derivative_control.refinement import Programs, to_tolerance, with_refinement_limits
@@ -114,50 +115,55 @@ class Derivative(Operation):
 
     def run(self, operands: Arguments) -> Any:
         found = differentiate_each(self._request(operands), len(self.fan), Audit())
-        return found.derivative, found.solution, self._has_lost_finiteness(operands, found[0])
+        return found.derivative, found.solution
 
     def compute(self, operands: Arguments, where: Destination) -> Any:
         if not self.plan.control.controls_derivatives:
-            return super().compute(operands, where)
+            result, solution = super().compute(operands, where)
+            return self._checked(operands, result, solution, None)
         size, depth = math.prod(self.fan), len(self.fan)
         linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), operands[3:])
         tape = operands.tape if operands.cotangent is not None and not operands.directions else None
         request = self._request(Arguments(*operands[:2], tape, *linear))
         programs = _programs(self.plan, operands.inputs, where)
-        result, solution, missed, worst_time = to_tolerance(request, programs)
+        result, solution, *audit = to_tolerance(request, programs)
         result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
-        lost = self._has_lost_finiteness(operands, result)
-        if lost is not None:
-            result = warn_of_derivative(result, missed & ~lost, worst_time)
-        return self.report((result, solution, lost))
+        return self._checked(Arguments(*operands[:3], *linear), result, solution, tuple(audit))
 
-    def _has_lost_finiteness(self, operands: Arguments, result: Any) -> Flag | None:
-        if not self.plan.throw:
-            return None
-        if operands.cotangent is None:
-            lost = ~_is_finite(result.y)
-        else:
-            # The caller may not use all of these, and one that it drops may well be infinite.
-            _, dt, y0, times = self.wanted
-            own = [result.y0] * y0 + [result.dt] * dt + [result.t0, result.targets] * times
-            lost = ~_is_finite(result.parameters) | _has_nan(own)
-        # Some optimizers send a NaN through and discard what comes back.
-        varied = operands.inputs.model.varied(self.wanted.parameters)
-        return lost & _is_finite((operands.directions, operands.cotangent, varied))
+    def _checked(self, operands: Arguments, result: Any, solution: Any, audit: Any) -> Any:
+        plan = self.plan
 
-    def report(self, found: Any) -> Any:
-        plan, (result, solution, nonfinite) = self.plan, found
-        if nonfinite is not None:
+        def should_be_finite() -> Flag:
+            """Some optimizers send a NaN through and discard what comes back."""
+            varied = operands.inputs.model.varied(self.wanted.parameters)
+            return _is_finite((operands.directions, operands.cotangent, varied))
+
+        if plan.throw:
             causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events.triggers)
-            result = raise_if(result, nonfinite.any(), " ".join([_NO_JACOBIAN, *causes]))
+            message = " ".join([_NO_JACOBIAN, *causes])
+            result = check_derivative(
+                result, self._is_lost(result), should_be_finite, message, audit
+            )
         return (result, solution) if self.solves else result
+
+    def _is_lost(self, result: Outputs | Direction) -> Flag:
+        if isinstance(result, Outputs):
+            # Only `save_fn` can spoil a save and not the state. The last entry is a spare.
+            saved = result.saved if self.plan.saving.has_function else None
+            kept = jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, -1, axis=result.t.ndim), saved)
+            return ~_is_finite(result.y) | _has_nan(kept)
+        # The caller may not use all of these, and one that it drops may well be infinite.
+        _, dt, y0, times = self.wanted
+        own = [result.y0] * y0 + [result.dt] * dt + [result.t0, result.targets] * times
+        return ~_is_finite(result.parameters) | _has_nan(own)
 
     def load(self, operands: Arguments) -> Load:
         load, given, result = loads.of_derivative(self._request(operands), self.fan)
-        return load._replace(members=(Arguments(*given), (result, EACH, EACH)))
+        return load._replace(members=(Arguments(*given), (result, EACH)))
 
     def blank(self, operands: Arguments) -> Any:
-        return self.report((*loads.blank_derivative(self._request(operands), self.fan), None))
+        result, solution = loads.blank_derivative(self._request(operands), self.fan)
+        return (result, solution) if self.solves else result
 
     def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
         directions, terms = operands.directions, []
@@ -283,7 +289,9 @@ _NO_JACOBIAN = (
 )
 _NO_SOLVE = (
     "Or the linear solve of an implicit stage failed: take shorter steps, check any "
-    "`jac_sparsity`, or pass a `preconditioner` or another `linear_solver`."
+    "`jac_sparsity`, or pass a `preconditioner` or another `linear_solver`. Or roundoff has "
+    "ruined the adjoint, as it does in a long rest at a fast equilibrium: end the solve sooner, or "
+    "use float64."
 )
 _NO_ROOT = (
     "Or an event has no derivative: its `condition` must be continuous and cross zero at a nonzero "
@@ -298,11 +306,13 @@ def direction_of(tangents: Inputs) -> Direction:
 
 
 def _is_finite(tree: Any) -> Flag:
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()
+    each = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(operator.and_, each, jnp.array(True))
 
 
 def _has_nan(tree: Any) -> Flag:
-    return jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)], bool).any()
+    each = (jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(operator.or_, each, jnp.array(False))
 
 
 def _is_unknown(operands: Any) -> bool:

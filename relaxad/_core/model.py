@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._lowering.values import map_calls, shared
 from .traced import Traced
-from .vector import Count, Scalar, Vector, add, combine
+from .vector import Count, Scalar, Vector, add, combine, joined, with_uneven_signs
 
 Span: TypeAlias = tuple[bool, ...]
 """For each member axis, outermost first, whether a parameter differs along it or is shared."""
@@ -103,6 +103,8 @@ class Model(eqx.Module):
     spans: tuple[Span, ...] = eqx.field(static=True)
     depth: int = eqx.field(static=True)
     """The number of member axes."""
+    nearby: Varied | None = None
+    """Other values of the differentiated parameters, at which to test a `Conserved` law."""
 
     @classmethod
     def of_one(cls, functions: Functions, parameters: Sequence[Array]) -> "Model":
@@ -123,22 +125,35 @@ class Model(eqx.Module):
     def at(self, varied: Varied) -> "Model":
         """The same model with some parameters replaced."""
         values = tuple(varied.get(i, value) for i, value in enumerate(self.parameters))
-        return Model(self.functions, values, self.spans, self.depth)
+        return replace(self, parameters=values)
+
+    def with_nearby(self, positions: Iterable[int]) -> "Model":
+        """The same model with `nearby` values, moved by uneven shares so that no balance holds."""
+        read = {i for x in (*self.functions.parts, *self.functions.laws) for i in x.reads}
+        varied = jax.lax.stop_gradient(self.varied(sorted(read.intersection(positions))))
+        ones = joined([self.as_vector(i, jnp.ones_like(x)) for i, x in varied.items()])
+
+        def moved(x: Array, share: Array) -> Array:
+            share *= (1 + 0.7j if jnp.iscomplexobj(x) else 1) / 8
+            return x + jnp.where(x == 0, jnp.where(share.real < 0, -share, share), share * x)
+
+        values = map(moved, varied.values(), with_uneven_signs(ones).leaves)
+        return replace(self, nearby=dict(zip(varied, values, strict=True)))
 
     def with_axis(self) -> "Model":
         """The same model for one more member axis, the last, along which all is shared."""
         spans = tuple((*span, False) for span in self.spans)
-        return Model(self.functions, self.parameters, spans, self.depth + 1)
+        return replace(self, spans=spans, depth=self.depth + 1)
 
     def without_save_fn(self) -> "Model":
-        return Model(self.functions._replace(save=None), self.parameters, self.spans, self.depth)
+        return replace(self, functions=self.functions._replace(save=None))
 
     def for_forward_mode(self) -> "Model":
         """The same model, with any `custom_vjp` in it open to forward mode."""
         return self.map(Traced.for_forward_mode)
 
     def map(self, change: Callable[[Traced], Traced]) -> "Model":
-        return Model(jax.tree.map(change, self.functions), self.parameters, self.spans, self.depth)
+        return replace(self, functions=jax.tree.map(change, self.functions))
 
     def slope(self, part: int, t: Time, y: Vector) -> Vector:
         if isinstance(t, Guarded):
@@ -147,6 +162,22 @@ class Model(eqx.Module):
             first, *others = (self.slope(part, sample, y) for sample in t.samples)
             return add(first, combine(t.weights[1:], [other - first for other in others]))
         return Vector(self._call(self.functions.parts[part], t, *y.leaves), y.ranks)
+
+    @jax.jit
+    def jitter(self, t: Time, y: Vector, change: Vector, pattern: Count) -> Vector:
+        """The tangent of the implicit part, if the terms inside it also move by their own size."""
+        traced, t = self.functions.parts[0].for_forward_mode().jittered(), within_step(t)
+        zero, pattern = jnp.zeros_like(t, y.dtype), jnp.zeros_like(t, jnp.int32) + pattern
+
+        def slope(y: Vector, amount: Scalar) -> Vector:
+            return Vector(self._call(traced, t, *y.leaves, amount, pattern), y.ranks)
+
+        return jax.jvp(slope, (y, zero), (change, zero + 1))[1]
+
+    def signs(self, t: Time, y: Vector) -> tuple[Vector, Vector]:
+        """Which divisors inside `f` are negative, and which of its comparisons hold."""
+        found = self._call(self.functions.parts[0].signs(), within_step(t), *y.leaves)
+        return Vector(found[:1], (1,)), Vector(found[1:], (1,))
 
     @jax.jit(static_argnums=1)
     def pull_slope(

@@ -96,36 +96,59 @@ def _report_at_run_time(outputs: Any, ending: _Ending, cautions: Cautions, adapt
     flags = list(map(in_any_member, cautions.values()))
     due = functools.reduce(operator.or_, flags, ending.status != 0)
     report = functools.partial(_report, adaptive, tuple(cautions))
-    return _guarded(outputs, due, report, *ending, *flags)
+    return _guarded(outputs, due, report, lambda: [*ending, *flags])
 
 
 def raise_if(outputs: Tree, failed: Bool[Array, ""], message: str) -> Tree:
-    return _guarded(outputs, failed, functools.partial(_raise_message, message), failed)
+    return _guarded(outputs, failed, functools.partial(_raise_if, message), lambda: [failed])
 
 
-def _raise_message(message: str, _: np.bool_) -> None:
-    raise SolveError(message)
-
-
-def warn_of_derivative(outputs: Tree, missed: Flag, t: Scalar) -> Tree:
-    """Warn if a derivative has `missed` its tolerance, naming the time `t` of the first member."""
-    return _guarded(outputs, missed.any(), _warn_of_derivative, masked(only_first(missed), t).sum())
-
-
-def _warn_of_derivative(t: Any) -> np.bool_:
-    warnings.warn(
-        f"relaxad.solve: a derivative misses its tolerance, most of all near t = {float(t):.3g}. "
-        "Check that `f` is differentiable there, and list its jumps and kinks in `jump_ts`. Or "
-        "raise `max_steps`, loosen `rtol`, or pass a `dtmax`. With `control_derivatives=False`, "
-        "derivatives are not checked.",
-        stacklevel=1,
-    )
+def _raise_if(message: str, failed: np.bool_) -> np.bool_:
+    if failed:
+        raise SolveError(message)
     return np.False_
 
 
-def _guarded(outputs: Tree, failed: Bool[Array, ""], fail: Callable, *operands: Any) -> Tree:
+def check_derivative(
+    outputs: Tree,
+    lost: Bool[Array, ""],
+    should_be_finite: Callable[[], Bool[Array, ""]],
+    message: str,
+    audit: tuple[Flag, Scalar] | None,
+) -> Tree:
+    """Raise if a derivative has `lost` its finiteness, and else warn if its `audit` failed.
+
+    That says which members missed their tolerance, and at what time most of all.
+    """
+    missed, t = audit or (jnp.array(False), jnp.zeros(()))
+
+    def operands() -> list[Array]:
+        return [lost & should_be_finite(), missed.any(), masked(only_first(missed), t).sum()]
+
+    report = functools.partial(_report_derivative, message)
+    return _guarded(outputs, lost | missed.any(), report, operands)
+
+
+def _report_derivative(message: str, failed: np.bool_, missed: np.bool_, t: Any) -> np.bool_:
+    _raise_if(message, failed)
+    if missed:
+        warnings.warn(
+            "relaxad.solve: a derivative misses its tolerance, most of all near "
+            f"t = {float(t):.3g}. Check that `f` is differentiable there, and list its jumps and "
+            "kinks in `jump_ts`. Or raise `max_steps`, pass a `dtmax`, or loosen an `rtol` that "
+            "roundoff rules out. With `control_derivatives=False`, derivatives are not checked.",
+            stacklevel=1,
+        )
+    return np.False_
+
+
+def _guarded(
+    outputs: Tree, due: Bool[Array, ""], report: Callable, operands: Callable[[], list[Array]]
+) -> Tree:
+    """The `operands` are computed only if a report is `due`."""
     numbers = sum(map(jnp.size, jax.tree.leaves(outputs)))
-    report = functools.partial(call_host, fail, *operands, numbers=numbers)
-    raised = jax.lax.cond(failed, report, lambda: jnp.array(False))
+    raised = jax.lax.cond(
+        due, lambda: call_host(report, *operands(), numbers=numbers), lambda: jnp.array(False)
+    )
     # Tangents and cotangents pass through this `where` too, so no transform can drop the check.
     return jax.tree.map(lambda x: jnp.where(raised, jnp.zeros_like(x), x), outputs)

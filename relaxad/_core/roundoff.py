@@ -101,6 +101,10 @@ KRYLOV_MAY_STALL = Threshold(power=1 / 2)
 """A solver that gets no further is accepted with a residual this small."""
 PRODUCT_NOISE = Threshold(16)
 """The share of its terms that a stiff product leaves in the residual of an exact solution."""
+UNEVEN_ROWS = Threshold(power=1 / 2)
+"""Pivots among rows that differ by less lose only digits that one more iteration restores."""
+RUINED = Threshold(power=1 / 3)
+"""An adjoint solve that errs by this share of the loss leaves a gradient hardly three digits."""
 REGULAR = Threshold(power=1 / 4)
 """A matrix whose solve gives back a vector with a larger error is taken for singular."""
 NULL = Threshold(64)

@@ -16,6 +16,7 @@ from jax.extend.core import Jaxpr, primitives
 from jaxtyping import Array
 
 from .._xla.rewrite import evaluate
+from . import terms
 from .fingerprint import fingerprint
 from .forward_mode import forward_differentiable
 from .programs import (
@@ -38,6 +39,8 @@ class _Variant(NamedTuple):
     forward: bool = False
     muted: bool = False
     checked: bool = False
+    jittered: bool = False
+    signs: bool = False
 
 
 class Traced:
@@ -114,6 +117,14 @@ class Traced:
         """The sweeps leave out each `checkify.check`, because `checkify` cannot reach into them."""
         return self._with(checked=True) if self.has_checks else self
 
+    def jittered(self) -> "Traced":
+        """The program of `terms.jittered`, which takes its amount and its pattern last."""
+        return self._with(jittered=True)
+
+    def signs(self) -> "Traced":
+        """The program of `terms.signs`."""
+        return self._with(signs=True, forward=False)
+
     def _with(self, **changes: bool) -> "Traced":
         other = copy.copy(self)
         other._variant = self._variant._replace(**changes)
@@ -132,6 +143,10 @@ class Traced:
 
     def _run(self, members: int, values: list[Any]) -> list[Array]:
         run = functools.partial(evaluate, self.jaxpr, values, members)
+        if self._variant.jittered:
+            run = functools.partial(terms.jittered, self.jaxpr, values[:-2], *values[-2:])
+        if self._variant.signs:
+            run = functools.partial(terms.signs, self.jaxpr, values)
         if self.has_checks and not self._variant.checked:
             return checkify.checkify(run, errors=frozenset())()[1]
         return run()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._lowering.values import before_sum, partly_reduced
@@ -60,6 +61,10 @@ class Vector:
     def times(self, other: "Vector") -> "Vector":
         """The product, entry by entry."""
         return self.map(operator.mul, other)
+
+    def over(self, other: "Vector") -> "Vector":
+        """The quotient, entry by entry."""
+        return self.map(operator.truediv, other)
 
     def _reduce(self, within: Callable[..., Array], across: Callable[..., Array]) -> Array:
         pairs = zip(self.leaves, self.ranks, strict=True)
@@ -141,17 +146,18 @@ def with_value(value: Tree, moving: Tree) -> Tree:
 with_value.defjvp(lambda values, tangents: (with_value(*values), tangents[1]))
 
 
-def with_uneven_signs(vector: Vector, spread: bool = False) -> Vector:
-    """Signs with no pattern, and with `spread`, factors from one to two. Few sums cancel those."""
+def with_uneven_signs(vector: Vector, pattern: Count | int = 0) -> Vector:
+    """Multiply by factors of either sign and of sizes from one to two. Few sums cancel those."""
     leaves, start = [], 0
     for leaf, rank in zip(vector.leaves, vector.ranks, strict=True):
         shape = leaf.shape[leaf.ndim - rank :]
-        index = jnp.arange(start, start := start + math.prod(shape), dtype=jnp.uint32).reshape(
-            shape
-        )
-        bits = index * index * jnp.uint32(2654435761)
-        leaf = leaf * (1 + (bits % 1021).astype(leaf.dtype) / 1021) if spread else leaf
-        leaves.append(jnp.where(bits >> 31, leaf, -leaf))
+        index = jnp.arange(start, start := start + math.prod(shape), dtype=jnp.uint32)
+        offset = align(jnp.asarray(pattern).astype(jnp.uint32), leaf) * np.uint32(1000003)
+        # Two rounds of Knuth's multiplicative hash.
+        bits = (index.reshape(shape) + offset + 1) * np.uint32(2654435761)
+        bits = (bits ^ (bits >> 15)) * np.uint32(2654435761)
+        share = (bits >> 8).astype(jnp.int32).astype(leaf.real.dtype) / 2**23 - 1
+        leaves.append(leaf * jnp.where(share < 0, share - 1, share + 1))
     return Vector(tuple(leaves), vector.ranks)
 
 

@@ -8,21 +8,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.members import borrowed, gather
+from .._core.members import borrowed, gather, repeated
 from .._core.model import Model
-from .._core.vector import Flag, Moment, Scalar, Vector, add, select, zeros_like
+from .._core.vector import Flag, Moment, Scalar, Vector, add, masked, select, zeros_like
+from .._lowering.control_flow import if_any
 from .._lowering.values import shared
 from .._methods.extension import extended
 from .._methods.stages import evaluate_stages
 from .._methods.times import Window
+from .._relaxation.leaks import leaks_at
 from .._relaxation.level import Level, level_of, onto_level
-from .._relaxation.projection.projector import Projector
 from .._stepping.events.sides import guard, sides_between
 from .._stepping.operands import Inputs
 from .._stepping.plan import Plan
 from .._stepping.saving.interpolant import Interpolant, Knots, per_span
 from .nodes import Indices, Nodes, Queries
-from .polynomial import Curve, fit, of_steps
+from .polynomial import Curve, Samples, fit, of_steps
 from .system import System
 
 TIMES_PER_STEP = 8
@@ -54,11 +55,21 @@ class _Fitted(NamedTuple):
         finite, span = add(*curve.bends).is_finite(), curve.span
         if not system.model.functions.laws:
             return cls(curve, None, finite)
-        rates = [system.gradient(y).dot(x) for y, x in samples if not plan.correction.conserves]
+
+        def rates_of(samples: Samples) -> list[Scalar]:
+            return [system.gradient(y).dot(x) for y, x in samples]
+
+        rates, leaks = [] if plan.correction.conserves else rates_of(samples), None
+        if system.model.nearby:
+            places = [(window.guard(window.clip(t)), system.join(y)) for t, y in ends]
+            leaks = jnp.logical_or(*(leaks_at(system.model, *x, span)[..., 0] for x in places))
+            zeros = [jnp.zeros_like(span, ends[0].y.dtype)] * len(samples)
+            rates = if_any(leaks, lambda: masked(leaks, rates_of(samples)), zeros)
         level, change = level_of(system, (ends[0].y, ends[1].y), span, curve.bends[:2], rates[:2])
         mean, *slopes = (Vector((x,), (0,)) for x in (change, *rates))
         mean = per_span(span) * mean
         # A conserved law changes by roundoff, which a straight line follows well enough.
+        slopes = slopes if leaks is None else [select(leaks, x, mean) for x in slopes]
         course = Curve.through(
             Moment(ends[0].t, zeros_like(mean)), span, mean, slopes or [mean] * 2
         )
@@ -78,10 +89,12 @@ class _Sampled(NamedTuple):
     """The law's level, and what the law should have gained since the start of the step."""
     finite: Flag
 
-    def finished(self, plan: Plan, system: System, t: Scalar) -> tuple[Vector, Flag]:
+    def finished(
+        self, plan: Plan, system: System, t: Scalar, projected: Flag
+    ) -> tuple[Vector, Flag]:
         if self.law is None:
             return self.y, self.finite
-        y, kept, _ = onto_level(system, self.y, *self.law, isinstance(plan.correction, Projector))
+        y, kept, _ = onto_level(system, self.y, *self.law, plan.correction.by_entry(projected))
         return y, self.finite & kept
 
 
@@ -105,10 +118,11 @@ class _Retaken(NamedTuple):
     def sampled(self, step: Indices | None, t: Scalar) -> "_Retaken":
         return of_steps(self, step)
 
-    def finished(self, plan: Plan, system: System, t: Scalar) -> tuple[Vector, Flag]:
-        y, kept, _ = self.curve.at(
-            plan, system.model, jnp.where(self.finite, t, self.curve.start.t)
-        )
+    def finished(
+        self, plan: Plan, system: System, t: Scalar, projected: Flag
+    ) -> tuple[Vector, Flag]:
+        t = jnp.where(self.finite, t, self.curve.start.t)
+        y, kept, _ = self.curve.at(plan, system.model, t, projected)
         return y, self.finite & kept
 
 
@@ -130,7 +144,7 @@ def interpolate(
     model = _only_where(stepped, inputs)
     system = System(model.with_axis(), None) if plan.adaptive else System.of(model, inputs.y0)
     sampled = shared(_sample(plan, inputs, system, nodes, step, queries.t))
-    y, sound = sampled.finished(plan, system, queries.t)
+    y, sound = sampled.finished(plan, system, queries.t, nodes.projected[..., None])
     start = gather(nodes.ends.y, 0 * nodes.last[..., None])
     return select(stepped, system.join(y), start), sound | ~stepped[..., None]
 
@@ -177,11 +191,15 @@ def _fit(
     t0 = jax.lax.stop_gradient(inputs.t0[..., None])
 
     def between(system: System, start: Moment, end: Moment) -> _Fitted | _Retaken:
-        h, last = end.t - start.t, end.t
+        h, first, last = end.t - start.t, start.t, end.t
+        if inputs.inset is not None:
+            gap, shift = repeated(inputs.inset, step.shape[-1], inputs.t0.ndim)
+            first += masked(start.t == t0, gap)
+            start = Moment(start.t, start.y + masked(start.t == t0, system.split(shift)))
         if plan.adaptive and plan.timing.stretches:
             h /= nodes.stretch(inputs, step)
             last = jnp.where(abs(h) > abs(end.t - start.t), start.t + h, last)
-        window = plan.jumps.window_between(t0, *jax.lax.stop_gradient((start.t, last)))
+        window = plan.jumps.window_between(t0, *jax.lax.stop_gradient((first, last)))
         ends = (Moment(t, system.join(y)) for t, y in (start, end))
         sides = sides_between(system.model, *ends) if plan.events.num_sides else None
         window = window._replace(guard=functools.partial(guard, sides, window))

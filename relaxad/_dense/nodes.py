@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._core import roundoff
 from .._core.members import gather
 from .._core.vector import Count, Flag, Moment, Scalar, masked, select, with_tangent_of
-from .._stepping.operands import EventLog, Inputs, Outputs
+from .._stepping.operands import Counters, EventLog, Inputs, Outputs
 
 Indices = Int[Array, "*members times"]
 
@@ -43,12 +43,15 @@ class Nodes(NamedTuple):
     last: Count
     events: Moment | None
     log: EventLog | None
+    projected: Flag
+    """Whether the member was projected, if its solve could choose."""
 
     @classmethod
-    def of(cls, outputs: Outputs, saved: Count, log: EventLog | None) -> "Nodes":
+    def of(cls, outputs: Outputs, counters: Counters) -> "Nodes":
         assert outputs.saved is not None
         y, t, gammas = outputs.saved
-        return cls(Moment(t, y), gammas, saved - 1, outputs.events, log)
+        rest = outputs.events, counters.events, counters.is_unstretched
+        return cls(Moment(t, y), gammas, counters.saved - 1, *rest)
 
     def time(self, index: Indices) -> Float[Array, "*members times"]:
         return gather(jax.lax.stop_gradient(self.ends.t), index)

@@ -22,17 +22,18 @@ from .._binding.primitive import (
     without_zeros,
     zero_tangents,
 )
-from .._binding.rules import Solve
+from .._binding.rules import Solve, direction_of
 from .._core.members import gather, repeated
 from .._core.vector import Count, Flag, Scalar, Vector, add
 from .._derivative_control import grid as grids
 from .._lowering.members import in_any_member
 from .._methods.extension import extended
 from .._stepping.events.conditions import flags_of, traits
-from .._stepping.operands import Counters, EventLog, Inputs, Limits, Outputs
+from .._stepping.operands import Counters, EventLog, Inputs, Limits, Outputs, Wanted
 from .._stepping.plan import Plan
 from .._stepping.saving.base import NoNodes, Saving
 from .._stepping.saving.interpolated import Interpolated
+from .._sweeps import singular_start
 from .interpolation import interpolate
 from .nodes import Nodes, within
 from .transformed import Transformed
@@ -63,7 +64,7 @@ class Trajectory(NamedTuple):
 
     @property
     def nodes(self) -> Nodes:
-        return Nodes.of(self.outputs, self.counters.saved, self.counters.events)
+        return Nodes.of(self.outputs, self.counters)
 
 
 class Evaluated(NamedTuple):
@@ -88,13 +89,19 @@ class Interpolate(Operation):
     """Whether the solve's steps also depend on save times that it no longer has."""
     time_order: int = 0
     """Which derivative in time is asked for."""
+    varied: tuple[int, ...] | None = None
+    """The parameters that JAX differentiates it in, if it does."""
 
     def run(self, operands: Operands) -> Results:
         trajectory, t = Trajectory(*operands[:4]), operands[4]
         queries, inside = trajectory.nodes.place(t, self.precision)
-        y, sound = interpolate(
-            self.plan, trajectory.inputs, trajectory.nodes, queries, self.time_order
-        )
+        inputs = trajectory.inputs
+        if self.varied and self.plan.correction.conserves:
+            inputs = inputs._replace(model=inputs.model.with_nearby(self.varied))
+        if self.varied is not None:
+            moved, _ = singular_start.inside(jax.lax.stop_gradient(inputs), (), Wanted(self.varied))
+            inputs = inputs._replace(inset=moved.inset)
+        y, sound = interpolate(self.plan, inputs, trajectory.nodes, queries, self.time_order)
         return Evaluated(y, inside, sound), trajectory.counters, trajectory.outputs.t
 
     def load(self, operands: Operands) -> Load:
@@ -126,7 +133,8 @@ class Interpolate(Operation):
         inputs, limits, _, counters, still = zero_tangents(operands)
         tangents = inputs._replace(model=dot.inputs.model), limits, dot.outputs, counters, still
         work = Load(operands[4].size)
-        states = Transformed(self.plan, lambda run: lambda x: run(x)[0].y, self, work)
+        inner = dataclasses.replace(self, varied=tuple(direction_of(dot.inputs).parameters))
+        states = Transformed(self.plan, lambda run: lambda x: run(x)[0].y, inner, work)
         return states.tangent((operands[0], operands), tangents)
 
     def _by_solving(self, operands: Operands, tangents: Any) -> tuple[Results, Any]:

@@ -35,6 +35,7 @@ def by_side_steps(plan: Plan, trajectory: Trajectory, t: Scalar, precision: np.d
     )
     budget = {"max_steps": jnp.int32(1), "status": jnp.int32(Status.running)}
     limits, nodes = trajectory.limits._replace(schedule=None, **budget), trajectory.nodes
+    limits = limits._replace(projects=nodes.projected if plan.correction.may_project else None)
 
     def side_step(start: Moment, end: Moment, t: Scalar) -> tuple[Vector, Flag]:
         too_long, targets = (

@@ -163,6 +163,9 @@ class ErrorAudit(Audit):
             accounts.error,
         )
 
+    def rewound(self, first: AuditState, last: AuditState) -> AuditState:
+        return first._replace(cells=last.cells)
+
     def _after(
         self, state: AuditState, inputs: Inputs, step: Step, row: Row, entry: Entry, varied: Varied
     ) -> AuditState:

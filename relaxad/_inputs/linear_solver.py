@@ -11,6 +11,7 @@ import lineax as lx
 import numpy as np
 from jax.interpreters import partial_eval as pe
 
+from .._core.programs import all_equations
 from .._core.traced import Traced
 from .._linear.by_lineax import ByLineax, default_krylov, tags_for, takes_preconditioner
 from .._linear.inverses import BySparseSplit, BySplit, ByUser, Inverse, modes_of
@@ -128,7 +129,8 @@ def choose_solver(
         constraints = (sparse((1.0,)) if mass and mass.is_dae else None) or general
     reads = _jacobian_reads(functions[0].traced, len(functions[0].fixed))
     inverse = chosen or sparse(shifts) or portable
-    return LinearSolver(inverse, constraints, reads, (portable, general), adaptive)
+    has_fft = any(x.primitive.name == "fft" for x in all_equations(functions[0].traced.jaxpr))
+    return LinearSolver(inverse, constraints, reads, (portable, general), adaptive, has_fft)
 
 
 def _chosen(given: Arguments, layout: Layout) -> Inverse | None:

@@ -147,7 +147,7 @@ class _Sparse(Mass):
     def is_solved_well(self) -> Bool[Array, ""]:
         """Nothing checks its later solves, and its pivots are fixed."""
         ones = jnp.ones(self.plan.size, self.values.real.dtype)
-        (probe,) = with_uneven_signs(Vector((ones,), (1,)), spread=True).leaves
+        (probe,) = with_uneven_signs(Vector((ones,), (1,))).leaves
         probe = probe.astype(self.values.dtype)
         found = self._solve(rhs := self._times(probe))
         terms = eqx.tree_at(lambda x: x.values, self, abs(self.values))._times(ones)

@@ -98,10 +98,12 @@ def with_saves_inside(numbers: Numbers, precision: np.dtype, xp: Any) -> Numbers
     t0, t1, _, saveat, *_ = numbers
     if t0 is None or t1 is None or saveat is None:
         return numbers
-    # The times may be a running sum, which rounds once for each.
-    slack = roundoff.SAME_TIME(np.zeros((), precision)) * math.sqrt(len(saveat))
+    slack = roundoff.SAME_TIME(np.zeros((), precision)) * xp.maximum(abs(t0), abs(t1))
+    # The times may be a running sum, which rounds once for each. One time too many is no roundoff.
+    count = max(len(saveat), 1)
+    slack = xp.maximum(slack, xp.minimum(slack * math.sqrt(count), abs(t1 - t0) / (4 * count)))
     clipped = xp.clip(saveat, xp.minimum(t0, t1), xp.maximum(t0, t1))
-    is_near = abs(clipped - saveat) <= slack * xp.maximum(abs(t0), abs(t1))
+    is_near = abs(clipped - saveat) <= slack
     clipped = clipped if xp is np else with_tangent_of(saveat, clipped)
     return numbers._replace(saveat=xp.where(is_near, clipped, saveat))
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.traced import Traced
 from .._methods.tableau import Tableau, schedule
 from .._relaxation.correction import Correction, Plain
+from .._relaxation.default import RelaxOrProject
 from .._relaxation.entropies import Conserved, SquaredNorm
 from .._relaxation.gamma.relaxer import Relaxer
 from .._relaxation.gamma.search import Search
@@ -30,6 +31,8 @@ class Scheme(NamedTuple):
     bisect: bool
     bounds: tuple[float, float]
     skips: bool
+    may_project: bool
+    """Whether the relaxation was left open, and no option is about `γ`."""
 
     @property
     def timing(self) -> Timing:
@@ -47,14 +50,16 @@ class Scheme(NamedTuple):
             for law, program in zip(self.laws, traced, strict=True)
         )
         if self.relaxation == "none":
-            return Plain()
+            return Plain(())
         if self.relaxation == "projection":
             return Projector(laws, self.skips)
         (law,) = laws
         search = Search(
             law.conserved, law.quadratic, self.order, self.bisect, self.bounds, self.skips
         )
-        return Relaxer(search, frozen=self.linearization == "frozen_gamma")
+        if self.may_project and not law.quadratic:
+            return RelaxOrProject(laws, search, frozen=False)
+        return Relaxer(laws, search, frozen=self.linearization == "frozen_gamma")
 
 
 def laws_of(entropy: Any) -> tuple[Any, ...]:
@@ -83,12 +88,19 @@ def read_scheme(given: Arguments, tableau: Tableau) -> Scheme:
         bisect=choice("root_finder", given.root_finder, "newton", "bisection") == "bisection",
         bounds=_gamma_bounds(given.gamma_bounds),
         skips=choice("on_no_root", given.on_no_root, "fail", "unrelaxed") == "unrelaxed",
+        may_project=given.relaxation is None and _can_project(tableau),
     )
+    if scheme.linearization != "proper" or scheme.bisect or scheme.bounds != Arguments.gamma_bounds:
+        scheme = scheme._replace(may_project=False)
     if relaxation == "projection":
         _check_projection(scheme, tableau)
     if relaxation != "none":
         _check_laws(scheme, tableau)
     return scheme
+
+
+def _can_project(tableau: Tableau) -> bool:
+    return tableau.order >= 2 and schedule(tableau).step_stages >= 2
 
 
 def _check_projection(scheme: Scheme, tableau: Tableau) -> None:
@@ -98,7 +110,7 @@ def _check_projection(scheme: Scheme, tableau: Tableau) -> None:
             f'This `{name}` is about γ, and `relaxation="projection"` has none. Remove it, or keep '
             'one law with `relaxation="rrk"`.'
         )
-    if tableau.order < 2 or schedule(tableau).step_stages < 2:
+    if not _can_project(tableau):
         raise ValueError(
             "Projection needs a `method` of order two or more, with two stages or more, whose "
             f"slopes give it a direction; got {tableau!r}. Use `relaxad.RK2` or `relaxad.Gauss4`."

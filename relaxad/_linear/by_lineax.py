@@ -15,8 +15,10 @@ from jaxtyping import Array
 
 from .._core import roundoff
 from .._core.vector import Vector
+from .equilibration import equilibrated, unscaled
 from .inverses import Inverse, Quality
-from .stage_matrix import Map, Matrix, StageMatrix
+from .krylov import Scaling
+from .stage_matrix import Map, Matrix, StageMatrix, transposed
 
 _TAGS = (
     (lx.CG | lx.Cholesky, lx.positive_semidefinite_tag),
@@ -27,7 +29,7 @@ _TAGS = (
 
 def default_krylov(dtype: Any, preconditioned: bool) -> lx.AbstractLinearSolver:
     tolerance = roundoff.KRYLOV_TOLERANCE(np.zeros((), dtype))
-    # One cycle, after a step that lineax spends on the residual. `iterative.py` restarts it.
+    # One cycle, after a step that lineax spends on the residual. `krylov.py` restarts it.
     return lx.GMRES(tolerance, tolerance, restart=10 if preconditioned else 20, max_steps=2)
 
 
@@ -50,7 +52,7 @@ def needs_matrix(solver: lx.AbstractLinearSolver) -> bool:
 
 
 def is_trusted(solver: lx.AbstractLinearSolver) -> bool:
-    """Whether it solves any regular system to roundoff. The answers of all others are checked."""
+    """Whether it solves any regular system. The others only guide a Krylov method."""
     if isinstance(solver, lx.AutoLinearSolver):
         return solver.well_posed is not False
     return isinstance(solver, lx.LU | lx.QR)
@@ -77,31 +79,37 @@ class ByLineax(Inverse):
         def on_flat(v: Array) -> Array:
             return ravel_pytree(action(unravel(v)))[0]
 
+        scales = None
         if needs_matrix(self.solver):
             entries = jax.vmap(on_flat, out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype))
+            if not tags_for(self.solver):
+                entries, scales = equilibrated(entries)
             operator = lx.MatrixLinearOperator(entries, tags_for(self.solver))
         else:
             operator = self._operator(on_flat, flat)
         arrays, rest = eqx.partition(self.solver.init(operator, {}), eqx.is_array)
-        return arrays, eqxi.Static(rest)
+        return arrays, eqxi.Static(rest), scales
 
     def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
         state = eqx.combine(factors[0], factors[1].value)
         state = self.solver.transpose(state, {})[0] if transpose else state
+        solve = unscaled(lambda x: self.solver.compute(state, x, {})[0], factors[2], transpose)
 
         def apply(rhs: Vector) -> Vector:
             flat, unravel = ravel_pytree(rhs)
-            return unravel(self.solver.compute(state, flat, {})[0])
+            return unravel(solve(flat))
 
         return apply
 
-    def guide(self, matrix: StageMatrix, factors: Any, transpose: bool, action: Map) -> Map:
+    def guide(
+        self, matrix: StageMatrix, factors: Any, transpose: bool, action: Map, scaled: Scaling
+    ) -> Map:
         if self.has_factors:
-            return self.guess(matrix, factors, transpose)
+            return super().guide(matrix, factors, transpose, action, scaled)
         options = {}
         if self.preconditioned:
-            inverse = self._operator(matrix.users_inverse(), matrix.like)
-            options["preconditioner"] = inverse.T if transpose else inverse
+            inverse = transposed(matrix.users_inverse(), matrix.like, transpose)
+            options["preconditioner"] = self._operator(scaled(inverse), matrix.like)
         state = self.solver.init(self._operator(action, matrix.like), options)
         return lambda rhs: self.solver.compute(state, rhs, options)[0]
 

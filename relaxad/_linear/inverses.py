@@ -17,13 +17,15 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from .._core.vector import Vector, joined
+from .equilibration import equilibrated, unscaled
+from .krylov import Scaling
 from .sparse import lu
 from .sparse.elimination import Elimination
 from .stage_matrix import Map, Matrix, StageMatrix, split, transposed
 
 Quality: TypeAlias = Literal["exact", "direct", "rough"]
-"""With fresh factors, an exact one needs no check. A direct one is mostly exact too, but is
-checked. A rough one only guides a Krylov method."""
+"""An exact one solves any regular system, though its pivots may depend on units. A direct one
+mostly does too, but may fail its check. A rough one only guides a Krylov method."""
 
 
 class Inverse(abc.ABC):
@@ -47,9 +49,11 @@ class Inverse(abc.ABC):
     def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
         """The inverse, as well as it knows it."""
 
-    def guide(self, matrix: StageMatrix, factors: Any, transpose: bool, action: Map) -> Map:
-        """`guess`, for a Krylov method. `action` is the map to invert, linearized already."""
-        return self.guess(matrix, factors, transpose)
+    def guide(
+        self, matrix: StageMatrix, factors: Any, transpose: bool, action: Map, scaled: Scaling
+    ) -> Map:
+        """`guess`, for a Krylov method in other units. `action` is the map to invert, in those."""
+        return scaled(self.guess(matrix, factors, transpose))
 
     def colours(self, size: int) -> np.ndarray | None:
         """The colours of the columns, if the residual is to be checked entry by entry."""
@@ -117,10 +121,12 @@ class BySplit(Inverse):
 
     def _factor(self, columns: Array) -> Any:
         """From the sum of the columns of each colour."""
-        return lu_factor(columns.T)
+        matrix, scales = equilibrated(columns.T)
+        return lu_factor(matrix), scales
 
     def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
-        return lu_solve(factors, rhs, int(transpose))
+        solve = functools.partial(lu_solve, factors[0], trans=int(transpose))
+        return unscaled(solve, factors[1], transpose)(rhs)
 
     def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
         a, like = matrix.coupling.a, matrix.point.values[0]

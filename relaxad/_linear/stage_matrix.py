@@ -11,10 +11,11 @@ from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.model import Model, Time
-from .._core.vector import Scalar, Vector, add, combine, joined, zeros_like
+from .._core.vector import Scalar, Vector, add, combine, joined, with_uneven_signs, zeros_like
 
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
 Map: TypeAlias = Callable[[Vector], Vector]
@@ -78,6 +79,35 @@ class StageMatrix(NamedTuple):
             return joined([x - coupling.weighed(h, h * change) for x, change in pairs])
 
         return apply
+
+    def sizes_of(self, function: Map, stages: Vector) -> Vector:
+        """The size of each entry of a function of each stage."""
+        return abs(joined(list(map(function, split(stages, len(self.coupling.a))))))
+
+    def differential_sizes(self) -> Vector:
+        """`|E Y_i|`: the size of each equation that is in the units of its unknown."""
+        return self.sizes_of(self.coupling.model.differential, self.like)
+
+    def constraints(self) -> Vector | None:
+        """Flags the equations that hold a part of a constraint."""
+        model, ones = self.coupling.model, with_uneven_signs(self.like.map(jnp.ones_like))
+        return self.sizes_of(model.algebraic, ones).map(lambda x: x > 0) if model.is_dae else None
+
+    def units(self, action: Map, transpose: bool = False) -> Callable[[], tuple[Vector, Vector]]:
+        """A function that finds a unit for each unknown and each equation, from the state."""
+
+        def positive(own: Vector, other: Vector) -> Vector:
+            own = own.map(lambda x, y: jnp.where(x > 0, x, y), other)
+            return own.map(lambda x: jnp.where(x > 0, x, 1))
+
+        def find() -> tuple[Vector, Vector]:
+            model, terms = self.coupling.model, abs(action(with_uneven_signs(abs(self.like))))
+            unknowns = positive(abs(self.like), self.sizes_of(model.differential, terms))
+            equations = positive(self.sizes_of(model.differential, unknowns), terms)
+            reciprocals = equations.map(jnp.reciprocal), unknowns.map(jnp.reciprocal)
+            return reciprocals if transpose else (unknowns, equations)
+
+        return find
 
     def pencil(self) -> Callable[[Vector], tuple[Vector, Vector]]:
         """`E v` and `h W J v` at the last stage, times the mass matrix, so that they are sparse."""

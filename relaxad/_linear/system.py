@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from .._core import roundoff
 from .._core.model import Model
-from .._core.vector import Count, Flag, Scalar, Vector, joined, masked, select
+from .._core.vector import Count, Flag, Scalar, Vector, align, joined, masked, select
 from .._lowering.control_flow import update_if
 from .._lowering.members import anyone
 from .inverses import Inverse, Quality
-from .iterative import FOR_DERIVATIVES, FOR_NEWTON, krylov_solve, refined
+from .iterative import LinearEquations, Solved, refined
+from .krylov import FOR_DERIVATIVES, FOR_NEWTON, STALLED_SHARE, Guide, krylov_solve
 from .stage_matrix import Coupling, Map, Matrix, Point, StageMatrix, split, transposed
 
 CHEAP = 12
@@ -39,6 +41,17 @@ class LinearSolver:
     """What stands in for the first two where there is no native code."""
     extrapolates: bool
     """Whether Newton's method starts from a bolder guess, as an adaptive step can afford."""
+    has_fft: bool
+    """Whether the Jacobian holds an FFT, which rounds each entry as it does the largest."""
+
+    def sizes(self, rhs: Vector) -> Vector:
+        """What the residual that a direct solve leaves is compared with."""
+        if not self.has_fft:
+            return abs(rhs)
+        peaks = (
+            Vector((x,), (rank,)).peak() for x, rank in zip(rhs.leaves, rhs.ranks, strict=True)
+        )
+        return rhs.map(lambda x, peak: jnp.zeros_like(x) + align(peak, x), Vector(tuple(peaks), ()))
 
     def without_native_code(self) -> "LinearSolver":
         return dataclasses.replace(self, inverse=self.portable[0], for_constraints=self.portable[1])
@@ -137,12 +150,13 @@ class StageSystem(eqx.Module):
             factorization,
         )
 
+    @jax.jit
     def newton_update(
         self,
         factorization: Factorization,
         point: Point,
         rhs: list[Vector],
-        careful: Flag | None = None,
+        careful: Flag | None,
     ) -> list[Vector]:
         """Solve with the factors as they are. A `careful` member solves with the true Jacobians."""
 
@@ -150,9 +164,11 @@ class StageSystem(eqx.Module):
             return self.inverse.guess(matrix, factors, False)(rhs)
 
         def exact(matrix: StageMatrix, factors: Any, rhs: Vector) -> Vector:
-            action = matrix.action()
-            guide = self.inverse.guide(matrix, factors, False, action)
-            return krylov_solve(action, guide, rhs, FOR_NEWTON)
+            guide = functools.partial(self.inverse.guide, matrix, factors, False)
+            equations = LinearEquations(action := matrix.action(), matrix.constraints())
+            # A smaller residual cannot move a stage.
+            enough = (roundoff.EPS(rhs) / abs(matrix.point.h)) * matrix.differential_sizes()
+            return krylov_solve(equations, guide, rhs, matrix.units(action), FOR_NEWTON, enough)[0]
 
         def carefully(found: Vector) -> Vector:
             assert careful is not None
@@ -166,7 +182,7 @@ class StageSystem(eqx.Module):
         found = self._each(
             exact if self.quality == "rough" else plain, point, factorization.factors, given
         )
-        if careful is not None and self.falls_back_on_krylov:
+        if careful is not None:
             found = update_if(anyone(careful), carefully, found)
         return split(found, len(rhs))
 
@@ -206,23 +222,29 @@ class StageSystem(eqx.Module):
         action: Map,
         rhs: Vector,
     ) -> Vector:
+        equations, sizes = LinearEquations(action, matrix.constraints()), self.solver.sizes(rhs)
+
+        def by_krylov(guide: Guide, rhs: Vector) -> Solved:
+            units = matrix.units(matrix.action() if turned else action, turned)
+            return krylov_solve(equations, guide, rhs, units, FOR_DERIVATIVES)
+
+        def with_fresh_factors(found: Solved) -> Solved:
+            fresh = self.inverse.factor(matrix) if is_old else factors
+            guide = functools.partial(self.inverse.guide, matrix, fresh, turned)
+            return by_krylov(guide, masked(~solved, rhs))
+
         if self.quality == "rough":
-            guide = self.inverse.guide(matrix, factors, turned, action)
-            return krylov_solve(action, guide, rhs, FOR_DERIVATIVES)
-        guess = self.inverse.guess(matrix, factors, turned)
-        if self.quality == "exact":  # A member that takes no step may have no factors yet.
-            return masked(rhs.peak() != 0, guess(rhs)) if is_old else guess(rhs)
-
-        def by_krylov(_: Vector) -> Vector:
-            fresh = (
-                self.inverse.guess(matrix, self.inverse.factor(matrix), turned) if is_old else guess
-            )
-            return krylov_solve(action, fresh, masked(~solved, rhs), FOR_DERIVATIVES)
-
-        found, solved = refined(action, guess, rhs, self._colours(matrix))
-        if self.falls_back_on_krylov:
-            return update_if(~solved, by_krylov, found)
-        return jnp.where(solved, 1, jnp.nan) * found
+            found = by_krylov(functools.partial(self.inverse.guide, matrix, factors, turned), rhs)
+        else:
+            guess, colours = self.inverse.guess(matrix, factors, turned), self._colours(matrix)
+            found, solved = refined(equations, guess, rhs, sizes, colours)
+            if self.falls_back_on_krylov:
+                found = update_if(~solved, with_fresh_factors, found)
+            elif self.quality == "direct":
+                found = found._replace(solution=jnp.where(solved, 1, jnp.nan) * found.solution)
+        if not turned:
+            return found.solution
+        return jnp.where(_is_ruined(matrix, sizes, found), jnp.nan, 1) * found.solution
 
     def _colours(self, matrix: StageMatrix) -> tuple[Vector, int] | None:
         flat, unravel = ravel_pytree(matrix.point.values[0])
@@ -231,3 +253,19 @@ class StageSystem(eqx.Module):
             return None
         each = unravel(jnp.asarray(colours, flat.dtype))
         return joined([each] * len(self.coupling.a)), int(colours.max()) + 1
+
+
+def _is_ruined(matrix: StageMatrix, sizes: Vector, found: Solved) -> Flag:
+    """Whether roundoff has taken the digits of an adjoint that a gradient needs.
+
+    Beside a fast equilibrium, the adjoint is nearly equal in the entries that trade, and a gradient
+    is their difference times the rate. The residual is what that product lacks, and it reaches the
+    gradient as it would the loss: times the state.
+    """
+    # An iteration may leave the far tails of an adjoint unsolved, wherever the state lies.
+    least = (STALLED_SHARE * sizes.peak()) * sizes.map(jnp.ones_like)
+    scale = (sizes + least).dot(abs(matrix.like)) + abs(found.solution).dot(
+        matrix.differential_sizes()
+    )
+    shares = (1 / jnp.where(scale > 0, scale, jnp.inf)) * found.misses.times(abs(matrix.like))
+    return jnp.sqrt(shares.dot(shares)) > roundoff.RUINED(scale)

@@ -4,6 +4,7 @@ The slopes are the unknowns because evaluating a stiff `f` at a solved stage wou
 roundoff, and dividing a stage's increment by `h` would fail for a tiny step.
 """
 
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -25,12 +26,13 @@ from .._core.vector import (
     scaled,
     select,
     tangents_of,
-    with_uneven_signs,
+    zeros_like,
 )
-from .._linear.stage_matrix import Point, StageMatrix
+from .._linear.stage_matrix import Point
 from .._linear.system import CHEAP, Factorization, StageSystem
 from .._lowering.control_flow import update_if
 from .._lowering.members import anyone
+from .convergence import Scales, Update, judge
 
 MAX_ITERATIONS = 50
 SLOW_CONTRACTION, SLOW_CONTRACTION_IF_DEAR = 0.05, 0.3
@@ -48,11 +50,13 @@ class _Iterate(NamedTuple):
     residual: list[Vector] | None
     """The residual at the slopes, if the equations are linear. It then tells when to stop."""
     factorization: Factorization
+    scales: Scales
     refactor: Flag
     careful: Flag
     """Whether a direct solver has been found wanting."""
-    last_change: Scalar
-    last_relative: Scalar
+    change: Vector
+    """How far the last update would move each entry of the stages."""
+    applied: Flag
     pending: Flag
     converged: Flag
     updates: Count
@@ -71,13 +75,14 @@ def solve_block(
     equations: Equations,
     guess: list[Vector],
     factorization: Factorization | None,
+    scales: Scales,
     active: Flag,
-) -> tuple[list[Vector], Factorization, Flag]:
-    """Iterate to roundoff. Returns the slopes, the factors to go on with, and who converged."""
-    system, equations, guess, factorization = jax.lax.stop_gradient(
-        (system, equations, guess, factorization)
+) -> tuple[list[Vector], Factorization, Scales, Flag]:
+    """Iterate to roundoff. Returns the slopes, what to go on with, and who converged."""
+    system, equations, guess, factorization, scales = jax.lax.stop_gradient(
+        (system, equations, guess, factorization, scales)
     )
-    inverse, quality, is_linear = system.inverse, system.quality, system.solver.is_linear
+    inverse, is_linear = system.inverse, system.solver.is_linear
     slow = SLOW_CONTRACTION_IF_DEAR if inverse.price > CHEAP else SLOW_CONTRACTION
 
     def residual_at(slopes: list[Vector]) -> list[Vector]:
@@ -88,92 +93,66 @@ def solve_block(
         residual = masked(pending, state.residual or residual_at(state.slopes))
         refactor, careful = state.refactor & pending, state.careful & pending
         factorization = system.renewed(state.factorization, point, refactor)
-        update = system.newton_update(factorization, point, residual, careful)
+        by_krylov = careful if system.falls_back_on_krylov else None
+        update = system.newton_update(factorization, point, residual, by_krylov)
         slopes = [old - step for old, step in zip(state.slopes, update, strict=True)]
+        change, new = abs(point.h * joined(update)), residual_at(slopes) if is_linear else None
 
-        change, size, relative = _measure(point, equations, update)
-        finite, floor = jnp.isfinite(change), roundoff.STAGE_MAY_STALL(size) * size
-        small = change <= floor
-        settled = pending & finite & _has_settled(system, small, relative, state.last_relative)
+        there = stage_point(system, equations, slopes) if is_linear else point
+        history = state.change, state.applied, state.updates, state.careful
+        proposed = Update(there, equations.known, change, residual, new, *history)
+        verdict, scales, probed = judge(system, factorization, proposed, state.scales, pending)
+        relative, last, settled, is_solved, _ = verdict
+        finite, small = jnp.isfinite(relative), relative <= roundoff.STAGE_MAY_STALL(relative)
         is_fresh = refactor | is_linear | (not inverse.has_factors)
         is_best = careful if system.falls_back_on_krylov else is_fresh
-        apply = pending & finite & (is_best | refactor | small | (change < state.last_change))
-        slopes = select(apply, slopes, state.slopes)
+        # An entry that the update swamps counts as one, however much it is swamped.
+        shrinks = (relative < 0.5 * jnp.minimum(last, 1)) | (state.updates == 0)
+        apply = pending & finite & (is_best | refactor | small | shrinks)
+        converged = apply & is_solved
 
-        # A small update proves nothing if the inverse is wrong. The residual then decides.
-        unverified = settled & ~careful & (quality == "direct")
-        converged, new = settled & ~unverified, residual_at(slopes) if is_linear else None
-        if new is not None:
-            first = abs(point.h) * joined(residual).peak() * (state.updates == 0)
-            least = roundoff.HARMLESS(size) * size + roundoff.KRYLOV_TOLERANCE(size) * first
-            there, floor = stage_point(system, equations, slopes), jnp.where(settled, floor, least)
-            converged |= _is_roundoff(system, there, new, floor, apply & ~converged)
-        elif quality == "direct":
-            converged |= _is_roundoff(system, point, residual, floor, unverified)
-
-        noise = roundoff.STAGE_NOISE(size) * size
-        is_slow = settled | ~finite | (change > jnp.maximum(slow * state.last_change, noise))
+        is_slow = settled | ~finite
+        is_slow |= relative > jnp.maximum(slow * last, roundoff.STAGE_NOISE(relative))
         if system.falls_back_on_krylov:  # New factors show their worth only in their second update.
             is_slow &= ~refactor | careful | settled | ~finite
             careful |= is_slow & ((factorization.fewest == 0) | is_linear)
+        # Scales from a point far off the root could be much too large.
+        is_off = probed & ~converged
         return _Iterate(
-            slopes=slopes,
-            residual=new,
+            slopes=select(apply, slopes, state.slopes),
+            residual=select(apply, new, residual) if new and system.falls_back_on_krylov else new,
             factorization=factorization,
+            scales=update_if(anyone(is_off), functools.partial(masked, ~is_off), scales),
             refactor=is_slow & (not is_linear),
             careful=careful,
-            last_change=change,
-            last_relative=jnp.where(apply, relative, jnp.inf),
+            change=change,
+            applied=apply,
             pending=pending & ~converged & (finite | ~is_best),
             converged=state.converged | converged,
             updates=state.updates + pending,
             iteration=state.iteration + 1,
         )
 
-    factorization = factorization or system.blank(stage_point(system, equations, guess))
-    never, unknown = jnp.zeros_like(active), jnp.full_like(equations.h, jnp.inf)
-    flags = system.is_outdated(factorization, equations.h), never, unknown, unknown, active, ~active
-    counts = jnp.zeros_like(factorization.fewest), jnp.int32(0)
-    end = jax.lax.while_loop(
-        lambda state: anyone(state.pending) & (state.iteration < MAX_ITERATIONS),
-        iterate,
-        _Iterate(guess, residual_at(guess) if is_linear else None, factorization, *flags, *counts),
+    start = stage_point(system, equations, guess)
+    factorization, never = factorization or system.blank(start), jnp.zeros_like(active)
+    first = _Iterate(
+        slopes=guess,
+        residual=residual_at(guess) if is_linear else None,
+        factorization=factorization,
+        scales=scales,
+        refactor=system.is_outdated(factorization, equations.h),
+        careful=never,
+        change=zeros_like(joined(guess)),
+        applied=never,
+        pending=active,
+        converged=~active,
+        updates=jnp.zeros_like(factorization.fewest),
+        iteration=jnp.int32(0),
     )
-    return end.slopes, end.factorization.after(end.updates), end.converged
-
-
-def _has_settled(system: StageSystem, small: Flag, relative: Scalar, last: Scalar) -> Flag:
-    """Small components get their say first. A stall then admits the roundoff of `f` itself."""
-    stalled = small & (relative >= 0.5 * last)
-    if system.inverse.price:  # What one more update would show follows from the rate.
-        relative *= jnp.where(small & (last < jnp.inf), relative / last, 1)
-    return stalled | (relative <= roundoff.STAGE_SOLVED(relative))
-
-
-def _is_roundoff(
-    system: StageSystem, point: Point, residual: list[Vector], floor: Scalar, asked: Flag
-) -> Flag:
-    """Whether the residual moves the stages less than the `floor`, or than a stiff `f` rounds."""
-    miss = abs(point.h) * joined(residual).peak()
-
-    def with_noise(_: Flag) -> Flag:
-        terms = StageMatrix(system.coupling, point).action()(
-            with_uneven_signs(joined(point.values))
-        )
-        return miss < floor + roundoff.PRODUCT_NOISE(miss) * terms.peak()
-
-    is_low = miss <= floor
-    return asked & (is_low | update_if(anyone(asked & ~is_low), with_noise, is_low))
-
-
-def _measure(
-    point: Point, equations: Equations, update: list[Vector]
-) -> tuple[Scalar, Scalar, Scalar]:
-    """The largest change of a stage, the largest stage, and the largest relative change."""
-    change = abs(point.h * joined(update))
-    size = abs(joined(point.values)) + abs(joined(equations.known)) + change
-    relative = change.map(lambda c, s: jnp.where(c == 0, 0, c / s), size)
-    return change.peak(), size.peak(), relative.peak()
+    end = jax.lax.while_loop(
+        lambda state: anyone(state.pending) & (state.iteration < MAX_ITERATIONS), iterate, first
+    )
+    return end.slopes, end.factorization.after(end.updates), end.scales, end.converged
 
 
 Solved: TypeAlias = tuple[list[Vector], list[Vector]]

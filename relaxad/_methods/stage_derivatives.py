@@ -51,6 +51,12 @@ class StepCotangents(NamedTuple):
     values: Sequence[Vector | None] | None
     slopes: Sequence[Vector | None]
 
+    def filled(self, stages: int, zero: Vector, varied: Varied) -> "StepCotangents":
+        """The same with zeros in place of `None`, so that it can pass a branch."""
+        values, slopes = ([_entry(x, i) or zero for i in range(stages)] for x in self[3:])
+        parameters = zeros_like(varied) if self.parameters is None else self.parameters
+        return StepCotangents(self.y, self.h, parameters, values, slopes)
+
 
 def _entry(vectors: Sequence[Vector | None] | None, i: int) -> Vector | None:
     return vectors[i] if vectors and i < len(vectors) else None

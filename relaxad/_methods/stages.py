@@ -17,6 +17,7 @@ from .._linear.stage_matrix import Matrix, Point
 from .._linear.system import Factorization, LinearSolver, StageSystem
 from .._lowering.values import shared
 from .constraints import Constrained
+from .convergence import Scales
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
 from .order import TOLERANCE
 from .tableau import Block, Schedule
@@ -128,6 +129,7 @@ def evaluate_stages(
     values: list[Vector] = []
     parts: list[list[Vector]] = [[] for _ in schedule.matrices]
     converged, factors = jnp.ones_like(active), dict(factors or {})
+    scales: dict[int, Scales] = {}
     for block in blocks:
         if block.a is None and model.is_dae:
             times[len(values)] = Constrained(times[len(values)], solver)
@@ -145,8 +147,9 @@ def evaluate_stages(
                 _predicted(schedule, i, parts, system.solver.extrapolates) for i in block.stages
             ]
             guess = _slopes_towards(block, targets, offsets, y)
-            slopes, factors[system.key], solved = solve_block(
-                system, equations, guess, factors.get(system.key), active & converged
+            kept = factors.get(system.key), scales.get(len(known)) or Scales.blank(known)
+            slopes, factors[system.key], scales[len(known)], solved = solve_block(
+                system, equations, guess, *kept, active & converged
             )
             converged &= solved
             new_values = stage_point(system, equations, slopes).values
@@ -191,7 +194,7 @@ def damped_defect(
     system = StageSystem.of(model, solver, blocks[-1].a)
     defect = model.differential(slope) - system.coupling.weighed(stages.h, wanted)
     rhs = [defect] * len(blocks[-1].stages)
-    return system.newton_update(stages.factors[system.key], stages.point(blocks[-1]), rhs)[-1]
+    return system.newton_update(stages.factors[system.key], stages.point(blocks[-1]), rhs, None)[-1]
 
 
 def has_nonfinite_jacobian(model: Model, solver: LinearSolver | None, stages: Stages) -> Flag:

@@ -2,16 +2,19 @@
 
 import abc
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.members import repeated
 from .._core.model import Model, Varied
 from .._core.vector import Count, Flag, Scalar, Vector, combine
 from .._methods.stage_derivatives import StepCotangents, StepTangents
 from .._methods.stages import Step
+from .projection.laws import Law
+
+Leaks: TypeAlias = Bool[Array, "*members laws"]
 
 
 class Record(NamedTuple):
@@ -23,6 +26,15 @@ class Record(NamedTuple):
     ill_conditioned: Flag
     """Whether that took the fallback. Other differences across the step may then be noise too."""
     extra: Float[Array, "*members width"] | None = None
+    projected: Flag | None = None
+    """Whether the step was projected, if that differs between members."""
+    leaks: Leaks | None = None
+    """Which `Conserved` laws a change of the parameters would break. It is not on the tape."""
+
+    @property
+    def took_fallback(self) -> Flag:
+        """Whether its derivative needs work that is behind `after_fallback`."""
+        return self.ill_conditioned | (False if self.projected is None else self.projected)
 
 
 class WarmStart(NamedTuple):
@@ -33,6 +45,10 @@ class WarmStart(NamedTuple):
     """The roundoff by which that exceeds what the law asks."""
     guess: Scalar
     """The guess for the next `γ`."""
+    projects: Flag | None = None
+    """Whether the member is projected in place of that search."""
+    curvature: Scalar | None = None
+    """The largest size of `∂r/∂γ` in the last few steps, if a member may be projected."""
 
     @classmethod
     def of(cls, entropy: Scalar) -> "WarmStart":
@@ -46,11 +62,13 @@ class Corrected(NamedTuple):
     """Whether the step was let through without keeping its laws."""
     iterations: Count
     status: Count
-    bend: Count | None = None
-    """The sign of `∂r/∂γ`, or zero if it has none."""
+    bend: Scalar | None = None
+    """`∂r/∂γ`, or zero if roundoff could have turned its sign."""
     warm: WarmStart | None = None
     unfinished: Flag | None = None
     """The members whose search was cut short, so that the step must be postponed."""
+    is_flat: Flag | None = None
+    """Whether `γ` is missing because the law's curvature vanishes, in a step that is accurate."""
 
 
 class Pushed(NamedTuple):
@@ -66,6 +84,8 @@ class Pushed(NamedTuple):
 class Correction(abc.ABC):
     """A map from a Runge-Kutta step to the new state, with its two derivative rules."""
 
+    laws: tuple[Law, ...]
+
     @property
     def extra_width(self) -> int:
         """The length of `Record.extra`."""
@@ -77,9 +97,14 @@ class Correction(abc.ABC):
         return False
 
     @property
-    def conserves(self) -> bool:
-        """Whether all its laws are declared `Conserved`."""
+    def may_project(self) -> bool:
+        """Whether a member that meets an inflection starts again, and is then projected."""
         return False
+
+    @property
+    def conserves(self) -> bool:
+        """Whether it has laws, and all are declared `Conserved`."""
+        return bool(self.laws) and all(law.conserved for law in self.laws)
 
     @property
     def has_several_laws(self) -> bool:
@@ -90,14 +115,24 @@ class Correction(abc.ABC):
         """Whether a state that cannot be corrected may go through."""
         return False
 
-    def warm_start(self, model: Model, y0: Vector) -> WarmStart | None:
+    def warm_start(self, model: Model, y0: Vector, projects: Flag | None) -> WarmStart | None:
+        """The state of the search at `y0`. `projects` flags the members that gave up relaxing."""
         return None
+
+    def by_entry(self, projected: Flag | None) -> Flag | bool:
+        """Whether a state within a step is moved onto its law entry by entry, as by projection."""
+        return False
+
+    def tested_end(self, model: Model, step: Step, record: Record) -> Vector:
+        """The state after a step on the tape at which to test for leaks. It takes no search."""
+        return self.replay(model, step, record)
 
     def blank(self, like: Scalar) -> Record:
         """The record of a step that was left as it is."""
         never = jnp.zeros_like(like, bool)
         extra = repeated(jnp.zeros_like(like), self.extra_width, like.ndim)
-        return Record(jnp.ones_like(like), never, never, extra if self.extra_width else None)
+        optional = extra if self.extra_width else None, never if self.may_project else None
+        return Record(jnp.ones_like(like), never, never, *optional)
 
     @abc.abstractmethod
     def apply(

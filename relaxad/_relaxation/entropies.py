@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, PyTree
 
 
 class Conserved(eqx.Module):
-    """Declares that `f` conserves `entropy`: `∇η·f = 0`, for every state and parameter.
+    """Declares that `f` conserves `entropy`: `∇η·f = 0`, for every state.
 
     The solve then skips the entropy production, and its derivatives skip the Hessian products.
-    Each step checks the declaration at its first stage, but only at the parameters in use. A leak
-    below 4e-11 of the terms of `∇η·f` is not noticed, or 2e-5 in float32.
+    Each step checks the declaration at its first stage. A leak below 4e-11 of the terms of `∇η·f`
+    is not noticed, or 2e-5 in float32. A derivative in parameters also tests nearby values of
+    them, and takes the products after all where those would break the law.
     """
 
     entropy: Callable[[Any, Any], Float[Array, ""]]

@@ -4,14 +4,12 @@ That level is interpolated as the state is, so it is constant if `f` conserves t
 changes it, the less is corrected, because a direction across the level sets may then be lacking.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
@@ -89,14 +87,18 @@ def _solve(beta: Scalar, given: _Equation, rhs: Scalar) -> Scalar:
 
 
 def _across(
-    gradient: Vector, level: Level, per_unit: Scalar, by_entry: bool
+    gradient: Vector, level: Level, per_unit: Scalar, by_entry: Flag | bool
 ) -> tuple[Vector, Scalar]:
     """The direction and the give of the equation."""
-    if by_entry:
-        parts = (x.times(x.times(per_unit * gradient)) for x in level.bends)
-    else:
-        parts = ((per_unit * x.dot(gradient)) * x for x in level.bends)
-    return add(*parts), sum((per_unit * x * x for x in level.rates), jnp.zeros_like(per_unit))
+
+    def direction(by_entry: bool) -> Vector:
+        if by_entry:
+            return add(*(x.times(x.times(per_unit * gradient)) for x in level.bends))
+        return add(*((per_unit * x.dot(gradient)) * x for x in level.bends))
+
+    is_known = isinstance(by_entry, bool)
+    found = direction(by_entry) if is_known else select(by_entry, direction(True), direction(False))
+    return found, sum((per_unit * x * x for x in level.rates), jnp.zeros_like(per_unit))
 
 
 def _unit(gradient: Vector, level: Level) -> Scalar:
@@ -112,7 +114,9 @@ class Landed(NamedTuple):
     """`β`, or zero if the state was left as it is."""
 
 
-def onto_level(system: System, y: Vector, level: Level, gain: Scalar, by_entry: bool) -> Landed:
+def onto_level(
+    system: System, y: Vector, level: Level, gain: Scalar, by_entry: Flag | bool
+) -> Landed:
     """Search for the corrected state.
 
     It moves along the step's bends, which keeps every linear invariant as RRK does, or `by_entry`
@@ -153,11 +157,11 @@ def onto_level(system: System, y: Vector, level: Level, gain: Scalar, by_entry: 
     found = here + masked(active, beta * direction), masked(active, beta)
     # If `f` does not conserve the law, there is none to keep.
     kept |= changing > roundoff.LAST_RESIDUAL(y) * unit
-    return Landed(_moved(by_entry, found, system, y, level, gain), kept, found[1])
+    return Landed(_moved(found, (system, y, level, gain), by_entry), kept, found[1])
 
 
 def shifted(
-    system: System, y: Vector, level: Level, gain: Scalar, by_entry: bool, shift: Scalar
+    system: System, y: Vector, level: Level, gain: Scalar, by_entry: Flag | bool, shift: Scalar
 ) -> Landed:
     """`onto_level` once its `shift` is known, with the derivative that its equation implies."""
     shift, active = jax.lax.stop_gradient(shift), shift != 0
@@ -172,24 +176,20 @@ def shifted(
     return Landed(y + masked(active, root * direction), jnp.ones_like(active), shift)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _moved(by_entry: bool, found: tuple[Vector, Scalar], *given: Any) -> Vector:
-    """The state that was found, with the derivative of `shifted`."""
+@eqx.filter_custom_jvp
+def _moved(found: tuple[Vector, Scalar], given: tuple, by_entry: Flag | bool) -> Vector:
+    """The state that was found, with the derivative of `shifted` in what is `given` to that."""
     return found[0]
 
 
-def _moved_jvp(by_entry: bool, values: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    (_, shift), *given = values
+@_moved.def_jvp
+def _moved_jvp(values: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    (_, shift), given, by_entry = values
 
     def smoothly(system: System, y: Vector, level: Level, gain: Scalar) -> Vector:
         return shifted(system, y, level, gain, by_entry, shift).y
 
-    changes = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, tangents[1:])
-    change = eqx.filter_jvp(smoothly, tuple(given), tuple(changes))[1]
-    return _moved(by_entry, *values), change
-
-
-_moved.defjvp(_moved_jvp, symbolic_zeros=True)
+    return _moved(*values), eqx.filter_jvp(smoothly, given, tangents[1])[1]
 
 
 class _Iterate(NamedTuple):

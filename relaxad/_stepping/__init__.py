@@ -12,7 +12,7 @@ of step only by its traits, such as whether it moves the solution or lands on a 
 | `jumps` | `Jumps`, with a count of zero | | `piece` |
 | `events` | `Events` | `EventList` | `events` |
 | `constraints` | `Constraints`: an ODE | `AlgebraicConstraints` | |
-| `correction` | `Plain` | `Relaxer`, `Projector` | `warm_start` |
+| `correction` | `Plain` | `Relaxer`, `Projector`, `RelaxOrProject` | `warm_start` |
 
 The derivative sweeps take two more objects of this kind: an `Audit` of their errors, and the
 `Sources` of the paper's linear systems.

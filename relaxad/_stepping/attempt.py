@@ -18,7 +18,7 @@ from .clock import Clock
 from .operands import SaveBuffer, Saved
 from .plan import Plan, Problem
 from .row import Kind, Row
-from .state import State
+from .state import INFLECTED_STATUS, State
 from .step import factors_after, take_step
 from .stops import Stop, choose_stop
 from .verdict import Candidate, Verdict, judge
@@ -59,6 +59,7 @@ def finish(
     """The rest of an attempt whose stages are known. The tangent sweep takes those itself."""
     plan = problem.plan
     tried = _correct(problem, state, stop, step)
+    tried = plan.constraints.inspect(problem, state, tried)
     tried = plan.control.inspect(problem, tried)
     tried, buffer = plan.saving.inspect(problem, state, tried, buffer)
     tried = plan.events.inspect(problem, state, tried)
@@ -125,12 +126,19 @@ def _commit(plan: Plan, state: State, tried: Candidate, verdict: Verdict) -> tup
         (verdict.y, tried.end, slope, verdict.warm_start),
         (state.y, state.clock, state.slope, state.warm_start),
     )
+    statistics = state.statistics.after(plan, row, tried.corrected, verdict.rejected)
+    status, is_flat = verdict.status, tried.corrected.is_flat
+    if is_flat is not None and statistics.inflections is not None:
+        inflected = (statistics.inflections.number > 0) | (
+            is_flat & (status == int(Status.no_root))
+        )
+        status = first_failure((inflected, INFLECTED_STATUS), otherwise=status)
     after = State(
         y=y,
         clock=clock,
-        status=verdict.status,
+        status=status,
         must_land=verdict.must_land,
-        statistics=state.statistics.after(plan, row, tried.corrected, verdict.rejected),
+        statistics=statistics,
         slope=slope,
         factors=factors_after(step, state.factors),
         warm_start=warm_start,

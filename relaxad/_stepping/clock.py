@@ -55,5 +55,7 @@ class Timing:
     def partials(self, row: Row) -> tuple[Scalar, Scalar]:
         """The duration's derivatives in `rho` and `h`. A relaxed `γh` follows the root, not `h`."""
         follows = row.full_length & row.record.relaxed & self.follows_gamma
+        if row.record.projected is not None:
+            follows &= ~row.record.projected
         rate = self._rate(row.record, row.full_length)
         return jnp.where(follows, row.h, 0), jnp.where(follows, 0, rate)

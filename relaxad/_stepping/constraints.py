@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
+
 from .._core import roundoff
 from .._core.masked_call import MaskedCall
-from .._core.model import Model
+from .._core.model import Model, Time
 from .._core.vector import Count, Flag, Moment, Scalar, Vector, select, sum_of
+from .._methods.branches import constraint_system, leaves_branch
 from .._methods.constraints import consistent, has_index_one
 from .._results import Status, first_failure
 from .attempt import Attempt
@@ -15,6 +18,7 @@ from .operands import Direction, Inputs, Limits, Saved
 from .plan import Plan, Problem
 from .row import Row
 from .state import State
+from .step import window_at
 from .verdict import Candidate, Verdict
 
 
@@ -39,6 +43,10 @@ class Constraints:
     def reach(self, h: Scalar, y: Vector) -> Scalar:
         """The distance from which a step of length `h` lands on a target."""
         return h
+
+    def inspect(self, problem: Problem, state: State, tried: Candidate) -> Candidate:
+        """Fail a step that has jumped to another root of the constraints."""
+        return tried
 
     def restore(
         self, problem: Problem, state: State, tried: Candidate, verdict: Verdict
@@ -90,6 +98,21 @@ class AlgebraicConstraints(Constraints):
     def reach(self, h: Scalar, y: Vector) -> Scalar:
         """A step stretches to leave no sliver, in which the algebraic slopes would be noise."""
         return h * (1 + roundoff.CLEAN(y))
+
+    def inspect(self, problem: Problem, state: State, tried: Candidate) -> Candidate:
+        plan, solver = problem.plan, problem.plan.linear_solver
+        if solver is None or solver.jacobian_reads != "state":
+            return tried
+        given = problem.inputs, tried.stop.place(state), state.y, tried.step.end
+        inputs, place, start, end = jax.lax.stop_gradient(given)
+        window, system = window_at(plan, inputs, place), constraint_system(inputs.model, solver)
+
+        def time(share: Scalar) -> Time:
+            return window.guard(window.clip(place.t + share * place.h))
+
+        left = leaves_branch(system, time, start, end, tried.is_sound)
+        status = first_failure((left, Status.left_branch), otherwise=tried.corrected.status)
+        return tried._replace(corrected=tried.corrected._replace(status=status))
 
     def restore(
         self, problem: Problem, state: State, tried: Candidate, verdict: Verdict

@@ -156,6 +156,8 @@ class Limits(NamedTuple):
     """What fires at each jump, along a last axis."""
     sides: Sides | None = None
     """For a solve of one step within a step of another solve: the sides of that step."""
+    projects: Flag | None = None
+    """The members that are known to need projection, if the solve may choose."""
 
 
 class Saved(NamedTuple):
@@ -202,10 +204,10 @@ class Inflections(NamedTuple):
     number: Count
     last_bend: Count
 
-    def after(self, taken: Flag, bend: Count | None) -> "Inflections":
+    def after(self, taken: Flag, bend: Scalar | None) -> "Inflections":
         assert bend is not None
-        bend = jnp.where(taken & (bend != 0), bend, self.last_bend)
-        return Inflections(self.number + (bend * self.last_bend < 0), bend)
+        sign = jnp.where(taken & (bend != 0), jnp.sign(bend).astype(jnp.int32), self.last_bend)
+        return Inflections(self.number + (sign * self.last_bend < 0), sign)
 
 
 class Counters(NamedTuple):
@@ -224,6 +226,11 @@ class Counters(NamedTuple):
     attempts: Count | None
     events: EventLog | None
     nodes: Count | None = None
+
+    @property
+    def is_unstretched(self) -> Flag:
+        """Whether `γ` was one in every step, as it is in a member that was projected."""
+        return (self.gamma_min == 1) & (self.gamma_max == 1)
 
     @property
     def cautions(self) -> dict[str, Flag]:

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from .events.event_list import EventState
     from .events.root_finder import RootFinder
 
+INFLECTED_STATUS = -2
+"""The status of a member that must start again. No result has it."""
+
 
 class Statistics(NamedTuple):
     """The counts that a solution reports."""
@@ -98,7 +101,7 @@ class State(NamedTuple):
             statistics=Statistics.start(plan, zero, one),
             slope=inputs.model.velocity(inputs.first_time, y) if reuses else None,
             factors=None,
-            warm_start=plan.correction.warm_start(inputs.model, inputs.y0),
+            warm_start=plan.correction.warm_start(inputs.model, inputs.y0, limits.projects),
             control=plan.control.start(problem),
             saved=plan.saving.start(zero),
             nodes=plan.nodes.start(zero),
@@ -110,6 +113,18 @@ class State(NamedTuple):
     @property
     def running(self) -> Flag:
         return self.status == int(Status.running)
+
+    @property
+    def must_project(self) -> Flag:
+        """Whether the member has stopped at an inflection."""
+        return self.status == INFLECTED_STATUS
+
+    def projecting(self, last: State) -> State:
+        """This first state, with projection for the members that `last` has shown to need it."""
+        assert self.warm_start is not None and last.warm_start is not None
+        assert last.warm_start.projects is not None
+        projects = last.must_project | last.warm_start.projects
+        return self._replace(warm_start=self.warm_start._replace(projects=projects))
 
     @property
     def finder(self) -> RootFinder:

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.members import only_from
+from .._core.members import only_from, repeated
 from .._core.model import Varied
 from .._core.vector import Scalar, Vector, masked, select, sum_of, zeros_like
-from .._lowering.control_flow import Postponed, postponed_after_fallback, unless
+from .._lowering.control_flow import Postponed, if_any, postponed_after_fallback, unless
 from .._lowering.members import longest
 from .._lowering.values import shared
 from .._methods.stages import Factors, Step
+from .._relaxation.correction import Leaks
+from .._relaxation.leaks import leaks_at_end, may_leak, with_leaks
 from .._results import Status
 from .._stepping.derivatives import Adjoint, Cotangents, Replay, adjoint_step
 from .._stepping.operands import Direction, Outputs, Saved, Wanted
@@ -37,6 +39,8 @@ class _Carry(NamedTuple):
     counts: Counts
     stack: checkpoints.Stack | None
     factors: Factors | None
+    leaks: Leaks | None
+    """The laws that leak where the next step starts."""
     internals: Internals | None
     audit: Any
 
@@ -64,7 +68,7 @@ def adjoint_sweep(
     def retreat(carry: _Carry) -> tuple[_Carry, Postponed]:
         # Take the step again, unless nothing depends on it.
         row = taping.row_at(plan, tape, carry.next_row)
-        postponed = postponed_after_fallback(row.live & row.record.ill_conditioned)
+        postponed = postponed_after_fallback(row.live & row.record.took_fallback)
         row = unless(postponed, row, instead=_void_row(problem, row))
         y, stack = checkpoints.state_at(plan, inputs, tape, carry.stack, carry.next_row)
         taped, counts = row, carry.counts.before(plan, row)
@@ -73,6 +77,7 @@ def adjoint_sweep(
         if inputs.inset is not None:
             y = select(row.t == inputs.t0, y + inputs.inset.y, y)
         step = take_step(plan, inputs, row.place, y, row.live, every_stage, None, carry.factors)
+        row, leaks = _tested_for_leaks(problem, step, row, carry.leaks)
 
         # Collect the cotangents of its end, and pull them back.
         at, bar = Replay(problem, wanted, step, row), _from_later_steps(carry, step, row)
@@ -93,7 +98,7 @@ def adjoint_sweep(
         audited = audit.after_adjoint(carry.audit, as_taped, back.error, (bar.lam, lam), p_bar)
         found = sources.record(carry.internals, counts.saved, at, bar.end.y, back, times.t)
         next_row = unless(postponed, carry.next_row - 1, instead=carry.next_row)
-        rest = stack, factors_after(step, carry.factors), found, audited
+        rest = stack, factors_after(step, carry.factors), leaks, found, audited
         return _Carry(next_row, lam, times, p_bar, counts, *rest), postponed
 
     length, varied = longest(tape.length), inputs.model.varied(wanted.parameters)
@@ -105,6 +110,7 @@ def adjoint_sweep(
         counts=counts,
         stack=checkpoints.initial_stack(plan, tape),
         factors=first_factors(plan, inputs),
+        leaks=_no_leaks(problem),
         internals=sources.start(inputs),
         audit=audit.start(inputs, varied, tape.length),
     )
@@ -139,6 +145,30 @@ def _as_needed(
         inputs = inputs.with_stand_ins(is_used & tape.stepped)
     limits = limits._replace(status=jnp.full_like(tape.saved, Status.running))
     return Problem(plan, inputs, limits), counts, last_used
+
+
+def _no_leaks(problem: Problem) -> Leaks | None:
+    laws, inputs = problem.plan.correction.laws, problem.inputs
+    if not may_leak(laws, inputs.model):
+        return None
+    return repeated(jnp.zeros_like(inputs.t0, bool), sum(x.size for x in laws), inputs.t0.ndim)
+
+
+def _tested_for_leaks(
+    problem: Problem, step: Step, row: Row, later: Leaks | None
+) -> tuple[Row, Leaks | None]:
+    """The row with its leaks, and those at its start. Most steps end where the next was tested."""
+    if later is None:
+        return row, None
+    correction, model = problem.plan.correction, problem.inputs.model
+
+    def at_end() -> Leaks:
+        end = correction.tested_end(model, step, row.record)
+        return select(row.lands, leaks_at_end(model, step, 1, end), later)
+
+    here = leaks_at_end(model, step, 0, step.stages.y)
+    record = with_leaks(correction.laws, row.record, here | if_any(row.lands, at_end, later))
+    return row._replace(record=record), select(row.moves, here, later)
 
 
 def _void_row(problem: Problem, like: Row) -> Row:

@@ -21,6 +21,10 @@ class Audit:
         """The state before the first step. The adjoint sweep has so many `rows` ahead of it."""
         return None
 
+    def rewound(self, first: Any, last: Any) -> Any:
+        """The `first` state again, with the buffers of the `last`."""
+        return first
+
     def after_tangent(self, state: Any, inputs: Inputs, done: Attempt, dot: Tangent) -> Any:
         """Enter the error of a step's tangent."""
         return state

@@ -1,6 +1,10 @@
 """The forward sweep: attempts until every member has finished, saving and recording each."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
 
 from .._core.vector import zeros_like
 from .._lowering.control_flow import Postponed
@@ -14,6 +18,7 @@ from . import tape as taping
 from .buffers import Buffers
 
 Solved: TypeAlias = tuple[Outputs, Counters, taping.Tape | None]
+Carry = TypeVar("Carry", bound=Any)
 
 
 class _Carry(NamedTuple):
@@ -36,16 +41,48 @@ def forward_sweep(problem: Problem, record: bool) -> Solved:
         return _Carry(done.after, buffers, recording), done.postponed
 
     empty = taping.start(problem) if record else None
-    state, buffers, recording = plan.loop.run(
-        "solve",
-        advance,
-        _Carry(first_state(problem), Buffers.start(plan, inputs), empty),
-        unfinished=lambda carry: anyone(carry.state.running),
-        fraction_done=lambda carry: carry.state.fraction_done(inputs),
-        scalars=lambda carry: carry.state.scalars,
-    )
+    first = _Carry(first_state(problem), Buffers.start(plan, inputs), empty)
+
+    def rewound(last: _Carry) -> _Carry:
+        recording = last.recording and last.recording._replace(length=jnp.int32(0))
+        return _Carry(first.state, last.buffers, recording)
+
+    state, buffers, recording = run_attempts("solve", problem, advance, first, rewound)
     tape = None if recording is None else taping.finish(plan, recording, state.counters)
     return Outputs(state.y, state.clock.t, *buffers), state.counters, tape
+
+
+def run_attempts(
+    label: str,
+    problem: Problem,
+    advance: Callable[[Carry], tuple[Carry, Postponed]],
+    first: Carry,
+    rewound: Callable[[Carry], Carry],
+) -> Carry:
+    """Advance a carry until its `state` has finished, and once more if a member must be projected.
+
+    `rewound` is the first carry with the buffers of the last, which saves copying them.
+    """
+    plan, inputs, _ = problem
+
+    def run(carry: Any) -> Any:
+        return plan.loop.run(
+            label,
+            advance,
+            carry,
+            unfinished=lambda carry: anyone(carry.state.running),
+            fraction_done=lambda carry: carry.state.fraction_done(inputs),
+            scalars=lambda carry: carry.state.scalars,
+        )
+
+    def from_the_start(given: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry: Any = rewound(given[1])
+        last = run(carry._replace(state=carry.state.projecting(given[1].state)))
+        return anyone(last.state.must_project), last
+
+    if not plan.correction.may_project:
+        return run(first)
+    return jax.lax.while_loop(lambda x: x[0], from_the_start, (jnp.array(True), first))[1]
 
 
 def first_state(problem: Problem) -> State:

@@ -66,6 +66,9 @@ def differentiate(request: Request, audit: Audit) -> Found:
     plan, outer = request.sweep_plan, directions[1:] if cotangent is None else directions
     if directions:
         inputs = inputs._replace(model=inputs.model.for_forward_mode())
+    if any(law.conserved for law in plan.correction.laws):
+        varied = {*wanted.parameters, *(i for x in directions for i in x.parameters)}
+        inputs = inputs._replace(model=inputs.model.with_nearby(varied))
     inputs, with_infinities = inside(inputs, directions, None if cotangent is None else wanted)
 
     def forward(inputs: Inputs) -> Found:

@@ -69,7 +69,7 @@ def inside(
         if wanted is None:
             return _Probe(pushed, None)
         varied = model.varied(wanted.parameters)
-        bar = with_uneven_signs(y.map(jnp.ones_like), spread=True)
+        bar = with_uneven_signs(y.map(jnp.ones_like))
         return _Probe(pushed, sum_of(*(model.pull_slope(i, t, y, varied, bar) for i in parts)))
 
     def move(state: _Approach) -> _Approach:

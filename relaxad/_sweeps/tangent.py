@@ -6,7 +6,6 @@ import jax.numpy as jnp
 
 from .._core.vector import Scalar, Vector, select
 from .._lowering.control_flow import Postponed
-from .._lowering.members import anyone
 from .._stepping.attempt import finish
 from .._stepping.derivatives import Changes, take_with_tangents, tangent_step
 from .._stepping.operands import Counters, Direction, Outputs
@@ -15,7 +14,7 @@ from .._stepping.state import State
 from .._stepping.stops import choose_stop, push_length
 from .audit import Audit
 from .buffers import Buffers
-from .forward import first_state
+from .forward import first_state, run_attempts
 from .sources import Internals, Sources
 
 
@@ -68,14 +67,12 @@ def tangent_sweep(
         return _Carry(done.after, *new, *buffers, internals, audited), done.postponed
 
     first = _first_carry(problem, direction, audit, sources, keeps_values)
-    last = plan.loop.run(
-        "tangent",
-        advance,
-        first,
-        unfinished=lambda carry: anyone(carry.state.running),
-        fraction_done=lambda carry: carry.state.fraction_done(inputs),
-        scalars=lambda carry: carry.state.scalars,
-    )
+
+    def rewound(last: _Carry) -> _Carry:
+        audited = audit.rewound(first.audit, last.audit)
+        return first._replace(tangents=last.tangents, values=last.values, audit=audited)
+
+    last = run_attempts("tangent", problem, advance, first, rewound)
     return TangentResult(
         Outputs(last.delta, last.t_dot, *last.tangents),
         Outputs(last.state.y, last.state.clock.t, *last.values),

@@ -123,8 +123,10 @@ def start(problem: Problem) -> Recording:
 
 def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
     """Write a step from `y` to the next free row, and keep that if any member's step is live."""
-    gamma, relaxed, ill_conditioned, extra = row.record
-    code = 4 * row.kind + 2 * relaxed + ill_conditioned
+    gamma, relaxed, ill_conditioned, extra, projected, _ = row.record
+    code = (
+        8 * row.kind + 2 * relaxed + ill_conditioned + (0 if projected is None else 4 * projected)
+    )
     sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
     optional = row.piece, row.end, row.event, sides, row.saves
     own = jax.tree.leaves((row.t, row.h, gamma, code, optional))
@@ -156,5 +158,6 @@ def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
     sides = None if sides is None else Sides(*(stacked(x, axis=-1) for x in sides))
     code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
     extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
-    record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra)
-    return Row(t, h, code >> 2, record, piece, end, event, sides, saves)
+    projected = code & 4 > 0 if plan.correction.may_project else None
+    record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra, projected)
+    return Row(t, h, code >> 3, record, piece, end, event, sides, saves)

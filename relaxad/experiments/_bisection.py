@@ -60,7 +60,7 @@ def study(quick: bool, track: Track) -> Report:
         def ours(y0: Array, dt: float = dt, label: str = PROPER) -> Array:
             return solve(**pendulum | {"y0": y0, "dt": dt}, **LINEARIZATIONS[label]).y1
 
-        count = int(solve(**pendulum | {"dt": dt}).num_steps)
+        count = int(solve(**pendulum | {"dt": dt}, relaxation="rrk").num_steps)
         gradients = {
             PROPER: _gradient(ours),
             FROZEN_GAMMA: _gradient(lambda y0, dt=dt: ours(y0, dt, FROZEN_GAMMA)),

@@ -26,12 +26,14 @@ def _add_case(report: Report, name: str, given: Mapping[str, Any], steps: np.nda
 
     The norm is taken at `t1`, as in the authors' code. The paper's formula sums over all steps.
     """
+    given = {**given, **LINEARIZATIONS[PROPER]}
     y0, rows = given["y0"], int(solve(**given, saveat="steps").num_steps) + 1
     direction = np.random.default_rng(0).standard_normal(y0.shape)
     direction /= np.linalg.norm(direction)
 
     def states(y0: Array, **options: Any) -> Array:
-        return solve(**{**given, "y0": y0}, **options, saveat="steps").ys
+        own: dict[str, Any] = {**given, **options, "y0": y0}
+        return solve(**own, saveat="steps").ys
 
     quotients = [(states(y0 + h * direction) - states(y0))[-1] / h for h in steps]
     tangents = {

@@ -13,7 +13,7 @@ Track: TypeAlias = Callable[[list[Any]], Iterable[Any]]
 PROPER, FROZEN_GAMMA, FROZEN_LAST, PLAIN = "proper", "γ frozen", "last step frozen", "plain RK"
 REFERENCE, THROUGH_BISECTION = "reference", "through the bisection"
 LINEARIZATIONS: dict[str, dict[str, Any]] = {
-    PROPER: {},
+    PROPER: {"relaxation": "rrk"},
     FROZEN_GAMMA: {"linearization": "frozen_gamma"},
     FROZEN_LAST: {"linearization": "frozen_last_step"},
 }

@@ -22,7 +22,7 @@ CELLS, MEMBERS = 1024, 64
 
 def ensemble(y0s, gravity, t1=1.05, **options):
     def one(y0):
-        sol = swing(y0, gravity, t1=t1, method="RK2", saveat=[0.5], **options)
+        sol = swing(y0, gravity, t1=t1, method="RK2", saveat=[0.5], relaxation=None, **options)
         return jnp.sum(sol.y1 * sol.ys[0])
 
     return jax.vmap(one)(y0s).sum()

@@ -82,6 +82,12 @@ def test_save_that_passes_an_end_by_roundoff_is_that_end(ts, t0, t1, steps):
         saved(ts * np.float32(1.001))
 
 
+def test_one_save_too_many_is_no_roundoff():
+    ts = (np.arange(50_002) / 50_000).astype(np.float32)
+    with pytest.raises(ValueError, match="must lie between"):
+        solve(decay, 1.0, t1=1.0, rtol=1e-3, saveat=ts)
+
+
 def swing(rtol, atol, **options):
     return solve(turning, np.float32([1, 0]), t1=1.0, rtol=rtol, atol=atol, **options).y1
 
@@ -149,9 +155,9 @@ def thrown(x, **options):
     return solve(f, start, t1=2.0, dt=0.01, args=x, **options).y1[1]
 
 
-def exactly_thrown(x):
+def exactly_thrown(x, t=2.0):
     limit = jnp.sqrt(x[1] / x[0])
-    return -limit * jnp.tanh(2 * x[1] / limit - jnp.arctanh(x[2] / limit))
+    return -limit * jnp.tanh(t * x[1] / limit - jnp.arctanh(x[2] / limit))
 
 
 @pytest.mark.exhaustive
@@ -160,6 +166,22 @@ def exactly_thrown(x):
 def test_zero_times_infinity_at_the_first_state_is_taken_from_inside(mode, dtype, tolerance):
     x = np.array([[0.3, 2, 0], [0.3, 2, -0.4]], dtype)
     assert_close(jax.vmap(mode(thrown))(x), jax.vmap(jax.grad(exactly_thrown))(x), tolerance)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_dense_output_takes_it_from_inside_too(mode):
+    def f(t, v, x):
+        return -x[1] - x[0] * jnp.sqrt(v**2) * v + 1e-12 * jnp.sqrt(x[0] * t)
+
+    def early(x):
+        return solve(f, x[2], t1=2.0, dt=0.01, args=x, dense=True).evaluate([0.005, 2.0]).sum()
+
+    def wanted(x):
+        return exactly_thrown(x) + exactly_thrown(x, 0.005)
+
+    x = np.array([0.3, 2, 0])
+    assert_close(mode(early)(x), jax.grad(wanted)(x), 1e-7)
 
 
 @pytest.mark.exhaustive
@@ -204,3 +226,15 @@ def test_nan_derivative_of_finite_inputs_raises(mode, steps):
             mode(final)(1.0).block_until_ready()
     with pytest.raises(Exception, match="a derivative is not finite"):
         mode(lambda k: tanks([0.0, 0.0], k) + tanks([k - 1, 0.0]))(1.0).block_until_ready()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_nan_derivative_of_a_save_raises(mode):
+    def speed(y0):
+        own = {"saveat": [0.5], "save_fn": lambda t, y, _: jnp.linalg.norm(y)}
+        return solve(decay, y0, t1=1.0, dt=0.1, **own).ys[0]
+
+    assert_close(mode(speed)(np.array([3.0, 4])), np.exp(-0.5) * np.array([0.6, 0.8]), 1e-6)
+    with pytest.raises(Exception, match="a derivative is not finite"):
+        mode(speed)(np.zeros(2)).block_until_ready()

@@ -68,23 +68,26 @@ def loops_of(function, *inputs):
                 return Work(count * body.calls, count * body.tests)
             loops.append(Work(body.calls, body.tests + 1))
         is_test = name in ("stablehlo.while", "stablehlo.case", "stablehlo.if")
-        return Work(name == "stablehlo.cbrt", is_test)
+        return Work(name == "stablehlo.tan", is_test)
 
     work_in(functions["main"].regions[0])
     return loops
 
 
 def marked(t, y, gravity):
-    """One cube root for each call, and one more for each call of a derivative."""
-    return jnp.stack([-gravity * jnp.sin(y[1]), y[0]]) * jnp.cbrt(jax.lax.stop_gradient(t) + 1)
+    """One tangent for each call, and one more for each call of a derivative."""
+    return jnp.stack([-gravity * jnp.sin(y[1]), y[0]]) * jnp.tan(jax.lax.stop_gradient(t) + 1)
 
 
 def steps_per_test(transform, **options):
     """In each loop over steps, in the order in which they are tried."""
 
     def loss(x):
-        given = {"f": marked, "method": "RK2", "saveat": [1.0], "throw": False} | options
-        return swing(x[:2], x[2], **given).ys.sum()
+        # The test of a `Conserved` law at nearby parameters would add calls.
+        gravity = 1.0 if "Conserved" in str(options) else x[2]
+        given = {"f": marked, "method": "RK2", "saveat": [1.0], "throw": False, "relaxation": None}
+        given |= options
+        return swing(x[:2], gravity, **given).ys.sum()
 
     derivative = {
         "solve": loss,

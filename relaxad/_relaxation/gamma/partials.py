@@ -35,6 +35,7 @@ from ..._core.vector import (
 from ..._lowering.control_flow import after_fallback
 from ..._methods.stages import Stages, Step
 from ..correction import Record
+from ..leaks import Leak
 from ..quadrature import change_by_quadrature
 
 
@@ -147,7 +148,9 @@ def _lost_digits(model: Model, y: Vector, move: Vector, change: Vector) -> Vecto
     return (estimate - change).map(lambda x, most: jnp.where(abs(x) <= most, x, 0), noise)
 
 
-def with_implicit_derivative(model: Model, step: Step, record: Record, conserved: bool) -> Scalar:
+def with_implicit_derivative(
+    model: Model, step: Step, record: Record, conserved: bool, leak: Leak | None
+) -> Scalar:
     """Give `γ` the derivative that `r(γ) = 0` implies."""
 
     def residual(gamma: Scalar, given: tuple) -> Scalar:
@@ -160,5 +163,6 @@ def with_implicit_derivative(model: Model, step: Step, record: Record, conserved
 
     stages = step.stages
     e = jnp.zeros_like(stages.h) if conserved else production(model, stages, stages.values)
+    e = e if leak is None else stages.h * leak.rates()[0]
     given = (model, stages.y, step.d, e, record.relaxed)
     return implicit_function(residual, solve, record.gamma, given)

@@ -97,8 +97,7 @@ def quick_root(
     last = while_pending(iterate, first)
 
     found = last.found & is_clean(curvature, line.strictness * magnitude)
-    bend = jnp.sign(curvature).astype(jnp.int32)
-    root = blank._replace(gamma=last.gamma, found=found, iterations=last.iterations, bend=bend)
+    root = blank._replace(gamma=last.gamma, found=found, iterations=last.iterations, bend=curvature)
     # All that is left is owed. Testing it against `noise` once more would lose it now and then,
     # since a compiler may round the entropy in one way for the loop's test, and in another here.
     warm = WarmStart(last.end, residual(last.gamma, last.end), guess_after(last.gamma))

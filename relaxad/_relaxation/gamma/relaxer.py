@@ -15,6 +15,7 @@ from ..._lowering.values import shared
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
 from ..correction import Corrected, Correction, Pushed, Record, WarmStart
+from ..leaks import Leak, tested
 from .partials import Partials, divide, partials, with_implicit_derivative
 from .search import Search, find_gamma
 
@@ -30,14 +31,10 @@ class Relaxer(Correction):
         return not self.search.quadratic
 
     @property
-    def conserves(self) -> bool:
-        return self.search.conserved
-
-    @property
     def may_skip(self) -> bool:
         return self.search.skip_without_root
 
-    def warm_start(self, model: Model, y0: Vector) -> WarmStart | None:
+    def warm_start(self, model: Model, y0: Vector, projects: Flag | None) -> WarmStart | None:
         if self.search.has_closed_form:
             return None
         return WarmStart.of(jax.lax.stop_gradient(model.entropy(y0)))
@@ -54,8 +51,11 @@ class Relaxer(Correction):
         found = find_gamma(self.search, model, step, warm, active, lands)
         root, missing, status, warm, unfinished = found
         record = Record(root.gamma, root.found, root.ill_conditioned)
+        if not self.frozen:
+            record = tested(self.laws, model, step, record, self.replay(model, step, record))
         if differentiable and not self.frozen:
-            gamma = with_implicit_derivative(model, step, record, self.search.conserved)
+            leak = Leak.of(self.laws, model, step, record)
+            gamma = with_implicit_derivative(model, step, record, self.search.conserved, leak)
             record = record._replace(gamma=gamma)
         bend = jnp.where(root.found, root.bend, 0) if self.may_inflect else None
         y = self.replay(model, step, record)
@@ -73,7 +73,10 @@ class Relaxer(Correction):
         if self.frozen:
             return None, jnp.zeros_like(record.relaxed)
         flags = self.search.conserved, self.search.quadratic
-        return partials(model, step, record, *flags), record.relaxed
+        r, leak = partials(model, step, record, *flags), Leak.of(self.laws, model, step, record)
+        if leak is not None:  # It is zero, but a higher derivative needs its tangent.
+            r = r._replace(gamma=r.gamma - step.stages.h * leak.rates()[0])
+        return r, record.relaxed
 
     def push(self, model: Model, step: Step, record: Record, dot: StepTangents) -> Pushed:
         b, h, gamma = step.stages.schedule.b, step.stages.h, record.gamma
@@ -84,6 +87,8 @@ class Relaxer(Correction):
             terms = [b[i] * dr.times(dot.slopes[i]) for i, dr in r.slopes.items()]
             r_dot = total([r.y.times(dot.y), (gamma * h) * add(*terms)])
             r_dot += r.push(dot.values, dot.parameters)
+            if leak := Leak.of(self.laws, model, step, record):
+                r_dot -= gamma * h * leak.push(dot)[0]
             rho = shared(-divide(r_dot, r.gamma, relaxed))
 
         # δ⁺ = δ + γ h Σ b_i Ḟ_i + rho d.  A relaxed γh has no other tangent: γ absorbs that of h.
@@ -115,4 +120,6 @@ class Relaxer(Correction):
         slopes = [
             None if w is None else w * (lam + mu * r.slopes[i]) for i, w in enumerate(weights)
         ]
-        return StepCotangents(lam + mu * r.y, lambda: h_bar, p_bar, curved, slopes)
+        found = StepCotangents(lam + mu * r.y, lambda: h_bar, p_bar, curved, slopes)
+        leak = Leak.of(self.laws, model, step, record)
+        return found if leak is None else leak.pull(-(mu * gamma * h)[None], varied, found)

@@ -20,13 +20,13 @@ class Root(NamedTuple):
     ill_conditioned: Flag
     """Whether the root needed quadrature. Other differences across the step may be noise too."""
     iterations: Count
-    bend: Count
-    """The sign of `∂r/∂γ`, or zero if roundoff could have turned it."""
+    bend: Scalar
+    """`∂r/∂γ`, or zero if roundoff could have turned its sign."""
 
 
 def no_root(like: Scalar) -> Root:
     never, zero = jnp.zeros_like(like, bool), jnp.zeros_like(like, jnp.int32)
-    return Root(jnp.ones_like(like), never, never, never, zero, zero)
+    return Root(jnp.ones_like(like), never, never, never, zero, jnp.zeros_like(like))
 
 
 def is_within(bounds: tuple[float, float], gamma: Scalar) -> Flag:

@@ -83,7 +83,7 @@ def safe_root(
             needless=~found & (unresolved | harmless),
             ill_conditioned=found & q.by_quadrature,
             iterations=state.root.iterations + 1,
-            bend=jnp.where(has_sign(q), jnp.sign(q.curvature), 0).astype(jnp.int32),
+            bend=jnp.where(has_sign(q), q.curvature, 0),
         )
         pending = state.pending & ~(found | unresolved | stuck)
         pending &= root.iterations < MAX_ITERATIONS

@@ -1,6 +1,6 @@
 """The projection's equations `r_k = η_k(y⁺) - η_k(y) - e_k = 0`, linearized at their root."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,13 +17,11 @@ from ..._methods.stages import Step
 from ..quadrature import change_by_quadrature
 from .basis import Spread
 from .laws import (
-    Law,
     PerLaw,
     along_laws,
     combination,
     gradients_at,
     identity,
-    production,
     values_at,
 )
 from .search import Multipliers
@@ -125,14 +123,13 @@ def parameter_change(model: Model, at: Linearized, varied: Varied) -> ParameterC
 
 
 def implied_move(
-    laws: Sequence[Law],
     model: Model,
     step: Step,
     move: Vector,
     multipliers: Multipliers,
-    gain: PerLaw | None = None,
+    gain: PerLaw,
 ) -> tuple[Vector, Multipliers]:
-    """Give the multipliers and the move the derivatives that the equations imply."""
+    """Give the move and the multipliers their derivatives, if the laws must change by `gain`."""
 
     def linearized(values: PerLaw, given: tuple) -> Linearized:
         model, step, multipliers, _ = given
@@ -149,7 +146,7 @@ def implied_move(
             lambda: jnp.where(ill_conditioned, _integrated(model, y, move), change),
             lambda: change,
         )
-        return at.weighted(change - production(laws, model, at.step, given[3]))
+        return at.weighted(change - given[3])
 
     def solve(values: PerLaw, given: tuple, rhs: PerLaw) -> PerLaw:
         return linearized(values, given).solve(rhs)

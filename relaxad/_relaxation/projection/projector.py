@@ -8,30 +8,33 @@ import jax.numpy as jnp
 
 from ..._core.members import only_from
 from ..._core.model import Model, Varied
-from ..._core.vector import Flag, Scalar, Vector, add, combine, masked, sum_of, zeros_like
+from ..._core.vector import Flag, Scalar, Vector, add, combine, masked, select, sum_of, zeros_like
 from ..._lowering.control_flow import branch
 from ..._lowering.values import shared
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
 from ..._results import Status, first_failure
 from ..correction import Corrected, Correction, Pushed, Record, WarmStart
-from .laws import Law, PerLaw, combination, gradients_at, production_rates, sum_over_laws
+from ..leaks import Leak, tested
+from .laws import (
+    PerLaw,
+    combination,
+    gradients_at,
+    production,
+    production_rates,
+    sum_over_laws,
+)
 from .partials import Linearized, implied_move, parameter_change
 from .search import Multipliers, find_projection
 
 
 @dataclass(frozen=True)
 class Projector(Correction):
-    laws: tuple[Law, ...]
     skip_if_not_met: bool
 
     @property
     def extra_width(self) -> int:
         return len(Multipliers._fields) * sum(law.size for law in self.laws)
-
-    @property
-    def conserves(self) -> bool:
-        return all(law.conserved for law in self.laws)
 
     @property
     def has_several_laws(self) -> bool:
@@ -52,16 +55,21 @@ class Projector(Correction):
     ) -> Corrected:
         found, finite, leaks, unfinished = find_projection(self.laws, model, step, active)
         move, multipliers = found.move, found.multipliers
+        relaxed = (multipliers.weights > 0).any(axis=0)
+        record = Record(jnp.ones_like(step.stages.h), relaxed, found.careful, _packed(multipliers))
+        record = tested(self.laws, model, step, record, _known_end(step, record, move))
         if differentiable:
-            move, multipliers = implied_move(self.laws, model, step, move, multipliers)
+            gain = production(self.laws, model, step, None)
+            if leak := Leak.of(self.laws, model, step, record):
+                gain += step.stages.h * leak.rates()
+            move, multipliers = implied_move(model, step, move, multipliers, gain)
+            record = record._replace(extra=_packed(multipliers))
         status = first_failure(
             (~finite, Status.nonfinite_entropy),
             (leaks, Status.not_conserved),
             (~(found.kept | found.close | self.skip_if_not_met), Status.laws_not_met),
             otherwise=Status.successful,
         )
-        relaxed = (multipliers.weights > 0).any(axis=0)
-        record = Record(jnp.ones_like(step.stages.h), relaxed, found.careful, _packed(multipliers))
         y = step.stages.y + move
         corrected = Corrected(y, record, ~found.kept, found.iterations, shared(status))
         return corrected._replace(unfinished=unfinished)
@@ -76,6 +84,13 @@ class Projector(Correction):
 
         rest = branch(record.ill_conditioned, search_again, zeros_like(at.move))
         return step.stages.y + (at.move + rest)
+
+    def by_entry(self, projected: Flag | None) -> bool:
+        return True
+
+    def tested_end(self, model: Model, step: Step, record: Record) -> Vector:
+        at = Linearized.of(model, step, _unpacked(record), gradients_at(model, step.end))
+        return _known_end(step, record, at.move)
 
     def error(self, step: Step, corrected: Corrected, elapsed: Scalar) -> Vector:
         # One iteration means that there was only roundoff to correct.
@@ -114,6 +129,8 @@ class Projector(Correction):
                 (dot.values, dot.slopes, dot.parameters),
             )
             r_dot -= h * rates_dot + dot.h.astype(h.dtype) * rates
+        if leak := Leak.of(self.laws, model, step, record):
+            r_dot -= h * leak.push(dot) + dot.h.astype(h.dtype) * leak.rates()
         beta_dot = shared(-at.solve(at.weighted(r_dot)))
         zero = jnp.zeros_like(record.gamma)
         return Pushed(u + combination(beta_dot, at.directions), zero, zero)
@@ -156,9 +173,19 @@ class Projector(Correction):
             produced, p_bar = sum_over_laws(mu * rates), sum_of(p_bar, rates_p_bar)
         y_bar = z_bar - combination(mu, gradients_at(model, stages.y))
         p_bar = only_from(record.relaxed, p_bar, model.spans)
-        return StepCotangents(
-            y_bar, lambda: step.slope.dot(z_bar) - produced, p_bar, values, slopes
-        )
+        leak = Leak.of(self.laws, model, step, record)
+
+        def h_bar() -> Scalar:
+            leaked = 0 if leak is None else sum_over_laws(mu * leak.rates())
+            return step.slope.dot(z_bar) - produced - leaked
+
+        found = StepCotangents(y_bar, h_bar, p_bar, values, slopes)
+        return found if leak is None else leak.pull(-h * mu, varied, found)
+
+
+def _known_end(step: Step, record: Record, move: Vector) -> Vector:
+    """Where a careful step ends is not on the tape, so its start stands in."""
+    return select(record.ill_conditioned, step.stages.y, step.stages.y + move)
 
 
 def _packed(multipliers: Multipliers) -> PerLaw:

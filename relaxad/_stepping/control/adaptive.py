@@ -119,7 +119,8 @@ def _first_length(plan: Plan, inputs: Inputs, limits: Limits) -> Scalar:
     window = plan.jumps.window(inputs, plan.jumps.start(limits.status))
 
     def slope(t: Scalar, y: Vector) -> Vector:
-        return model.velocity(window.clip(t), y)
+        """The rest is the residual of a DAE's constraints, in their own units."""
+        return model.differential(model.velocity(window.clip(t), y))
 
     def norm(vector: Vector) -> Scalar:
         return error_norm(vector, error_weights(limits, abs(y))).astype(t.dtype)

@@ -118,7 +118,7 @@ class EventList(Events):
         fires = verdict.fires
         y = acted(inputs.model, fires, verdict.firing, tried.reached)
         if warm is not None and not traits(plan, "ends").all():  # The laws start afresh.
-            afresh = functools.partial(plan.correction.warm_start, inputs.model, y)
+            afresh = functools.partial(plan.correction.warm_start, inputs.model, y, warm.projects)
             warm = branch(fires, lambda: select(fires, afresh(), verdict.warm_start), warm)
         verdict = verdict._replace(y=y, warm_start=warm)
         return verdict.failing(fires & ~y.is_finite(), Status.nonfinite_action)

@@ -73,19 +73,20 @@ def with_saves(
 
     def go_through(start: _Passed) -> _Passed:
         knots = Knots.of(tried.step.stages, place.t, tried.reached)
-        curve, weights = Interpolant.of(plan, inputs.model, knots), weights_of(limits, tried)
+        record, weights = tried.corrected.record, weights_of(limits, tried)
+        curve = Interpolant.of(plan, inputs.model, knots, record.leaks)
 
         def one(so_far: _Passed) -> _Passed:
             index, due, error, buffer = so_far
             t = save_time(problem, index, due, place.t, tried.end.t)
-            y, kept, shift = curve.at(plan, inputs.model, t)
+            y, kept, shift = curve.at(plan, inputs.model, t, record.projected)
             if is_tested:
                 own = _squared_error(plan, inputs, tried, place, curve, weights, Moment(t, y))
                 # A NaN stays, since nothing is larger.
                 is_worse = due & ~(kept & (own <= error)) & (error == error)
                 error = jnp.where(is_worse, jnp.where(kept, own, jnp.inf), error)
             if buffer is not None:
-                gamma = jnp.where(kept, tried.corrected.record.gamma, jnp.nan)
+                gamma = jnp.where(kept, record.gamma, jnp.nan)
                 buffer = put_save(problem, buffer, index, Saved(y, t, gamma), shift)
             return _Passed(index + due, due & is_due(index + due), error, buffer)
 

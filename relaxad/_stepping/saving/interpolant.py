@@ -6,10 +6,11 @@ conserves it. JAX differentiates all of this.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._core.model import Model
 from ..._core.vector import (
@@ -24,9 +25,11 @@ from ..._core.vector import (
     with_value,
     zeros_like,
 )
+from ..._lowering.control_flow import if_any
 from ..._methods.constraints import consistent
 from ..._methods.stages import Stages, Step
 from ..._methods.tableau import Schedule
+from ..._relaxation.correction import Leaks
 from ..._relaxation.level import Landed, Level, level_of, onto_level, shifted
 from ..._relaxation.projection.laws import gradients_at, values_at
 from ..._relaxation.projection.partials import implied_move
@@ -95,24 +98,43 @@ class Polynomial(NamedTuple):
         return add(elapsed * self.mean(theta), scaled(theta**2 * (3 - 2 * theta), self.gap))
 
 
+_Known: TypeAlias = tuple[Flag | None, Scalar | None]
+"""Whether the step was projected, and the save's shift if it has been found before."""
+
+
+def _rates(plan: Plan, model: Model, knots: Knots, leaks: Leaks | None) -> list[Array]:
+    """`∇η·f` at each stage, with the laws last. `Conserved` laws need it only where they leak."""
+
+    def rates() -> list[Array]:
+        places = zip(knots.values, knots.slopes, strict=True)
+        return [jnp.moveaxis(gradients_at(model, y).dot(slope), 0, -1) for y, slope in places]
+
+    if not plan.correction.conserves:
+        return rates()
+    if leaks is None:
+        return []
+    zeros = [jnp.zeros_like(leaks, knots.start.y.dtype)] * len(knots.values)
+    return if_any(leaks, lambda: [jnp.where(leaks, x, 0) for x in rates()], zeros)
+
+
 class _OneLaw(NamedTuple):
     course: Polynomial
     level: Level
 
     @classmethod
-    def of(cls, plan: Plan, model: Model, knots: Knots, slope: Vector) -> "_OneLaw":
-        places = [] if plan.correction.conserves else zip(knots.values, knots.slopes, strict=True)
-        rates = [model.gradient(y).dot(slope) for y, slope in places]
+    def of(
+        cls, plan: Plan, model: Model, knots: Knots, slope: Vector, leaks: Leaks | None
+    ) -> "_OneLaw":
+        rates = [x[..., 0] for x in _rates(plan, model, knots, leaks)]
         outer = [plan.schedule.stage_nearest(c) for c in (0, 1)]
         turning = [knots.slopes[i] - slope for i in outer], [rates[i] for i in outer if rates]
         level, change = level_of(model, (knots.start.y, knots.end.y), knots.span, *turning)
         change, *rates = (Vector((x,), (0,)) for x in (change, *rates))
         return cls(Polynomial.of(plan.schedule, rates, knots.span, change), level)
 
-    def onto(
-        self, plan: Plan, model: Model, step: Step, gain: Vector, shift: Scalar | None
-    ) -> Landed:
-        given = model, step.end, self.level, gain.leaves[0], isinstance(plan.correction, Projector)
+    def onto(self, plan: Plan, model: Model, step: Step, gain: Vector, known: _Known) -> Landed:
+        projected, shift = known
+        given = model, step.end, self.level, gain.leaves[0], plan.correction.by_entry(projected)
         return onto_level(*given) if shift is None else shifted(*given, shift)
 
 
@@ -121,21 +143,21 @@ class _SeveralLaws(NamedTuple):
     slopes: list[Vector]
 
     @classmethod
-    def of(cls, plan: Plan, model: Model, knots: Knots, slope: Vector) -> "_SeveralLaws":
-        places = [] if plan.correction.conserves else zip(knots.values, knots.slopes, strict=True)
-        rates = [gradients_at(model, y).dot(slope) for y, slope in places]
-        change = values_at(model, knots.end.y) - values_at(model, knots.start.y)
-        change, *rates = (Vector((jnp.moveaxis(x, 0, -1),), (1,)) for x in (change, *rates))
+    def of(
+        cls, plan: Plan, model: Model, knots: Knots, slope: Vector, leaks: Leaks | None
+    ) -> "_SeveralLaws":
+        change = jnp.moveaxis(
+            values_at(model, knots.end.y) - values_at(model, knots.start.y), 0, -1
+        )
+        change, *rates = (Vector((x,), (1,)) for x in (change, *_rates(plan, model, knots, leaks)))
         return cls(Polynomial.of(plan.schedule, rates, knots.span, change), knots.slopes)
 
-    def onto(
-        self, plan: Plan, model: Model, step: Step, gain: Vector, shift: Scalar | None
-    ) -> Landed:
+    def onto(self, plan: Plan, model: Model, step: Step, gain: Vector, known: _Known) -> Landed:
         assert isinstance(plan.correction, Projector)
         laws, wanted = plan.correction.laws, jnp.moveaxis(gain.leaves[0], -1, 0)
         step = step._replace(stages=dataclasses.replace(step.stages, parts=[self.slopes]))
         found = find_projection(laws, model, step, step.stages.converged, wanted)[0]
-        move = implied_move(laws, model, step, found.move, found.multipliers, wanted)[0]
+        move = implied_move(model, step, found.move, found.multipliers, wanted)[0]
         return Landed(step.stages.y + move, found.kept | found.close, None)
 
 
@@ -147,12 +169,14 @@ class Interpolant(NamedTuple):
     laws: _OneLaw | _SeveralLaws | None
 
     @classmethod
-    def of(cls, plan: Plan, model: Model, knots: Knots) -> "Interpolant":
+    def of(
+        cls, plan: Plan, model: Model, knots: Knots, leaks: Leaks | None = None
+    ) -> "Interpolant":
         span, has_laws = knots.span, bool(model.functions.laws)
         change = knots.end.y - knots.start.y if has_laws else None
         state = Polynomial.of(plan.schedule, knots.slopes, span, change)
         kind = _SeveralLaws if plan.correction.has_several_laws else _OneLaw
-        laws = kind.of(plan, model, knots, state.slope) if has_laws else None
+        laws = kind.of(plan, model, knots, state.slope, leaks) if has_laws else None
         return cls(knots.start, knots.end, per_span(span), state, laws)
 
     def plainly(self, t: Scalar) -> tuple[Vector, Vector]:
@@ -161,7 +185,14 @@ class Interpolant(NamedTuple):
         theta = elapsed * self.per_span
         return self.start.y + elapsed * self.state.mean(theta), self.state.rate(theta)
 
-    def at(self, plan: Plan, model: Model, t: Scalar, shift: Scalar | None = None) -> Landed:
+    def at(
+        self,
+        plan: Plan,
+        model: Model,
+        t: Scalar,
+        projected: Flag | None,
+        shift: Scalar | None = None,
+    ) -> Landed:
         """The state on the laws, or on a DAE's constraints. A known `shift` spares the search."""
         elapsed, at_end = t - self.start.t, t == self.end.t
         theta, inside = elapsed * self.per_span, (elapsed != 0) & ~at_end
@@ -172,7 +203,7 @@ class Interpolant(NamedTuple):
             stages = Stages(plan.schedule, self.start.y, h, [], [], [], [], inside)
             gain = self.laws.course.change(elapsed, theta)
             step = Step(stages, self.state.mean(theta), move)
-            y, kept, shift = self.laws.onto(plan, model, step, gain, shift)
+            y, kept, shift = self.laws.onto(plan, model, step, gain, (projected, shift))
             kept |= ~inside | plan.correction.may_skip
         if model.is_dae:
             start, end = jax.lax.stop_gradient((self.start.t, self.end.t))

@@ -59,13 +59,16 @@ class SavesWithin(NamedTuple):
 
     def _fit(self, knots: Knots, varied: Varied) -> tuple[Any, Any]:
         """The step's interpolant, split into its floats and its flags."""
-        curve = Interpolant.of(self.problem.plan, self._model.at(varied), knots)
+        curve = Interpolant.of(
+            self.problem.plan, self._model.at(varied), knots, self.row.record.leaks
+        )
         return eqx.partition(curve, eqx.is_inexact_array)
 
     def _state(
         self, flags: Any, floats: Any, t: Scalar, varied: Varied, shift: Scalar | None = None
     ) -> Landed:
-        return eqx.combine(floats, flags).at(self.problem.plan, self._model.at(varied), t, shift)
+        curve, model = eqx.combine(floats, flags), self._model.at(varied)
+        return curve.at(self.problem.plan, model, t, self.row.record.projected, shift)
 
     def _saved(self, t: Scalar, found: Landed) -> Saved:
         return Saved(found.y, t, jnp.where(found.kept, self.row.record.gamma, jnp.nan))
