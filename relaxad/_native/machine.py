@@ -50,15 +50,18 @@ def _optimize(module: Any, target: Any) -> None:
     and doubles the time to compile.
     """
     llvm = _llvm()
-    builder = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(1))
     passes = llvm.create_new_module_pass_manager()
     if hasattr(passes, "add_sroa_pass"):
         passes.add_sroa_pass()
         passes.add_simplify_cfg_pass()
         passes.add_aggressive_dce_pass()
-    else:  # llvmlite 0.44 has only the whole.
-        passes = builder.getModulePassManager()
-    passes.run(module, builder)
+        passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(1)))
+    else:  # llvmlite 0.44 has them under older names. Its whole pipeline miscompiles with AVX-512.
+        passes = llvm.create_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_cfg_simplification_pass()
+        passes.add_aggressive_dead_code_elimination_pass()
+        passes.run(module)
 
 
 class MachineCode:
