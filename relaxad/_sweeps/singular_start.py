@@ -96,7 +96,9 @@ def inside(
     start = _Approach(nowhere, nowhere.y, blank, blank, jnp.zeros_like(t0, bool), jnp.int32(0))
     end = jax.lax.while_loop(goes_on, move, start)
     grows = jax.tree.map(lambda near, far: abs(near) > GROWTH * abs(far), end.near, end.far)
-    inputs = inputs._replace(inset=masked(end.is_singular, end.inset))
+    # A member that fails at its start must not spoil a parameter that it shares.
+    is_usable = end.inset.y.is_finite() & jnp.isfinite(end.inset.t)
+    inputs = inputs._replace(inset=masked(end.is_singular & is_usable, end.inset))
     return inputs, functools.partial(_with_infinities, grows, jnp.zeros_like(t0, bool))
 
 
