@@ -36,7 +36,7 @@ def test_imports_point_down_the_table():
     ("pattern", "home"),
     [
         (r"lax\.(optimization_barrier|empty)|xla_metadata|ffi_call|__version_info__", "_xla"),
-        (r"import llvmlite", "_native/machine.py"),
+        (r"import llvmlite", "_native/cpu/machine.py"),
         (r"\.(eps|tiny)\b", "_core/roundoff.py"),
     ],
 )

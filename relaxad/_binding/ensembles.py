@@ -21,9 +21,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.model import Model, Span
-from .._native.code import Style, Unsupported
-from .._native.compiler import natively, sum_in_order
-from .._native.ensembles import Ensemble, Rows
+from .._native.code import Unsupported
+from .._native.compiler import Ensemble, Program, Rows
+from .._native.destination import Destination
+from .._native.target import Target, Workload
 from .._stepping.operands import Direction, Grid, Inputs, Limits
 from .._stepping.plan import Plan
 from .._sweeps.tape import Tape
@@ -50,11 +51,19 @@ class Members:
         x = jnp.broadcast_to(x, before + sizes + after)
         return x.reshape(*before, math.prod(sizes), *after)
 
-    def restored(self, x: Array, sizes: tuple[int, ...]) -> Array:
+    def restored(self, x: Array, sizes: tuple[int, ...], target: Target) -> Array:
         if self.is_shared:
             return x
         x = x.reshape(*x.shape[: self.axis], *sizes, *x.shape[self.axis + 1 :])
-        return sum_in_order(x, self._lacking) if self._lacking else x
+        return target.sum(x, self._lacking) if self._lacking else x
+
+    def of_one(self, x: Array, depth: int) -> Any:
+        """The type of one member's part of an array."""
+        end = self.axis + (depth if self.span is None else sum(self.span))
+        aval = jax.typeof(x)
+        spec = jax.P(*aval.sharding.spec[: self.axis], *aval.sharding.spec[end:])
+        shape = x.shape[: self.axis] + x.shape[end:]
+        return aval.update(shape=shape, sharding=aval.sharding.update(spec=spec))
 
     @property
     def _lacking(self) -> list[int]:
@@ -108,11 +117,11 @@ def by_member(
     plan: Plan,
     operands: Any,
     places: tuple[Any, Any],
-    style: Style,
-    uses_threads: bool,
+    where: Destination,
+    work: Workload,
 ) -> Any:
     """`run(operands)`. The `places` are prefixes of the operands and of the results."""
-    inputs, sizes = operands[0], operands[0].t0.shape
+    sizes, target = operands[0].t0.shape, where.target
     if any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(operands)):
         raise Unsupported("its arrays are sharded along an explicit axis of a mesh")
 
@@ -132,13 +141,11 @@ def by_member(
         kind = jax.tree.structure(own, is_leaf=lambda x: x is not own)
         return with_counts(run(kind.unflatten([first._replace(model=alone), *rest])))
 
-    def result_axes(results: Any) -> list[int | None]:
-        return axes(spread(places[1], without_counts(results)))
-
     given = spread(places[0], operands)
+    types = jax.tree.map(lambda place, x: place.of_one(x, len(sizes)), given, operands)
+    program = Program.of(of_one, with_counts(types))
+    found = spread(places[1], without_counts(program.results))
     flat = jax.tree.map(lambda place, x: place.flattened(x, sizes), given, operands)
-    ensemble = Ensemble(inputs.t0.size, axes(given), result_axes, uses_threads)
-    results = without_counts(natively(of_one, with_counts(flat), style=style, ensemble=ensemble))
-    return jax.tree.map(
-        lambda place, x: place.restored(x, sizes), spread(places[1], results), results
-    )
+    ensemble = Ensemble(work.members, axes(given), axes(found), work.calls * work.cost.total)
+    results = target.call_for_each(program, target.style(work), with_counts(flat), ensemble)
+    return jax.tree.map(lambda at, x: at.restored(x, sizes, target), found, without_counts(results))

@@ -225,7 +225,7 @@ def _explained() -> Iterator[None]:
 
 
 def _lower(context: Any, *leaves: Any, **parameters: Any) -> Any:
-    compute = functools.partial(_compute, Destination.of(context.module_context))
+    compute = functools.partial(_compute, Destination.of(context))
     with _explained():
         return mlir.lower_fun(compute)(context, *leaves, **parameters)
 

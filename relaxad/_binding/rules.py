@@ -272,7 +272,7 @@ def _programs(plan: Plan, inputs: Inputs, where: Destination) -> Programs:
         control = dataclasses.replace(plan.control, controls_derivatives=False)
         return Solve(dataclasses.replace(plan, control=control), record=True)(operands)
 
-    loop = dataclasses.replace(plan.loop, one_cpu=not where.obstacle)
+    loop = dataclasses.replace(plan.loop, one_cpu=where.is_one_cpu)
     empty = functools.partial(grids.empty, loop, inputs.t0, grids.num_rows(plan, inputs.t0.size))
     return Programs(record, AuditedPass.of, empty)
 

@@ -21,7 +21,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from .._lowering.members import in_any_member
-from .._native.ffi import call_host
+from .._native.callback import call_host
 from .._results import SolveError, Status, advice_on
 from .vector import Count, Flag, Scalar, Tree, masked, only_first
 

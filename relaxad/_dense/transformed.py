@@ -19,6 +19,7 @@ from .._binding.primitive import (
     values_of,
     without_zeros,
 )
+from .._native.destination import ONE_CPU
 from .._stepping.operands import Inputs
 
 Function = Callable[[Any], Any]
@@ -40,7 +41,9 @@ class Transformed(Operation):
 
     def __call__(self, operands: Operands) -> Any:
         inputs = operands[0]
-        if tries_native(self.plan, inputs, self.work) or inputs.model.functions.has_custom_vjp:
+        # The device is not known yet, and no other takes more work natively.
+        may_be_native = tries_native(self.plan, inputs, self.work, ONE_CPU)
+        if may_be_native or inputs.model.functions.has_custom_vjp:
             return super().__call__(operands)
         with self.plan.settings():  # For XLA, JAX may as well see inside.
             return self.run(operands)

@@ -1,4 +1,4 @@
-"""A compiler from a jaxpr to machine code for this CPU. It knows nothing of ODEs.
+"""A compiler from a jaxpr to machine code. It knows nothing of ODEs.
 
 `_binding/backends.py` traces a sweep without XLA's tuning, and hands it to `natively`. If anything
 in here raises `Unsupported`, XLA gets the sweep instead. So it does after any other error, with a
@@ -6,19 +6,20 @@ warning.
 
 | files | job |
 |---|---|
-| `compiler`, `entry`, `destination` | the way in: from a function to one call in JAX's program |
-| `ensembles`, `lanes`, `threads` | members in blocks; which values differ between them; threads |
+| `compiler`, `destination` | the way in: from a function to one call in JAX's program |
+| `target`, `cpu/` | all that depends on the kind of processor |
+| `lanes` | which values differ between the members in SIMD lanes |
 | `equations`, `control`, `calls` | walk the jaxpr; loops and branches; inner programs |
 | `rules/` | one rule for each other primitive |
 | `arrays`, `building` | an array is a strided view, of scalars if it is small, else of memory |
 | `fusion`, `loops`, `outer_products` | operations on large arrays wait, and share their loops |
 | `memory`, `scratch` | loads and stores; blocks that do not live together share a place |
 | `scalars`, `packs`, `flow`, `code` | arithmetic, SIMD and loops that write LLVM's text |
-| `mathematics`, `series`, `library` | functions of scalars: by formula, series or library |
+| `mathematics` | functions of scalars that take more than one instruction |
 | `fourier`, `sparse_products` | FFTs; products with BCOO and BCSR matrices |
 | `kernels` | primitives written as scalar loops, such as the sparse LU |
 | `cost` | the size of a jaxpr, which decides on inlining and on the back end |
-| `machine`, `ffi`, `abi` | llvmlite; the targets that XLA calls; its call frame |
+| `callback` | calling Python from a compiled program |
 
 Four rules keep it right:
 

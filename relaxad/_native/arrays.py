@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from . import fusion
-from .code import current, style
+from .code import current, style, target
 from .flow import Index, Position, as_position
 from .fusion import hold
 from .memory import Memory
@@ -24,9 +24,6 @@ from .scalars import Complex, Scalar, constant
 
 MOST_IN_REGISTERS = 16
 """A larger array crosses a loop or a branch in the memory that it has, if it has any."""
-
-FEWEST_MOVED = 256
-"""Entries from which the C library copies faster than a loop of ours."""
 
 Shape = tuple[int, ...]
 
@@ -225,7 +222,7 @@ class Array:
         if not is_small(self.shape):
             is_alike = to and origin and not origin.recipe and to.is_packed == origin.is_packed
             is_plain = all(x.is_contiguous and not x.is_scattered for x in (self, source))
-            if to and origin and is_alike and is_plain and self.size >= FEWEST_MOVED:
+            if to and origin and is_alike and is_plain and self.size >= target().fewest_moved:
                 to.copy_from(self.offset, origin, source.offset, self.size)
             else:
                 fusion.write(self, source.addressable())

@@ -3,16 +3,16 @@
 import functools
 import math
 from collections.abc import Callable, Container, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from .arrays import Array, held, is_small
-from .code import Module, current, writing
+from .code import Module, current, target, writing
 from .cost import cost_of
 from .equations import evaluate, type_of
-from .fusion import settle
+from .fusion import memory_of, settle
 from .lanes import open_jaxpr
 from .memory import Memory
 from .outer_products import Split, split
@@ -33,18 +33,31 @@ def count_calls(module: Module, program: Any) -> None:
                 count_calls(module, inner)
 
 
-def parameter(kind: Type, varies: bool = False, is_own: bool = False) -> Array:
+class Parameter(NamedTuple):
+    """An array that a function is given a pointer to, and how it lies in memory."""
+
+    kind: Type
+    varies: bool = False
+    pitch: int = 1
+
+    @classmethod
+    def like(cls, x: Array, pitch: int | None = None) -> "Parameter":
+        """By default it lies as a new block would."""
+        return cls(Type(x.shape, x.dtype), x.varies, pitch or target().pitch(x.size))
+
+
+def parameter(kind: Type, varies: bool = False, pitch: int = 1, is_own: bool = False) -> Array:
     """An array that the current function is given a pointer to."""
     name = current().module.fresh("%a")
-    memory = Memory(kind.dtype, math.prod(kind.shape), name, is_own, varies)
+    memory = Memory(kind.dtype, math.prod(kind.shape), name, is_own, varies, pitch)
     return Array(memory, kind.dtype, kind.shape)
 
 
 def finish(parameters: Sequence[Array], *more: str) -> str:
-    """End the current function, which takes the scratch buffer first. Returns its name."""
+    """End the current function, which takes the target's `context` first. Returns its name."""
     name, blocks = current().module.fresh("@function"), (x.memory for x in parameters)
     listed = [
-        "i8* %scratch",
+        target().context,
         *(f"{x.pointer_type} noalias {x.pointer}" for x in blocks if x),
         *more,
     ]
@@ -53,14 +66,21 @@ def finish(parameters: Sequence[Array], *more: str) -> str:
 
 
 def define(
-    module: Module, body: Body, inputs: Sequence[tuple[Type, bool]], donated: Container[int] = ()
+    module: Module,
+    body: Body,
+    inputs: Sequence[Parameter],
+    donated: Container[int] = (),
+    pitch: int | None = None,
 ) -> tuple[str, list[Array]]:
-    """Write a function of pointers to the inputs and the outputs. Returns its name and those."""
+    """Write a function of pointers to the inputs and the outputs. Returns its name and those.
+
+    The outputs have this `pitch`, or else that of a new block.
+    """
     with writing(module) as code:
         arguments = [parameter(*x, i in donated) for i, x in enumerate(inputs)]
         code.varies = any(x.varies for x in arguments)
         results = body(arguments)
-        outputs = [parameter(Type(x.shape, x.dtype), x.varies) for x in results]
+        outputs = [parameter(*Parameter.like(x, pitch)) for x in results]
         with held(results):
             for result, output in zip(results, outputs, strict=True):
                 source = result.memory
@@ -100,14 +120,14 @@ def outlined(name: Hashable, body: Body, operands: Sequence[Array]) -> list[Arra
     code, module = current(), current().module
     for x in operands:
         settle(x)
-    inputs = tuple((Type(x.shape, x.dtype), x.varies) for x in operands)
+    inputs = tuple(Parameter.like(x, memory_of(x).pitch if x.is_whole else None) for x in operands)
     if (key := ("function", name, inputs)) not in module.cache:
         module.cache[key] = define(module, body, inputs)
     function, outputs = module.cache[key]
     arguments = [x if x.is_whole else x.copy(in_memory=True) for x in operands]
     results = [Array.empty(x.shape, x.dtype, in_memory=True, varies=x.varies) for x in outputs]
     pointers = "".join(f", {x.memory}" for x in (*arguments, *results))
-    code.write(f"call void {function}(i8* %scratch{pointers})")
+    code.write(f"call void {function}({module.target.context}{pointers})")
     return results
 
 

@@ -8,9 +8,14 @@ import contextvars
 import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from .scratch import Tenant, arranged
+
+if TYPE_CHECKING:
+    from .target import Target
 
 
 class Unsupported(Exception):
@@ -32,8 +37,8 @@ class Style(NamedTuple):
 class Module:
     """What the functions of one program share."""
 
-    def __init__(self, style: Style) -> None:
-        self.style = style
+    def __init__(self, target: "Target", style: Style, members: int = 1) -> None:
+        self.target, self.style, self.members = target, style, members
         self.definitions: list[str] = []
         self.declarations: dict[str, None] = {}
         """An ordered set, so that equal programs have equal text."""
@@ -96,10 +101,11 @@ class Function:
             self.known.popitem()
 
     def define(self, signature: str) -> None:
-        offsets, nbytes = arranged(self.scratch.values(), self._loops)
+        target = self.module.target
+        offsets, nbytes = arranged(self.scratch.values(), self._loops, target.room)
         for (name, tenant), offset in zip(self.scratch.items(), offsets, strict=True):
             offset += self.module.scratch_bytes
-            self.addresses[f"{name}.start"] = f"getelementptr i8, i8* %scratch, i64 {offset}"
+            self.addresses |= target.scratch_address(f"{name}.start", tenant, offset)
             self.addresses[name] = f"bitcast i8* {name}.start to {tenant.pointer_type}"
         self.module.scratch_bytes += nbytes
         places = (f"{name} = {instruction}" for name, instruction in self.addresses.items())
@@ -116,10 +122,15 @@ def style() -> Style:
     return current().module.style
 
 
+def target() -> "Target":
+    return current().module.target
+
+
 @contextlib.contextmanager
 def writing(module: Module) -> Iterator[Function]:
     token = _function.set(Function(module))
     try:
-        yield current()
+        with np.errstate(all="ignore"):  # Constants fold as the machine would compute them.
+            yield current()
     finally:
         _function.reset(token)

@@ -1,75 +1,91 @@
-"""The way in: run a JAX function as one call of machine code."""
+"""The way in: from a JAX function to a program that a target can run."""
 
-import concurrent.futures
-import functools
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.core
-import numpy as np
+from jax.extend.core import Jaxpr
 from jax.interpreters import partial_eval as pe
 
-from . import abi, control, entry, ffi, fourier, sparse_products  # noqa: F401 (They enter rules.)
-from .calls import count_calls, define
+from . import control, fourier, sparse_products  # noqa: F401 (They enter rules.)
+from .calls import count_calls
 from .code import Module, Style, Unsupported
-from .ensembles import Ensemble, call_for_each
-from .equations import evaluate, type_of
 
-# An executable may be loaded before anything is solved. But until JAX has started, a refusal would
-# keep it from starting, so an unknown version waits for the first solve, which can catch that.
-if abi.is_known_version():
-    ffi.register()
+if TYPE_CHECKING:
+    from .target import Target
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A traced function of pytrees of arrays, without its dead code."""
+
+    jaxpr: Jaxpr
+    consts: Sequence[Any]
+    used: Sequence[bool]
+    """Whether it reads each leaf of the arguments. The jaxpr takes only those that it does."""
+    results: Any
+    """Their shapes and dtypes, as a pytree."""
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Program":
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        if closed.effects:
+            raise Unsupported("it can neither call back to Python nor use a `jax.Ref`")
+        jaxpr, used = pe.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
+        return cls(jaxpr, closed.consts, used, results)
+
+    @property
+    def out_avals(self) -> list[Any]:
+        return [var.aval for var in self.jaxpr.outvars]
+
+    def inputs(self, leaves: Sequence[Any]) -> list[Any]:
+        """Of one item for each leaf of the arguments, those that the jaxpr takes."""
+        return list(itertools.compress(leaves, self.used))
+
+    def unflatten(self, outputs: Sequence[Any]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.results), outputs)
+
+    def module(self, target: "Target", style: Style, members: int = 1) -> Module:
+        """An empty module to write it into."""
+        module = Module(target, style, members)
+        count_calls(module, self)
+        return module
+
+
+class Rows(NamedTuple):
+    """A buffer of which only the rows up to each member's `last` matter."""
+
+    buffer: Any
+    last: Any
+
+
+class Ensemble(NamedTuple):
+    """Where the members are in the arguments and the results of a program."""
+
+    members: int
+    in_axes: Sequence[int | None]
+    """The member axis of each leaf of the arguments, or `None` if all members share it."""
+    out_axes: Sequence[int | None]
+    """The same for the results, where `None` asks for the sum over members."""
+    operations: int
+    """An estimate of one member's operations on scalars."""
 
 
 def natively(
+    target: "Target",
     function: Callable[..., Any],
     *arguments: Any,
     style: Style = Style(),  # noqa: B008
-    ensemble: Ensemble | None = None,
     donated: Sequence[Any] = (),
 ) -> Any:
-    """`function(*arguments)`, for pytrees of arrays, while a program is traced for one CPU.
-
-    With an `ensemble`, the function is that of one member, as for `jax.vmap`. Without one, it may
-    overwrite the arguments that are `donated`, which XLA copies only if it still needs them.
+    """`function(*arguments)` as one call of machine code, in a program that JAX is tracing.
 
     The result cannot be transformed. Raises `Unsupported` before anything is staged.
     """
-    if reason := why_unavailable():
-        raise Unsupported(reason)
-    return _staged(function, arguments, style, ensemble, donated)
-
-
-def _staged(
-    function: Callable[..., Any],
-    arguments: Sequence[Any],
-    style: Style,
-    ensemble: Ensemble | None,
-    donated: Sequence[Any],
-) -> Any:
-    own = ensemble.of_one(arguments) if ensemble else arguments
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*own)
-    if closed.effects:
-        raise Unsupported("it can neither call back to Python nor use a `jax.Ref`")
-    jaxpr, used = pe.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
-    program, module = SimpleNamespace(jaxpr=jaxpr, consts=closed.consts), Module(style)
-    count_calls(module, program)
-    with np.errstate(all="ignore"):  # Constants fold as the machine would compute them.
-        if ensemble:
-            results = call_for_each(module, program, ensemble, arguments, used, shapes)
-            pairs = zip(results, ensemble.out_axes(shapes), strict=True)
-            results = [sum_in_order(x, [0]) if axis is None else x for x, axis in pairs]
-        else:
-            inputs = list(itertools.compress(jax.tree.leaves(arguments), used))
-            own = [i for i, x in enumerate(inputs) if any(x is y for y in donated)]
-            types = [(type_of(jax.typeof(x)), False) for x in inputs]
-            name, _ = define(module, functools.partial(evaluate, program), types, own)
-            results = entry.call(module, name, inputs, closed.out_avals, donated=own)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return target.call(Program.of(function, *arguments), style, arguments, donated)
 
 
 def warn_of_defect(error: Exception) -> None:
@@ -80,29 +96,3 @@ def warn_of_defect(error: Exception) -> None:
         f'with your version of JAX, {jax.__version__}. `backend="xla"` silences it.',
         stacklevel=1,
     )
-
-
-def sum_in_order(x: Any, axes: Sequence[int]) -> Any:
-    """XLA may split a sum among its threads, and then rounds according to their number."""
-    if all(x.shape[axis] == 1 for axis in axes):
-        return jax.lax.squeeze(x, axes)
-    return natively(lambda x: jax.lax.reduce_sum(x, axes), x)
-
-
-@functools.cache
-def why_unavailable() -> str | None:
-    """A first call, of a known result, shows that XLA takes our handler."""
-    if isinstance(target := ffi.register(), str):
-        return target
-    trial = jax.jit(lambda x: _staged(lambda x: x + x, [x], Style(), None, ()))
-
-    def run() -> int:
-        with jax.transfer_guard("allow"), jax.disable_jit(False):
-            return int(trial(jax.device_put(np.int32(21), jax.local_devices(backend="cpu")[0])))
-
-    try:  # On the caller's thread, it would wait for all the work that is queued there.
-        with concurrent.futures.ThreadPoolExecutor(1) as thread:
-            found = thread.submit(run).result()
-    except jax.errors.JaxRuntimeError as error:
-        return f"XLA refused its handler ({error})"
-    return None if found == 42 else "a trial program gave a wrong result"

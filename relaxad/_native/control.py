@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from .arrays import MOST_IN_REGISTERS, Array, assign, held, is_small
 from .building import mapped
 from .calls import traced
-from .code import current
+from .code import current, target
 from .equations import evaluate, type_of
 from .flow import steps, when
 from .fusion import settle
@@ -183,5 +183,6 @@ def _meeting_places(outcomes: list[list[Array]], types: list[Type]) -> list[Arra
 
 @rule("platform_index")
 def _platform_index(out: Type, *, platforms: Sequence[Sequence[str] | None]) -> Array:
-    fitting = (i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+    own = target().platform
+    fitting = (i for i, names in enumerate(platforms) if names is None or own in names)
     return Array.full((), constant(next(fitting), out.dtype))

@@ -3,22 +3,49 @@
 import dataclasses
 from typing import Any
 
+from .code import Unsupported
+from .cpu.target import CPU
+from .target import Target
+
+TARGETS: dict[str, Target] = {"cpu": CPU}
+
 
 @dataclasses.dataclass(frozen=True)
 class Destination:
     obstacle: str | None
-    """Why that is not one CPU device of this process."""
-    is_gpu: bool = False
+    """Why native code cannot run there, if it cannot."""
+    platforms: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, module: Any) -> "Destination":
-        """From the `module_context` of a lowering rule."""
+    def of(cls, context: Any) -> "Destination":
+        """From the context of a lowering rule."""
+        module = context.module_context
+        platforms = tuple(module.platforms)
         if module.lowering_parameters.for_export:
             obstacle = "an exported program may run where relaxad is not installed"
-        elif tuple(module.platforms) != ("cpu",):
-            obstacle = f"the program is compiled for {' and '.join(module.platforms)}, not a CPU"
+        elif len(platforms) > 1 or not TARGETS.keys() & platforms:
+            obstacle = f"it has no code for {' and '.join(platforms)} devices"
         elif getattr(module.axis_context, "num_devices", None) != 1:
             obstacle = "the program is spread over several devices"
         else:
             obstacle = None
-        return cls(obstacle, not {"cuda", "rocm"}.isdisjoint(module.platforms))
+        return cls(obstacle, platforms)
+
+    @property
+    def is_gpu(self) -> bool:
+        return not {"cuda", "rocm"}.isdisjoint(self.platforms)
+
+    @property
+    def is_one_cpu(self) -> bool:
+        """Whether it is a single CPU device of this process."""
+        return not self.obstacle and self.platforms == ("cpu",)
+
+    @property
+    def target(self) -> Target:
+        """Raises `Unsupported` if there is none."""
+        if self.obstacle:
+            raise Unsupported(self.obstacle)
+        return TARGETS[self.platforms[0]]
+
+
+ONE_CPU = Destination(None, ("cpu",))

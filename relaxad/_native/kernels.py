@@ -1,7 +1,7 @@
 """Primitives that are written as loops over scalars, with known tables of indices.
 
-A kernel is written once, against a `Machine`. On one CPU it becomes machine code that clamps no
-index, inside a native program or as a call from XLA's. Elsewhere it becomes JAX's own loops.
+A kernel is written once, against a `Machine`. It becomes machine code that clamps no index, inside
+a native program or, on one CPU, as a call from XLA's. Elsewhere it becomes JAX's own loops.
 """
 
 import abc
@@ -20,6 +20,7 @@ from .arrays import Array
 from .calls import outlined
 from .code import Unsupported
 from .compiler import natively, warn_of_defect
+from .cpu.target import CPU
 from .destination import Destination
 from .flow import steps
 from .memory import Memory
@@ -143,9 +144,9 @@ def kernel(name: str) -> Callable[[Callable[..., list[Any]]], Callable[..., list
             return outlined((name, static), body, arrays)
 
         def lower(context: Any, *operands: Any, **given: Any) -> Any:
-            bound = functools.partial(natively, functools.partial(primitive.bind, **given))
+            bound = functools.partial(natively, CPU, functools.partial(primitive.bind, **given))
             try:
-                if not Destination.of(context.module_context).obstacle:
+                if Destination.of(context).is_one_cpu and not CPU.why_unavailable():
                     return mlir.lower_fun(bound)(context, *operands)
             except Unsupported:
                 pass

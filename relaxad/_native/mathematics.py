@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 
-from . import series
-from .library import from_c
+from .code import target
 from .scalars import (
     Complex,
     Real,
@@ -22,6 +21,14 @@ from .scalars import (
 
 LARGEST_EXPONENT = 8
 """The largest power taken by products and a root. Each factor adds half a unit of roundoff."""
+
+
+def library(name: str, *operands: Real) -> Real:
+    return target().library(name, *operands)
+
+
+def elementary(name: str, *operands: Real) -> Real:
+    return target().elementary(name, *operands)
 
 
 def is_finite(x: Real) -> Real:
@@ -78,10 +85,10 @@ def integer_power(x: Scalar, exponent: int) -> Scalar:
 
 
 def power(x: Real, exponent: Real) -> Real:
-    """A constant such as that of `r ** -1.5` needs no series."""
+    """A constant such as that of `r ** -1.5` needs no logarithm."""
     known = exponent.constant
     if known is None or not abs(known) <= LARGEST_EXPONENT or 2 * known % 1:
-        return series.power(x, exponent)
+        return elementary("pow", x, exponent)
     if not known:
         return like(1, x)
     last = x
@@ -95,6 +102,15 @@ def power(x: Real, exponent: Real) -> Real:
     return abs(value) if known % 1 else value
 
 
+def sine_of_half_turns(quarter_turns: int, x: Real) -> Real:
+    """The sine of `π x`, or with one turn its cosine. Taking off the period first is exact."""
+    rest = x - 2 * intrinsic("rint", 0.5 * x)
+    if quarter_turns:
+        return elementary("sin", math.pi * (0.5 - abs(rest)))
+    rest = where(rest > 0.5, 1 - rest, where(rest < -0.5, -1 - rest, rest))
+    return where(rest.equals(0), 0 * x, elementary("sin", math.pi * rest))
+
+
 def polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:
     """The coefficients ascend."""
     *others, last = coefficients
@@ -102,7 +118,7 @@ def polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:
 
 
 def modulus(z: Complex) -> Real:
-    return from_c("hypot", z.real, z.imag)
+    return library("hypot", z.real, z.imag)
 
 
 def _scaled(size: Real, factor: Real) -> Real:
@@ -111,15 +127,15 @@ def _scaled(size: Real, factor: Real) -> Real:
 
 
 def complex_exp(z: Complex) -> Complex:
-    size = from_c("exp", z.real)
-    return Complex(size * from_c("cos", z.imag), _scaled(size, from_c("sin", z.imag)))
+    size = library("exp", z.real)
+    return Complex(size * library("cos", z.imag), _scaled(size, library("sin", z.imag)))
 
 
 def complex_log(z: Complex) -> Complex:
     large, small = maximum(abs(z.real), abs(z.imag)), minimum(abs(z.real), abs(z.imag))
     ratio = where(large.equals(small), 1, small / large)
-    size = from_c("log", large) + 0.5 * from_c("log1p", ratio * ratio)
-    return Complex(size, from_c("atan2", z.imag, z.real))
+    size = library("log", large) + 0.5 * library("log1p", ratio * ratio)
+    return Complex(size, library("atan2", z.imag, z.real))
 
 
 def complex_sqrt(z: Complex) -> Complex:
@@ -130,13 +146,13 @@ def complex_sqrt(z: Complex) -> Complex:
 
 
 def complex_sin(z: Complex) -> Complex:
-    sine, cosine = from_c("sin", z.real), from_c("cos", z.real)
-    return Complex(_scaled(from_c("cosh", z.imag), sine), cosine * from_c("sinh", z.imag))
+    sine, cosine = library("sin", z.real), library("cos", z.real)
+    return Complex(_scaled(library("cosh", z.imag), sine), cosine * library("sinh", z.imag))
 
 
 def complex_cos(z: Complex) -> Complex:
-    sine, cosine = from_c("sin", z.real), from_c("cos", z.real)
-    return Complex(cosine * from_c("cosh", z.imag), _scaled(from_c("sinh", z.imag), -sine))
+    sine, cosine = library("sin", z.real), library("cos", z.real)
+    return Complex(cosine * library("cosh", z.imag), _scaled(library("sinh", z.imag), -sine))
 
 
 def complex_sign(z: Complex) -> Complex:

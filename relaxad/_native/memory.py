@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .code import current, style
+from .code import current, style, target
 from .flow import Position, Ramp, as_position, as_real
 from .packs import FEWEST_PACKED
 from .scalars import (
@@ -26,9 +26,6 @@ from .scalars import (
 )
 from .scratch import Tenant
 
-STACK_BUDGET = 2**18
-"""Bytes, for all small arrays. The rest lie in a scratch buffer that XLA provides."""
-
 
 def _stored_as(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.uint8) if dtype == BOOL else PARTS.get(dtype, dtype)
@@ -41,13 +38,21 @@ def pointer_type(dtype: np.dtype) -> str:
 class Memory:
     """Room for `size` entries. In a string it is a typed pointer.
 
-    If it `is_packed`, each entry has a number for each lane.
+    If it `is_packed`, each entry has a number for each lane. Entries lie `pitch` entries apart,
+    with those of other threads between them.
     """
 
     def __init__(
-        self, dtype: np.dtype, size: int, pointer: str, is_own: bool, is_packed: bool = False
+        self,
+        dtype: np.dtype,
+        size: int,
+        pointer: str,
+        is_own: bool,
+        is_packed: bool = False,
+        pitch: int = 1,
     ) -> None:
         self.dtype, self.size, self.pointer, self.is_packed = dtype, size, pointer, is_packed
+        self.pitch = pitch
         self.is_own = is_own
         """Whether this function owns it, as what it allocated. Only then may it be overwritten."""
         self.holders = 0
@@ -64,7 +69,7 @@ class Memory:
     @classmethod
     def planned(cls, dtype: np.dtype, size: int, is_packed: bool | None = None) -> "Memory":
         is_packed = current().varies if is_packed is None else is_packed
-        return cls(dtype, size, current().module.fresh("%m"), True, is_packed)
+        return cls(dtype, size, current().module.fresh("%m"), True, is_packed, target().pitch(size))
 
     @classmethod
     def allocate(cls, dtype: np.dtype, size: int, is_packed: bool | None = None) -> "Memory":
@@ -75,8 +80,7 @@ class Memory:
     def place(self) -> None:
         code, module, count = current(), current().module, self.size * self._parts * self._width
         nbytes, self.recipe = count * self._stored.itemsize, None
-        fits = self.size <= style().most_unrolled and module.stack_bytes + nbytes <= STACK_BUDGET
-        if fits or self.size == 1:
+        if module.target.fits_stack(self.size, nbytes):
             module.stack_bytes += nbytes
             # LLVM moves an array to registers, but not an allocation with a count.
             kind, name = f"[{count} x {TYPES[self._stored]}]", f"{self.pointer}.all"
@@ -84,7 +88,9 @@ class Memory:
             code.addresses[self.pointer] = f"bitcast {kind}* {name} to {self.pointer_type}"
         else:
             now = len(code.lines)
-            code.scratch[self.pointer] = Tenant(nbytes, self.pointer_type, now, now)
+            code.scratch[self.pointer] = Tenant(
+                nbytes, self.dtype.itemsize, self.pointer_type, now, now
+            )
 
     @classmethod
     def constant(cls, values: np.ndarray) -> "Memory":
@@ -146,7 +152,7 @@ class Memory:
         """Where an entry starts: once, with whether a whole pack lies there, or for each lane."""
         if type(start) is Ramp:
             start, stride = as_position(start.first), start.step
-        scale, lanes = self._parts * self._width, range(style().lanes)
+        scale, lanes = self._parts * self._width * self.pitch, range(style().lanes)
         start, place = start * scale, offset * scale
         if type(start) is not int and start.is_packed:
             start = start + lane_numbers() if self.is_packed else start
@@ -221,7 +227,7 @@ class Memory:
             self.set(values[i], start, i)
 
     def copy_from(self, offset: Position, source: "Memory", start: Position, count: int) -> None:
-        """Between blocks of one kind, at positions that all lanes share."""
+        """Between blocks of one kind without gaps, at positions that all lanes share."""
         self._stores += 1
         code, name, scale = current(), "@llvm.memmove.p0i8.p0i8.i64", self._parts * self._width
         code.module.declarations[f"declare void {name}(i8*, i8*, i64, i1)"] = None

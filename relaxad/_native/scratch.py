@@ -6,11 +6,8 @@ Time is counted in lines of the function's text. Only a loop goes back in it.
 import collections
 import dataclasses
 import heapq
-from collections.abc import Iterable, Sequence
-
-CACHE_LINE, LINES_PER_PAGE = 64, 64
-STAGGER = 19
-"""Lines. A load waits for any recent store to the same place in another page."""
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 
 @dataclasses.dataclass
@@ -18,9 +15,18 @@ class Tenant:
     """A block of memory that needs a place."""
 
     nbytes: int
+    itemsize: int
     pointer_type: str
     born: int
     last_use: int
+
+
+class Room(NamedTuple):
+    """A part of the buffer. Only blocks that need equal rooms share one."""
+
+    nbytes: int
+    layout: int = 0
+    """Tells apart rooms of one size whose bytes are dealt out to threads in different ways."""
 
 
 def _death(tenant: Tenant, loops: Sequence[range]) -> int:
@@ -29,20 +35,17 @@ def _death(tenant: Tenant, loops: Sequence[range]) -> int:
     return max(around, default=tenant.last_use)
 
 
-def _room(nbytes: int) -> int:
-    lines = -(-nbytes // CACHE_LINE)
-    return CACHE_LINE * (lines + (STAGGER - lines) % LINES_PER_PAGE * (2 * lines >= LINES_PER_PAGE))
-
-
-def arranged(tenants: Iterable[Tenant], loops: Sequence[range]) -> tuple[list[int], int]:
+def arranged(
+    tenants: Iterable[Tenant], loops: Sequence[range], room_for: Callable[[Tenant], Room]
+) -> tuple[list[int], int]:
     """The offset of each, in order of birth, and the bytes that all of them take."""
     offsets, end, taken, free = [], 0, [], collections.defaultdict(list)
     for tenant in tenants:
         while taken and taken[0][0] < tenant.born:
             _, room, offset = heapq.heappop(taken)
             free[room].append(offset)
-        room = _room(tenant.nbytes)
+        room = room_for(tenant)
         offsets.append(free[room].pop() if free[room] else end)
-        end = max(end, offsets[-1] + room)
+        end = max(end, offsets[-1] + room.nbytes)
         heapq.heappush(taken, (_death(tenant, loops), room, offsets[-1]))
     return offsets, end

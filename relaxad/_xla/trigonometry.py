@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, primitives
 from jaxtyping import Array
 
-from .._native.series import HALF_PI, exact_pieces
+from .._native.cpu.series import HALF_PI, exact_pieces
 from .barriers import barrier
 from .branching import in_any_member
 from .tuning import vectorizes_sines

@@ -13,8 +13,8 @@ from helpers import Y0, assert_close, energy, exhaustive, is_native, pendulum, s
 import relaxad
 from relaxad import Conserved, Event, SquaredNorm
 from relaxad._binding import backends
-from relaxad._native import ffi
 from relaxad._native.code import current
+from relaxad._native.cpu import ffi
 from relaxad._native.rules import RULES
 from relaxad.experiments._cli import main
 

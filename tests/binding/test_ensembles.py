@@ -15,7 +15,7 @@ from test_backends import FEATURES, loss_of
 
 import relaxad
 from relaxad._binding import backends
-from relaxad._native.threads import most_workers
+from relaxad._native.cpu.threads import most_workers
 
 pytestmark = pytest.mark.native
 

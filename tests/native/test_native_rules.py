@@ -15,8 +15,8 @@ from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 
 from relaxad._native.code import Style, Unsupported
-from relaxad._native.compiler import natively
-from relaxad._native.ensembles import Ensemble
+from relaxad._native.compiler import Ensemble, Program, natively
+from relaxad._native.cpu.target import CPU
 from relaxad._native.rules import RULES
 from relaxad._native.rules.elementwise import FUNCTIONS
 
@@ -86,11 +86,15 @@ def compare(functions, *inputs, style=Style(), ulps=0, **options):  # noqa: B008
     def run(*inputs):
         return {name: function(*inputs) for name, function in functions.items()}
 
-    ours, theirs = functools.partial(natively, run, style=style), run
+    def for_each(*inputs):
+        program = Program.of(run, *(x[0] for x in inputs))
+        ensemble = Ensemble(MEMBERS, [0] * len(inputs), [0] * len(program.out_avals), 10**9)
+        return CPU.call_for_each(program, style, inputs, ensemble)
+
+    ours, theirs = functools.partial(natively, CPU, run, style=style), run
     if style.has_members:
         inputs, theirs = list(map(as_members, inputs)), lambda *x: lax.map(lambda y: run(*y), x)
-        axes = [0] * len(inputs), lambda results: [0] * len(jax.tree.leaves(results))
-        ours = functools.partial(ours, ensemble=Ensemble(MEMBERS, *axes, uses_threads=True))
+        ours = for_each
     found, wanted = jax.jit(ours)(*inputs), jax.jit(theirs)(*inputs)
     failures = []
     for name in functions:
@@ -197,7 +201,7 @@ def test_elementary_functions(dtype, style):
 def test_constant_powers_against_numpy(dtype):
     """XLA's own take `x ** 0.5` for a root, which differs at minus zero and minus infinity."""
     x = pairs(dtype)[0]
-    found = jax.jit(lambda x: natively(lambda x: [x ** float(n) for n in EXPONENTS], x))(x)
+    found = jax.jit(lambda x: natively(CPU, lambda x: [x ** float(n) for n in EXPONENTS], x))(x)
     for exponent, powers in zip(EXPONENTS, found, strict=True):
         with np.errstate(all="ignore"):
             wanted = np.float_power(x, np.full_like(x, exponent)).astype(dtype)
@@ -223,7 +227,7 @@ def test_series_to_four_units_in_the_last_place(dtype):
     def each(library, x, y):
         return [*(getattr(library, name)(x) for name in names), library.power(abs(x), y)]
 
-    found = jax.jit(functools.partial(natively, functools.partial(each, jnp)))(x, y)
+    found = jax.jit(functools.partial(natively, CPU, functools.partial(each, jnp)))(x, y)
     with np.errstate(all="ignore"):
         wanted = [z.astype(dtype) for z in each(np, np.longdouble(x), np.longdouble(y))]
     for name, ours, theirs in zip([*names, "power"], found, wanted, strict=True):
@@ -531,7 +535,7 @@ def test_equal_entries_round_alike_in_any_lane():
         return jnp.sin(x * x + 0.3 * x) * x - jnp.tanh(x) * jnp.exp(x - x * 0.7)
 
     x = sample((200, 1), special=0) * np.ones(11)
-    found = jax.jit(functools.partial(natively, functools.partial(lax.map, formula)))(x)
+    found = jax.jit(functools.partial(natively, CPU, functools.partial(lax.map, formula)))(x)
     np.testing.assert_array_equal(found, np.broadcast_to(found[:, :1], found.shape))
 
 
@@ -661,7 +665,7 @@ def test_custom_rules_and_platforms(style):
 )
 def test_what_has_no_rule_is_named(function, reason):
     with pytest.raises(Unsupported, match=reason):
-        jax.jit(functools.partial(natively, function)).trace(np.ones(4))
+        jax.jit(functools.partial(natively, CPU, function)).trace(np.ones(4))
 
 
 def test_a_parameter_that_is_new_to_a_rule_is_refused():

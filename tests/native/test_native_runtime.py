@@ -13,10 +13,11 @@ import numpy as np
 import pytest
 from helpers import Y0, assert_close, exhaustive, swing
 
-from relaxad._native import ffi
 from relaxad._native.arrays import Array
 from relaxad._native.code import Module, Style, writing
 from relaxad._native.compiler import natively
+from relaxad._native.cpu import ffi
+from relaxad._native.cpu.target import CPU
 from relaxad._native.equations import evaluate
 
 pytestmark = pytest.mark.native
@@ -148,7 +149,7 @@ def test_ctrl_c_beside_a_handler_is_a_keyboard_interrupt(handler):
     """The signal comes while XLA is in our handler, which compiles or reports a failure."""
     code = """
         import signal, sys
-        from relaxad._native import abi
+        from relaxad._native.cpu import abi
         signal.signal(signal.SIGINT, signal.default_int_handler)
         check(gradient(0.25)(0.5), 0.25)
         lowered = gradient(0.5).lower(0.5)
@@ -188,7 +189,7 @@ def test_threads_compile_and_run_at_once():
 
 def test_code_outlives_its_executables_and_does_not_pile_up():
     def scaling(factor):
-        return jax.jit(lambda x: natively(lambda x: factor * x, x)).lower(1.0).compile()
+        return jax.jit(lambda x: natively(CPU, lambda x: factor * x, x)).lower(1.0).compile()
 
     jax.clear_caches()
     gc.collect()
@@ -206,6 +207,6 @@ def test_an_equation_without_results_is_skipped():
     program = jax.make_jaxpr(lambda x: -x)(np.zeros(0))
     (negation,) = program.jaxpr.eqns
     equations = [negation.replace(outvars=[]), negation]
-    with writing(Module(Style())):
+    with writing(Module(CPU, Style())):
         (found,) = evaluate(program.jaxpr.replace(eqns=equations), [Array.of(np.zeros(0))])
     assert found.shape == (0,)

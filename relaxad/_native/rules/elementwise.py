@@ -8,11 +8,9 @@ from functools import partial
 import jax
 
 from .. import mathematics as maths
-from .. import series
 from ..arrays import Array
 from ..building import mapped
 from ..code import Unsupported
-from ..library import from_c, from_scipy
 from ..scalars import (
     BOOL,
     Complex,
@@ -35,21 +33,14 @@ def _accumulate(a: Scalar, b: Scalar) -> Scalar:
     return a if b.is_(0) else b if a.is_(0) else a + b
 
 
-_IN_C = (
+_IN_LIBRARY = (
     *("tan", "asin", "acos", "atan", "atan2"),
     *("sinh", "cosh", "asinh", "acosh", "atanh"),
     *("exp2", "log2", "cbrt"),
     *("erf", "erfc", "lgamma", "nextafter"),
+    *("digamma", "erf_inv", "erfcx", "bessel_i0e", "bessel_i1e", "igamma", "igammac"),
 )
-_IN_SCIPY = {
-    "digamma": "psi",
-    "erf_inv": "erfinv",
-    "erfcx": "erfcx",
-    "bessel_i0e": "i0e",
-    "bessel_i1e": "i1e",
-    "igamma": "gammainc",
-    "igammac": "gammaincc",
-}
+_ELEMENTARY = "sin", "cos", "exp", "expm1", "log", "log1p", "tanh"
 _ANY = {
     "add": operator.add,
     "add_any": _accumulate,
@@ -87,23 +78,16 @@ _INTEGER = _ORDERED | {
     "le_to": operator.le,
 }
 _FLOAT = _ORDERED | {
-    **{name: partial(from_c, name) for name in _IN_C},
-    **{name: partial(from_scipy, own) for name, own in _IN_SCIPY.items()},
+    **{name: partial(maths.library, name) for name in _IN_LIBRARY},
+    **{name: partial(maths.elementary, name) for name in _ELEMENTARY},
     **{name: partial(intrinsic, name) for name in ("sqrt", "floor", "ceil")},
-    "sin": partial(series.sine, 0),
-    "cos": partial(series.sine, 1),
-    "sinpi": partial(series.sine_of_half_turns, 0),
-    "cospi": partial(series.sine_of_half_turns, 1),
+    "sinpi": partial(maths.sine_of_half_turns, 0),
+    "cospi": partial(maths.sine_of_half_turns, 1),
     "div": operator.truediv,
-    "rem": partial(from_c, "fmod"),
+    "rem": partial(maths.library, "fmod"),
     "rsqrt": lambda x: 1 / intrinsic("sqrt", x),
     "pow": lambda x, y: maths.power(x, convert(y, x.dtype)),
-    "logistic": lambda x: 1 / (1 + series.exp(-x)),
-    "exp": series.exp,
-    "expm1": series.expm1,
-    "log": series.log,
-    "log1p": series.log1p,
-    "tanh": series.tanh,
+    "logistic": lambda x: 1 / (1 + maths.elementary("exp", -x)),
     "is_finite": maths.is_finite,
     "complex": Complex,
     "lt_to": lambda a, b: maths.total_order(a) < maths.total_order(b),

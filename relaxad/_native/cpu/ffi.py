@@ -19,15 +19,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
-from jaxtyping import Array, Bool
 
+from ..code import Unsupported
 from . import abi, threads
-from .code import Unsupported
 from .machine import MachineCode
 
 TARGET, HOST_TARGET = "relaxad_native_2", "relaxad_host_1"
@@ -159,49 +157,27 @@ def call(
     return found[: len(outputs)]
 
 
-def call_host(function: Callable[..., Any], *scalars: Array, numbers: int) -> Bool[Array, ""]:
-    """`jax.pure_callback` on scalars, for a function that can be pickled.
-
-    JAX does not cache a program with a callback on disk, and calls its executable through Python,
-    which takes longer than a small solve. So a short program with native code calls our own target.
-    A longer one needs JAX's callback, or XLA runs it in the background, and its caller overwrites
-    its last good parameters before it learns of an error. `numbers` counts the entries that the
-    program goes on to compute with.
-    """
-    return _host_call.bind(*scalars, function=function, numbers=numbers)
-
-
 def _lower_program(context: Any, *inputs: Any, program: str, outputs: Any, aliases: Any) -> Any:
     context.module_context.module.operation.attributes[_MARK] = ir.UnitAttr.get()
     lower = jax.ffi.ffi_lowering(TARGET, operand_output_aliases=dict(aliases))
     return lower(context, *inputs, program=program)
 
 
-def _by_jax(*scalars: Array, function: Callable[..., Any], numbers: int) -> Bool[Array, ""]:
-    return jax.pure_callback(function, jax.ShapeDtypeStruct((), bool), *scalars)
-
-
-def _is_short(module: Any, numbers: int) -> bool:
+def can_call_host(module: Any, numbers: int) -> bool:
+    """Whether a module has native code, and is so short that XLA finishes it before it returns."""
+    if _MARK not in module.module.operation.attributes:
+        return False
     signature = module.symbol_table["main"].type
     arrays = [x for x in (*signature.inputs, *signature.results) if isinstance(x, ir.ShapedType)]
     return numbers + sum(math.prod(x.shape) for x in arrays) <= FEW_NUMBERS
 
 
-def _lower_host(context: Any, *scalars: Any, function: Callable[..., Any], numbers: int) -> Any:
-    module = context.module_context
-    if _MARK in module.module.operation.attributes and _is_short(module, numbers):
-        content = pickle.dumps((function, [x.dtype for x in context.avals_in]))
-        return jax.ffi.ffi_lowering(HOST_TARGET)(context, *scalars, function=_packed(content))
-    lower = mlir.lower_fun(_by_jax, multiple_results=False)
-    return lower(context, *scalars, function=function, numbers=numbers)
+def lower_host_call(context: Any, *scalars: Any, function: Callable[..., Any]) -> Any:
+    content = pickle.dumps((function, [x.dtype for x in context.avals_in]))
+    return jax.ffi.ffi_lowering(HOST_TARGET)(context, *scalars, function=_packed(content))
 
 
 _program_call = Primitive("relaxad_native")
 _program_call.multiple_results = True
 _program_call.def_abstract_eval(lambda *_, outputs, **__: outputs)
 mlir.register_lowering(_program_call, _lower_program)
-
-_host_call = Primitive("relaxad_host")
-_host_call.def_impl(_by_jax)
-_host_call.def_abstract_eval(lambda *_, **__: jax.core.ShapedArray((), np.dtype(bool)))
-mlir.register_lowering(_host_call, _lower_host)

@@ -6,8 +6,8 @@ import sys
 
 import numpy as np
 
-from .code import Unsupported
-from .scalars import DOUBLE, Real, call, constant, convert
+from ..code import Unsupported
+from ..scalars import DOUBLE, Real, call, constant, convert
 
 PREFIX = "relaxad."
 """Keeps our symbols apart from those of llvmlite's other users."""

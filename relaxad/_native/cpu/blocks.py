@@ -4,55 +4,31 @@ A block's inputs are copied next to each other, and its results are copied back.
 follow from the number of members alone, so no result depends on the threads.
 """
 
-import dataclasses
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
 
+from ..arrays import Array, held, is_small
+from ..calls import finish, parameter
+from ..code import Module, writing
+from ..compiler import Ensemble, Program, Rows
+from ..equations import evaluate, type_of
+from ..flow import Position, Ramp, indices, steps
+from ..fusion import settle
+from ..lanes import highest
+from ..packs import in_pairs
+from ..scalars import INDEX, Real, constant, convert, lane_numbers, lanes_of, minimum, where
 from . import entry
-from .arrays import Array, held, is_small
-from .calls import finish, parameter
-from .code import Module, writing
-from .equations import evaluate, type_of
-from .flow import Position, Ramp, indices, steps
-from .fusion import settle
-from .lanes import highest
-from .packs import in_pairs
-from .scalars import INDEX, Real, constant, convert, lane_numbers, lanes_of, minimum, where
 from .threads import most_workers
 
 MOST_TASKS = 64
 """Each has its own partial sums. Fewer would leave threads idle at the end."""
-
-
-class Rows(NamedTuple):
-    """A buffer of which only the rows up to each member's `last` are copied."""
-
-    buffer: Any
-    last: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class Ensemble:
-    members: int
-    in_axes: Sequence[int | None]
-    """The member axis of each leaf of the arguments, or `None` if all members share it."""
-    out_axes: Callable[[Any], Sequence[int | None]]
-    """From one member's result to the same for its leaves. `None` asks for the sum over members."""
-    uses_threads: bool
-
-    def of_one(self, arguments: Any) -> Any:
-        def without(x: Any, axis: int | None) -> Any:
-            if axis is None:
-                return x
-            return jax.eval_shape(lambda x: jax.lax.index_in_dim(x, 0, axis, keepdims=False), x)
-
-        leaves, structure = jax.tree.flatten(arguments)
-        return structure.unflatten(map(without, leaves, self.in_axes))
+LEAST_SHARED_WORK = 10**6
+"""Operations on scalars. Fewer are done before a second thread is awake."""
 
 
 class _Port(NamedTuple):
@@ -125,30 +101,23 @@ def _copy(target: Array, source: Array, last: Array | None) -> None:
 
 
 def call_for_each(
-    module: Module,
-    program: Any,
-    ensemble: Ensemble,
-    arguments: Any,
-    used: Sequence[bool],
-    results: Any,
+    module: Module, program: Program, arguments: Any, ensemble: Ensemble
 ) -> list[Any]:
-    """Stage the `program`, which takes the leaves of the `arguments` that are `used`.
-
-    A result that is a sum leads with an axis for the tasks.
-    """
+    """Stage the program for each member. A result that is a sum leads with an axis for tasks."""
+    used = program.used
     width = module.style.lanes if module.style.has_members else 1
     blocks = -(-ensemble.members // width)
     per_task = -(-blocks // MOST_TASKS)
     tasks = -(-blocks // per_task)
 
-    ins, outs = _ports(ensemble.in_axes, arguments), _ports(ensemble.out_axes(results), results)
+    ins, outs = _ports(ensemble.in_axes, arguments), _ports(ensemble.out_axes, program.results)
     needed = [x or (i > 0 and ins[i - 1].has_rows and used[i - 1]) for i, x in enumerate(used)]
     inputs = list(itertools.compress(jax.tree.leaves(arguments), needed))
     outputs = []
-    for var, (axis, _) in zip(program.jaxpr.outvars, outs, strict=True):
-        shape = list(var.aval.shape)
+    for aval, (axis, _) in zip(program.out_avals, outs, strict=True):
+        shape = list(aval.shape)
         shape.insert(axis or 0, tasks if axis is None else ensemble.members)
-        outputs.append(jax.core.ShapedArray(tuple(shape), var.aval.dtype, var.aval.weak_type))
+        outputs.append(jax.core.ShapedArray(tuple(shape), aval.dtype, aval.weak_type))
 
     with writing(module):
         given = [parameter(type_of(jax.typeof(x))) for x in inputs]
@@ -163,5 +132,6 @@ def call_for_each(
             own = list(itertools.compress(own, itertools.compress(used, needed)))
             block.store(places, outs, evaluate(program, own))
         name = finish([*given, *found], str(task))
-    workers = min(most_workers(), tasks) if ensemble.uses_threads else 1
+    is_long = ensemble.members * ensemble.operations >= LEAST_SHARED_WORK
+    workers = min(most_workers(), tasks) if is_long else 1
     return entry.call(module, name, inputs, outputs, tasks, workers)

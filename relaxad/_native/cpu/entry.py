@@ -9,16 +9,15 @@ import jax
 import jax.core
 import numpy as np
 
+from ..code import Module, current, writing
+from ..equations import type_of
+from ..flow import when
+from ..memory import pointer_type
+from ..scalars import INDEX, Real
 from . import ffi
-from .code import Module, current, writing
-from .equations import type_of
-from .flow import when
 from .library import PREFIX
-from .memory import pointer_type
-from .scalars import INDEX, Real
-from .scratch import CACHE_LINE
 
-HUGE_PAGE = 2**21
+CACHE_LINE, HUGE_PAGE = 64, 2**21
 SELDOM_RECYCLED = 2**23
 """Bytes. The C library tends to map so large a buffer anew for each call, and each page faults."""
 RECYCLED = range(2**20, 2**24)

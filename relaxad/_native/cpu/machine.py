@@ -4,8 +4,8 @@ import concurrent.futures
 import functools
 from typing import Any
 
+from ..code import Unsupported
 from . import library
-from .code import Unsupported
 
 
 @functools.cache

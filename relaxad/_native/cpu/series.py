@@ -14,16 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .code import current
-from .flow import rarely
-from .library import from_c
-from .scalars import (
+from ..code import current
+from ..flow import rarely
+from ..scalars import (
     DOUBLE,
     Real,
     binary,
     bits,
     convert,
-    intrinsic,
     like,
     maximum,
     minimum,
@@ -31,6 +29,7 @@ from .scalars import (
     reinterpret,
     where,
 )
+from .library import from_c
 
 HALF_PI = "1.5707963267948966192313216916397514420985846996876"
 _LOG_TWO = "0.6931471805599453094172321214581765680755001343603"
@@ -141,15 +140,6 @@ def sine(quarter_turns: int, x: Real) -> Real:
     if (key := (name, wide.name, x.dtype)) not in current().known:
         current().known[key] = rarely(abs(wide) > _LARGEST_ANGLE, lambda: from_c(name, wide), value)
     return convert(current().known[key], x.dtype)
-
-
-def sine_of_half_turns(quarter_turns: int, x: Real) -> Real:
-    """`sine` of `π x`. The period is taken off first, which is exact."""
-    rest = x - 2 * intrinsic("rint", 0.5 * x)
-    if quarter_turns:
-        return sine(0, math.pi * (0.5 - abs(rest)))
-    rest = where(rest > 0.5, 1 - rest, where(rest < -0.5, -1 - rest, rest))
-    return where(rest.equals(0), 0 * x, sine(0, math.pi * rest))
 
 
 def _power_of_two(count: Real, like_this: Real) -> Real:

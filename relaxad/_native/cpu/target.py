@@ -1,0 +1,169 @@
+"""The CPU's limits, mathematics and memory, and how a program runs on it."""
+
+import concurrent.futures
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..calls import Parameter, define
+from ..code import Style, current
+from ..compiler import Ensemble, Program, natively
+from ..equations import evaluate, type_of
+from ..scalars import Real
+from ..scratch import Room, Tenant
+from ..target import Target, Workload
+from . import abi, blocks, entry, ffi, series
+from .entry import CACHE_LINE
+from .library import from_c, from_scipy
+from .machine import lanes_for
+
+# Where XLA overtakes, as `python -m benchmarks --only backends` measures it. Each is per member.
+LARGEST_ARRAY = 2**16
+LARGEST_PRODUCT = 2**15
+"""Multiplications."""
+LARGEST_SYSTEM = 64
+"""Unknowns of a dense linear system."""
+LARGEST_TABLE = 256
+"""The entries of a shared, differentiated parameter, beyond the work that `f` does anyway."""
+MOST_REPEATED = 2**22
+"""Entries, in the copies of a parameter that only some axes of nested `vmap`s share."""
+
+LARGEST_IN_LANES = 256
+"""A member with a larger state fills the lanes by itself, and several would overflow the cache."""
+LARGEST_TWICE_OVER = 8
+"""A step of so small a state mostly waits for results, so a second register fills the gaps."""
+MOST_OWN_TWICE_OVER = 64
+"""Entries of the parameters and cotangents that each lane has to itself."""
+MOST_UNROLLED_BESIDE_LOOPS = 16
+"""Entries. Unrolling more pays only where it spares a program all loops."""
+
+STACK_BUDGET = 2**18
+"""Bytes, for all small arrays. The rest lie in a scratch buffer that XLA provides."""
+LINES_PER_PAGE = 64
+STAGGER = 19
+"""Lines. A load waits for any recent store to the same place in another page."""
+
+_SERIES = {
+    "sin": functools.partial(series.sine, 0),
+    "cos": functools.partial(series.sine, 1),
+    "exp": series.exp,
+    "expm1": series.expm1,
+    "log": series.log,
+    "log1p": series.log1p,
+    "tanh": series.tanh,
+    "pow": series.power,
+}
+_IN_SCIPY = {
+    "digamma": "psi",
+    "erf_inv": "erfinv",
+    "erfcx": "erfcx",
+    "bessel_i0e": "i0e",
+    "bessel_i1e": "i1e",
+    "igamma": "gammainc",
+    "igammac": "gammaincc",
+}
+
+# An executable may be loaded before anything is solved. But until JAX has started, a refusal would
+# keep it from starting, so an unknown version waits for the first solve, which can catch that.
+if abi.is_known_version():
+    ffi.register()
+
+
+class Cpu(Target):
+    platform = "cpu"
+    context = "i8* %scratch"
+    fewest_moved = 256
+
+    def why_unavailable(self) -> str | None:
+        return _trial()
+
+    def suits(self, work: Workload) -> bool:
+        """XLA wins where it can split one operation among cores."""
+        return (
+            work.cost.largest <= LARGEST_ARRAY
+            and work.cost.product <= LARGEST_PRODUCT
+            and work.system <= LARGEST_SYSTEM
+            and work.summed <= LARGEST_TABLE + 2 * work.cost.total
+            and work.members * work.repeated <= MOST_REPEATED
+        )
+
+    def style(self, work: Workload) -> Style:
+        lanes = lanes_for(work.itemsize)
+        if 2 * work.members >= lanes and work.state <= LARGEST_IN_LANES:
+            # A longer block of members waits longer for its slowest.
+            is_tiny = work.copies * work.state <= LARGEST_TWICE_OVER
+            is_light = is_tiny and work.own <= MOST_OWN_TWICE_OVER
+            registers = 2 if work.is_regular and is_light and work.members >= 8 * lanes else 1
+            return Style(registers * lanes, MOST_UNROLLED_BESIDE_LOOPS, True, registers)
+        if work.cost.largest <= Style().most_unrolled:
+            return Style()
+        return Style(lanes, MOST_UNROLLED_BESIDE_LOOPS)
+
+    def library(self, name: str, *operands: Real) -> Real:
+        if name in _IN_SCIPY:
+            return from_scipy(_IN_SCIPY[name], *operands)
+        return from_c(name, *operands)
+
+    def elementary(self, name: str, *operands: Real) -> Real:
+        return _SERIES[name](*operands)
+
+    def fits_stack(self, size: int, nbytes: int) -> bool:
+        module = current().module
+        has_room = module.stack_bytes + nbytes <= STACK_BUDGET
+        return size == 1 or (size <= module.style.most_unrolled and has_room)
+
+    def pitch(self, size: int) -> int:
+        return 1
+
+    def room(self, tenant: Tenant) -> Room:
+        lines = -(-tenant.nbytes // CACHE_LINE)
+        gap = (STAGGER - lines) % LINES_PER_PAGE * (2 * lines >= LINES_PER_PAGE)
+        return Room(CACHE_LINE * (lines + gap))
+
+    def scratch_address(self, name: str, tenant: Tenant, offset: int) -> dict[str, str]:
+        return {name: f"getelementptr i8, i8* %scratch, i64 {offset}"}
+
+    def call(self, program: Program, style: Style, arguments: Any, donated: Sequence[Any]) -> Any:
+        module, inputs = program.module(self, style), program.inputs(jax.tree.leaves(arguments))
+        own = [i for i, x in enumerate(inputs) if any(x is y for y in donated)]
+        parameters = [Parameter(type_of(jax.typeof(x))) for x in inputs]
+        name, _ = define(module, functools.partial(evaluate, program), parameters, own)
+        return program.unflatten(entry.call(module, name, inputs, program.out_avals, donated=own))
+
+    def call_for_each(
+        self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
+    ) -> Any:
+        module = program.module(self, style, ensemble.members)
+        results = blocks.call_for_each(module, program, arguments, ensemble)
+        pairs = zip(results, ensemble.out_axes, strict=True)
+        return program.unflatten([self.sum(x, [0]) if axis is None else x for x, axis in pairs])
+
+    def sum(self, x: Any, axes: Sequence[int]) -> Any:
+        if all(x.shape[axis] == 1 for axis in axes):
+            return jax.lax.squeeze(x, axes)
+        return natively(self, lambda x: jax.lax.reduce_sum(x, axes), x)
+
+
+CPU = Cpu()
+
+
+@functools.cache
+def _trial() -> str | None:
+    """A first call, of a known result, shows that XLA takes our handler."""
+    if isinstance(runtime := ffi.register(), str):
+        return runtime
+    trial = jax.jit(lambda x: natively(CPU, lambda x: x + x, x))
+
+    def run() -> int:
+        with jax.transfer_guard("allow"), jax.disable_jit(False):
+            return int(trial(jax.device_put(np.int32(21), jax.local_devices(backend="cpu")[0])))
+
+    try:  # On the caller's thread, it would wait for all the work that is queued there.
+        with concurrent.futures.ThreadPoolExecutor(1) as thread:
+            found = thread.submit(run).result()
+    except jax.errors.JaxRuntimeError as error:
+        return f"XLA refused its handler ({error})"
+    return None if found == 42 else "a trial program gave a wrong result"

@@ -1,0 +1,105 @@
+"""What the compiler asks of a kind of processor. Nothing else knows which one it writes for."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .code import Style
+from .compiler import Ensemble, Program
+from .cost import Cost
+from .scalars import Real
+from .scratch import Room, Tenant
+
+
+class Workload(NamedTuple):
+    """The sizes by which a target judges a program before it is traced. Each is one member's."""
+
+    members: int
+    state: int
+    """The entries that the main loop carries."""
+    copies: int
+    """How many such states it works on at once."""
+    itemsize: int
+    cost: Cost
+    """The cost of one call of the user's functions, for all copies."""
+    calls: int
+    """An estimate of the number of such calls."""
+    system: int
+    """The unknowns of the largest dense linear system."""
+    own: int
+    """The entries of the parameters and cotangents that each member has to itself."""
+    summed: int
+    """The entries of the results that are summed over members."""
+    repeated: int
+    """The entries of the parameters that are copied for each member, though some share them."""
+    is_regular: bool
+    """Whether all members go through about the same instructions."""
+
+
+class Target(abc.ABC):
+    """A kind of processor: its limits, mathematics and memory, and how a program runs on it."""
+
+    platform: str
+    """JAX's name for it."""
+    context: str
+    """The parameters through which each function finds its scratch memory."""
+    fewest_moved: float
+    """The entries from which `memmove` copies faster than a loop."""
+
+    # Limits
+
+    @abc.abstractmethod
+    def why_unavailable(self) -> str | None:
+        """Why this process cannot run programs there, if it cannot."""
+
+    @abc.abstractmethod
+    def suits(self, work: Workload) -> bool:
+        """Whether to prefer native code to XLA, if the user has not chosen."""
+
+    @abc.abstractmethod
+    def style(self, work: Workload) -> Style:
+        """How to use lanes and loops for this work."""
+
+    # Mathematics
+
+    @abc.abstractmethod
+    def library(self, name: str, *operands: Real) -> Real:
+        """Call a function of floats, by its name in C or else in `jax.lax`."""
+
+    def elementary(self, name: str, *operands: Real) -> Real:
+        """`sin`, `cos`, `exp`, `expm1`, `log`, `log1p`, `tanh` or `pow`, in the fastest way."""
+        return self.library(name, *operands)
+
+    # Memory
+
+    @abc.abstractmethod
+    def fits_stack(self, size: int, nbytes: int) -> bool:
+        """Whether a new block of `size` entries lies on the stack, and not in scratch memory."""
+
+    @abc.abstractmethod
+    def pitch(self, size: int) -> int:
+        """How many entries apart the entries of a new block lie."""
+
+    @abc.abstractmethod
+    def room(self, tenant: Tenant) -> Room:
+        """The part of the scratch buffer that a block takes."""
+
+    @abc.abstractmethod
+    def scratch_address(self, name: str, tenant: Tenant, offset: int) -> dict[str, str]:
+        """Instructions, by the names of their results, that make `name` point to a block."""
+
+    # Running
+
+    @abc.abstractmethod
+    def call(self, program: Program, style: Style, arguments: Any, donated: Sequence[Any]) -> Any:
+        """Stage a call of the program. It may overwrite the arguments that are `donated`."""
+
+    @abc.abstractmethod
+    def call_for_each(
+        self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
+    ) -> Any:
+        """Stage a call of one member's program for all members, as `jax.vmap` would."""
+
+    @abc.abstractmethod
+    def sum(self, x: Any, axes: Sequence[int]) -> Any:
+        """Stage a sum whose order depends on the shape alone. XLA's may depend on the machine."""
