@@ -3,9 +3,11 @@ import os
 
 import jax
 import pytest
+from host_kernels import ON_HOST
 from hypothesis import HealthCheck, settings
 
 from relaxad._binding import backends
+from relaxad._native.destination import TARGETS
 
 jax.config.update("jax_enable_x64", True)
 
@@ -22,9 +24,27 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the tests so marked")
     parser.addoption("--xla", action="store_true", help="leave every solve to XLA")
+    parser.addoption("--kernels", action="store_true", help="solve by CUDA kernels, on the host")
+    parser.addoption("--device", choices=["gpu"], help="run only test_gpu.py, on a GPU")
     parser.addoption(
         "--optimized", action="store_true", help="compile the files marked `roundoff` as for users"
     )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """A GPU's time is scarce and the tests' time is compile time, so processes share the card."""
+    if config.getoption("device"):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        config.option.exhaustive = config.option.optimized = True
+        if config.option.numprocesses is None and not hasattr(config, "workerinput"):
+            config.option.numprocesses, config.option.maxprocesses = "auto", 8
+            config.option.dist = "load"
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("device") and collection_path.name.startswith("test_"):
+        return collection_path.name != "test_gpu.py"
 
 
 def pytest_configure(config):
@@ -52,9 +72,12 @@ def _compiler(request):
     at_stake = request.node.get_closest_marker("roundoff")
     optimize = at_stake and request.config.getoption("optimized")
     jax.config.update("jax_disable_most_optimizations", not optimize)
+    chooses = request.node.get_closest_marker("native")
     with pytest.MonkeyPatch.context() as patch:
-        if request.config.getoption("xla") and not request.node.get_closest_marker("native"):
+        if request.config.getoption("xla") and not chooses:
             patch.setattr(backends, "_suits_native", lambda *_: False)
+        if request.config.getoption("kernels") and not chooses:
+            patch.setitem(TARGETS, "cpu", ON_HOST)
         yield
     jax.clear_caches()  # A process can map only so many compiled kernels.
 

@@ -35,8 +35,10 @@ def test_imports_point_down_the_table():
 @pytest.mark.parametrize(
     ("pattern", "home"),
     [
-        (r"lax\.(optimization_barrier|empty)|xla_metadata|ffi_call|__version_info__", "_xla"),
-        (r"import llvmlite", "_native/cpu/machine.py"),
+        (r"lax\.(optimization_barrier|empty)|xla_metadata|__version_info__", "_xla"),
+        (r"ffi_call", ("_xla", "_native/cuda/target.py")),
+        (r"nvvm|nvptx|__nv_", "_native/cuda"),
+        (r"import llvmlite", "_native/llvm.py"),
         (r"\.(eps|tiny)\b", "_core/roundoff.py"),
     ],
 )

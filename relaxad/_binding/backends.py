@@ -22,7 +22,10 @@ from .._stepping.plan import Plan
 from .._xla.speculation import Mode
 from .._xla.tuning import untuned
 from .ensembles import by_member
+from .shards import Shards
 
+LARGEST_REPLICATED = 64
+"""Entries. Devices that cannot share out members may well share a larger state, which takes XLA."""
 TYPICAL_STEPS = 64
 """The steps that an adaptive solve is assumed to take, since its `max_steps` says little."""
 
@@ -77,11 +80,15 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
 
 def _suits_native(plan: Plan, inputs: Inputs, load: Load, where: Destination) -> bool:
     """Whether native code is the faster. Trying it on what it has no rule for only costs time."""
-    work = _workload(plan, inputs, load)
+    work, shards = _workload(plan, inputs, load), where.mesh and Shards.of(where.mesh, inputs.t0)
+    if shards and shards.devices == 1 < where.devices and work.state > LARGEST_REPLICATED:
+        return False
     return not work.cost.unknown and where.target.suits(work)
 
 
 def tries_native(plan: Plan, inputs: Inputs, load: Load, where: Destination) -> bool:
+    if inputs.model.depth and not (load.members or where.is_one_cpu):
+        return False  # It has no loop over steps, and one thread would do the work of all members.
     if plan.loop.backend == "auto":
         is_open = any(map(jax.export.is_symbolic_dim, (inputs.t0.size, load.states)))
         is_barred = is_open or where.obstacle or needs_host(plan, inputs)

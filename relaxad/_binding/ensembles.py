@@ -12,12 +12,14 @@ number that a member's input reaches then becomes a vector, with one member in e
 """
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from .._core.model import Model, Span
@@ -28,6 +30,7 @@ from .._native.target import Target, Workload
 from .._stepping.operands import Direction, Grid, Inputs, Limits
 from .._stepping.plan import Plan
 from .._sweeps.tape import Tape
+from .shards import Names, Shards, is_split
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,9 +64,21 @@ class Members:
         """The type of one member's part of an array."""
         end = self.axis + (depth if self.span is None else sum(self.span))
         aval = jax.typeof(x)
-        spec = jax.P(*aval.sharding.spec[: self.axis], *aval.sharding.spec[end:])
+        spec = PartitionSpec(*aval.sharding.spec[: self.axis], *aval.sharding.spec[end:])
         shape = x.shape[: self.axis] + x.shape[end:]
         return aval.update(shape=shape, sharding=aval.sharding.update(spec=spec))
+
+    def spec(self, own: Any, names: Sequence[Names]) -> PartitionSpec:
+        """How an array is sharded, from the type of one member's part and the members' axes."""
+        spec = tuple(own.sharding.spec) if own.sharding else ()
+        spec += (None,) * (own.ndim - len(spec))
+        kept = itertools.compress(names, self.span or [True] * len(names))
+        return PartitionSpec(*spec[: self.axis], *kept, *spec[self.axis :])
+
+    def over_devices(self, x: Array, names: Sequence[Names]) -> Array:
+        """A result, summed over the devices that split the member axes which it lacks."""
+        lacking = [names[axis - self.axis] for axis in self._lacking]
+        return jax.lax.psum(x, tuple(itertools.chain(*lacking)))
 
     @property
     def _lacking(self) -> list[int]:
@@ -121,9 +136,8 @@ def by_member(
     work: Workload,
 ) -> Any:
     """`run(operands)`. The `places` are prefixes of the operands and of the results."""
-    sizes, target = operands[0].t0.shape, where.target
-    if any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(operands)):
-        raise Unsupported("its arrays are sharded along an explicit axis of a mesh")
+    depth, target = operands[0].model.depth, where.target
+    shards = where.mesh and Shards.of(where.mesh, operands[0].t0)
 
     def with_counts(tree: Any) -> Any:
         # To spare their copies, the rows past the end of a tape are left as they were found.
@@ -142,10 +156,30 @@ def by_member(
         return with_counts(run(kind.unflatten([first._replace(model=alone), *rest])))
 
     given = spread(places[0], operands)
-    types = jax.tree.map(lambda place, x: place.of_one(x, len(sizes)), given, operands)
+    types = jax.tree.map(lambda place, x: place.of_one(x, depth), given, operands)
+    if any(map(is_split, jax.tree.leaves(types))):
+        raise Unsupported("the arrays of a single member are sharded")
     program = Program.of(of_one, with_counts(types))
-    found = spread(places[1], without_counts(program.results))
-    flat = jax.tree.map(lambda place, x: place.flattened(x, sizes), given, operands)
-    ensemble = Ensemble(work.members, axes(given), axes(found), work.calls * work.cost.total)
-    results = target.call_for_each(program, target.style(work), with_counts(flat), ensemble)
-    return jax.tree.map(lambda at, x: at.restored(x, sizes, target), found, without_counts(results))
+    result_types = without_counts(program.results)
+    found = spread(places[1], result_types)
+
+    def on_device(operands: Any) -> Any:
+        sizes = operands[0].t0.shape
+        flat = jax.tree.map(lambda place, x: place.flattened(x, sizes), given, operands)
+        own = work._replace(members=math.prod(sizes))
+        ensemble = Ensemble(own.members, axes(given), axes(found), own.calls * own.cost.total)
+        results = target.call_for_each(program, target.style(own), with_counts(flat), ensemble)
+        results = without_counts(results)
+        return jax.tree.map(lambda place, x: place.restored(x, sizes, target), found, results)
+
+    if shards is None:
+        return on_device(operands)
+
+    def on_shard(operands: Any) -> Any:
+        results = on_device(operands)
+        return jax.tree.map(lambda place, x: place.over_devices(x, shards.names), found, results)
+
+    def specs(places: Any, types: Any) -> Any:
+        return jax.tree.map(lambda place, x: place.spec(x, shards.names), places, types)
+
+    return shards.run(on_shard, operands, specs(given, types), specs(found, result_types))

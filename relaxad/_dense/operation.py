@@ -186,7 +186,7 @@ def _as_saves(
     else:
         t, events = nodes.place(t, precision)[0]
     order = _ascending(jax.lax.stop_gradient(inputs.heading[..., None] * t))
-    spare = jnp.full_like(order, count, shape=(*order.shape[:-1], 1))
+    spare = jnp.full_like(order.sum(-1, order.dtype, keepdims=True), count)  # Sharded like it.
     limits = limits._replace(order=jnp.concatenate([order, spare], axis=-1))
     if nodes is not None and operation.has_tested_saves:
         times = jax.lax.stop_gradient(nodes.ends.t)

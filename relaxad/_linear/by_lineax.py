@@ -58,6 +58,15 @@ def is_trusted(solver: lx.AbstractLinearSolver) -> bool:
     return isinstance(solver, lx.LU | lx.QR)
 
 
+class _SquareMatrix(lx.MatrixLinearOperator):
+    """lineax's own leaves the mesh out of its vectors' type, and then refuses those on a mesh."""
+
+    def in_structure(self) -> Any:
+        return jax.eval_shape(lambda: self.matrix[0])
+
+    out_structure = in_structure
+
+
 @dataclass(frozen=True)
 class ByLineax(Inverse):
     solver: lx.AbstractLinearSolver
@@ -84,7 +93,7 @@ class ByLineax(Inverse):
             entries = jax.vmap(on_flat, out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype))
             if not tags_for(self.solver):
                 entries, scales = equilibrated(entries)
-            operator = lx.MatrixLinearOperator(entries, tags_for(self.solver))
+            operator = _SquareMatrix(entries, frozenset(tags_for(self.solver)))
         else:
             operator = self._operator(on_flat, flat)
         arrays, rest = eqx.partition(self.solver.init(operator, {}), eqx.is_array)

@@ -7,7 +7,7 @@ warning.
 | files | job |
 |---|---|
 | `compiler`, `destination` | the way in: from a function to one call in JAX's program |
-| `target`, `cpu/` | all that depends on the kind of processor |
+| `target`, `cpu/`, `cuda/` | all that depends on the kind of processor |
 | `lanes` | which values differ between the members in SIMD lanes |
 | `equations`, `control`, `calls` | walk the jaxpr; loops and branches; inner programs |
 | `rules/` | one rule for each other primitive |
@@ -19,6 +19,7 @@ warning.
 | `fourier`, `sparse_products` | FFTs; products with BCOO and BCSR matrices |
 | `kernels` | primitives written as scalar loops, such as the sparse LU |
 | `cost` | the size of a jaxpr, which decides on inlining and on the back end |
+| `llvm` | loading llvmlite, and its passes |
 | `callback` | calling Python from a compiled program |
 
 Four rules keep it right:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
@@ -25,18 +26,29 @@ def call_host(function: Callable[..., Any], *scalars: Array, numbers: int) -> Bo
     return _host_call.bind(*scalars, function=function, numbers=numbers)
 
 
-def _by_jax(*scalars: Array, function: Callable[..., Any], numbers: int) -> Bool[Array, ""]:
+def _by_pure_callback(
+    *scalars: Array, function: Callable[..., Any], numbers: int
+) -> Bool[Array, ""]:
     return jax.pure_callback(function, jax.ShapeDtypeStruct((), bool), *scalars)
 
 
+def _at_once(*scalars: Array, function: Callable[..., Any], numbers: int) -> Bool[Array, ""]:
+    return jnp.asarray(function(*jax.device_get(scalars)))
+
+
 def _lower(context: Any, *scalars: Any, function: Callable[..., Any], numbers: int) -> Any:
+    """`pure_callback` would first copy the scalars to a CPU device, which JAX may not have."""
     if ffi.can_call_host(context.module_context, numbers):
         return ffi.lower_host_call(context, *scalars, function=function)
-    lower = mlir.lower_fun(_by_jax, multiple_results=False)
-    return lower(context, *scalars, function=function, numbers=numbers)
+    types = context.avals_in, context.avals_out
+    return mlir.emit_python_callback(
+        context, lambda *x: (function(*x),), None, scalars, *types, has_side_effect=False
+    )[0]
 
 
 _host_call = Primitive("relaxad_host")
-_host_call.def_impl(_by_jax)
+_host_call.def_impl(_at_once)
 _host_call.def_abstract_eval(lambda *_, **__: jax.core.ShapedArray((), np.dtype(bool)))
-mlir.register_lowering(_host_call, _lower)
+mlir.register_lowering(_host_call, mlir.lower_fun(_by_pure_callback, multiple_results=False))
+for _platform in "cpu", "gpu":
+    mlir.register_lowering(_host_call, _lower, _platform)

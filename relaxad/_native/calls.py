@@ -42,8 +42,8 @@ class Parameter(NamedTuple):
 
     @classmethod
     def like(cls, x: Array, pitch: int | None = None) -> "Parameter":
-        """By default it lies as a new block would."""
-        return cls(Type(x.shape, x.dtype), x.varies, pitch or target().pitch(x.size))
+        """By default it lies as a new block for a call would."""
+        return cls(Type(x.shape, x.dtype), x.varies, pitch or target().pitch(x.size, True))
 
 
 def parameter(kind: Type, varies: bool = False, pitch: int = 1, is_own: bool = False) -> Array:
@@ -115,6 +115,10 @@ def _as_function(program: Any, operands: Sequence[Array]) -> list[Array]:
     return outlined(id(open_jaxpr(program)), functools.partial(evaluate, program), operands)
 
 
+def _block_for(x: Array) -> Array:
+    return Array(Memory.allocate(x.dtype, x.size, x.varies, is_passed=True), x.dtype, x.shape)
+
+
 def outlined(name: Hashable, body: Body, operands: Sequence[Array]) -> list[Array]:
     """`body(operands)`, as the call of a function that all of this `name` share."""
     code, module = current(), current().module
@@ -124,8 +128,12 @@ def outlined(name: Hashable, body: Body, operands: Sequence[Array]) -> list[Arra
     if (key := ("function", name, inputs)) not in module.cache:
         module.cache[key] = define(module, body, inputs)
     function, outputs = module.cache[key]
-    arguments = [x if x.is_whole else x.copy(in_memory=True) for x in operands]
-    results = [Array.empty(x.shape, x.dtype, in_memory=True, varies=x.varies) for x in outputs]
+    arguments = list(operands)
+    for i, x in enumerate(operands):
+        if not x.is_whole:
+            arguments[i] = _block_for(x)
+            arguments[i].write(x)
+    results = list(map(_block_for, outputs))
     pointers = "".join(f", {x.memory}" for x in (*arguments, *results))
     code.write(f"call void {function}({module.target.context}{pointers})")
     return results

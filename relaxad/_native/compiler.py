@@ -1,5 +1,6 @@
 """The way in: from a JAX function to a program that a target can run."""
 
+import concurrent.futures
 import dataclasses
 import itertools
 import warnings
@@ -7,6 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.core
+import numpy as np
 from jax.extend.core import Jaxpr
 from jax.interpreters import partial_eval as pe
 
@@ -74,6 +77,12 @@ class Ensemble(NamedTuple):
     """An estimate of one member's operations on scalars."""
 
 
+def with_axis(aval: Any, axis: int, length: int) -> Any:
+    """The type of an array with one more axis, on no mesh."""
+    shape = (*aval.shape[:axis], length, *aval.shape[axis:])
+    return jax.core.ShapedArray(shape, aval.dtype, aval.weak_type)
+
+
 def natively(
     target: "Target",
     function: Callable[..., Any],
@@ -86,6 +95,24 @@ def natively(
     The result cannot be transformed. Raises `Unsupported` before anything is staged.
     """
     return target.call(Program.of(function, *arguments), style, arguments, donated)
+
+
+def why_trial_fails(
+    function: Callable[[Any], Any], argument: Any, wanted: Any, device: Any
+) -> str | None:
+    """Run a function with native code now, even while JAX traces, and check its result."""
+
+    def run() -> Any:
+        with jax.transfer_guard("allow"), jax.disable_jit(False):
+            return jax.device_get(jax.jit(function)(jax.device_put(argument, device)))
+
+    try:  # On the caller's thread, it would wait for all the work that is queued there.
+        with concurrent.futures.ThreadPoolExecutor(1) as thread:
+            found = thread.submit(run).result()
+    except jax.errors.JaxRuntimeError as error:
+        return f"XLA refused a trial program ({error})"
+    is_right = jax.tree.all(jax.tree.map(np.array_equal, found, wanted))
+    return None if is_right else "a trial program gave a wrong result"
 
 
 def warn_of_defect(error: Exception) -> None:

@@ -67,20 +67,31 @@ class Memory:
             self._stored = np.dtype(np.int64 if self._width <= 4 else np.int32)
 
     @classmethod
-    def planned(cls, dtype: np.dtype, size: int, is_packed: bool | None = None) -> "Memory":
+    def planned(
+        cls, dtype: np.dtype, size: int, is_packed: bool | None = None, is_passed: bool = False
+    ) -> "Memory":
         is_packed = current().varies if is_packed is None else is_packed
-        return cls(dtype, size, current().module.fresh("%m"), True, is_packed, target().pitch(size))
+        return cls(
+            dtype,
+            size,
+            current().module.fresh("%m"),
+            True,
+            is_packed,
+            target().pitch(size, is_passed),
+        )
 
     @classmethod
-    def allocate(cls, dtype: np.dtype, size: int, is_packed: bool | None = None) -> "Memory":
-        memory = cls.planned(dtype, size, is_packed)
-        memory.place()
+    def allocate(
+        cls, dtype: np.dtype, size: int, is_packed: bool | None = None, is_passed: bool = False
+    ) -> "Memory":
+        memory = cls.planned(dtype, size, is_packed, is_passed)
+        memory.place(is_passed)
         return memory
 
-    def place(self) -> None:
+    def place(self, is_passed: bool = False) -> None:
         code, module, count = current(), current().module, self.size * self._parts * self._width
         nbytes, self.recipe = count * self._stored.itemsize, None
-        if module.target.fits_stack(self.size, nbytes):
+        if module.target.fits_stack(self.size, nbytes, is_passed):
             module.stack_bytes += nbytes
             # LLVM moves an array to registers, but not an allocation with a count.
             kind, name = f"[{count} x {TYPES[self._stored]}]", f"{self.pointer}.all"

@@ -73,11 +73,14 @@ class Target(abc.ABC):
     # Memory
 
     @abc.abstractmethod
-    def fits_stack(self, size: int, nbytes: int) -> bool:
-        """Whether a new block of `size` entries lies on the stack, and not in scratch memory."""
+    def fits_stack(self, size: int, nbytes: int, is_passed: bool) -> bool:
+        """Whether a new block of `size` entries lies on the stack, and not in scratch memory.
+
+        A block that `is_passed` is made for the argument or the result of a call.
+        """
 
     @abc.abstractmethod
-    def pitch(self, size: int) -> int:
+    def pitch(self, size: int, is_passed: bool) -> int:
         """How many entries apart the entries of a new block lie."""
 
     @abc.abstractmethod

@@ -1,21 +1,26 @@
 """Run by test_devices.py, because devices must be set up before JAX starts.
 
-The argument `members` or `cells` shards those over four devices. With `both PORT RANK`, it
-is one of two processes.
+The argument `members` or `cells` shards those over four devices, for XLA. `native` and `kernels`
+shard members for native code. With `both PORT RANK`, it is one of two processes.
 """
 
 import functools
+import itertools
 import re
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import Y0, assert_close, energy, swing
+import pytest
+from helpers import Y0, assert_close, energy, is_native, swing
+from host_kernels import ON_HOST
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import relaxad
 from relaxad import problems
+from relaxad._binding import backends
+from relaxad._native.destination import TARGETS
 
 CELLS, MEMBERS = 1024, 64
 
@@ -48,6 +53,16 @@ def projected_ensemble(y0s, gravity):
     return ensemble(y0s, gravity, entropy=[relaxad.Conserved(energy), energy])
 
 
+def stiff_ensemble(y0s, gravity):
+    """The member at rest needs finer steps for its derivative."""
+
+    def one(y0):
+        given = {"method": "ESDIRK4", "rtol": 1e-6, "dt": None, "max_steps": 300, "entropy": None}
+        return swing(y0 - Y0, gravity, **given).y1.sum()
+
+    return jax.vmap(one)(y0s).sum()
+
+
 def projected_cells(u, rate):
     laws = [lambda y, _: jnp.sum(jnp.cosh(y)), relaxad.Conserved(lambda y, _: y.sum())]
     return reaction(u, rate, entropy=laws)
@@ -75,15 +90,15 @@ def on_one_device(loss):
     return jax.jit(jax.value_and_grad(loss, (0, 1)))
 
 
-def check(loss, state, axis_type, sharded_loss=None):
+def check(loss, state, axis_type, sharded_loss=None, natively=False):
     wanted = on_one_device(loss)(state, 1.1)
     mesh = jax.make_mesh((jax.device_count(),), ("x",), (axis_type,))
     split = NamedSharding(mesh, PartitionSpec("x"))
     placed = jax.make_array_from_callback(state.shape, split, lambda index: state[index])
     with jax.set_mesh(mesh):
-        compiled = (
-            jax.jit(jax.value_and_grad(sharded_loss or loss, (0, 1))).lower(placed, 1.1).compile()
-        )
+        lowered = jax.jit(jax.value_and_grad(sharded_loss or loss, (0, 1))).lower(placed, 1.1)
+        assert ("relaxad_native" in lowered.as_text()) == natively
+        compiled = lowered.compile()
         value, (in_state, in_parameter) = compiled(placed, 1.1)
     assert_close([x.addressable_data(0) for x in (value, in_parameter)], (wanted[0], wanted[1][1]))
     assert in_state.sharding.is_equivalent_to(split, state.ndim)
@@ -105,6 +120,48 @@ def by_shard(y0s, gravity):
     )
 
 
+def check_layouts(y0s):
+    """Nested members; then with no current mesh, members that it does not divide, and just one."""
+
+    def final(y0, gravity):
+        return swing(y0, gravity, method="RK2", relaxation="none").y1[0]
+
+    def table(y0s, gravities):
+        return jax.vmap(jax.vmap(final, (0, None)), (None, 0))(y0s, gravities).sum()
+
+    gradient, x = jax.grad(table, (0, 1)), (y0s[:6], np.array([0.9, 1.1]))
+    wanted = jax.jit(gradient)(*x)
+    for types in itertools.product([AxisType.Auto, AxisType.Explicit], repeat=2):
+        with jax.set_mesh(jax.make_mesh((2, 2), ("x", "y"), types)):
+            placed = jax.device_put(x, (PartitionSpec("x"), PartitionSpec("y")))
+            lowered = jax.jit(gradient).lower(*placed)
+            assert is_native(lowered) and "x3x2xf64" in lowered.as_text()  # A device's tape.
+            assert_close(lowered.compile()(*placed), wanted)
+    mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
+    split, whole = (NamedSharding(mesh, x) for x in (PartitionSpec("x"), PartitionSpec()))
+    each = jax.vmap(jax.grad(final), (0, None))
+    for function, y, places in [
+        (each, y0s, (split, whole)),
+        (each, jax.device_put(y0s, split), (None, None)),
+        (each, y0s[:3], (whole, whole)),
+        (final, Y0, (whole, whole)),
+    ]:
+        lowered = jax.jit(function, in_shardings=places).lower(y, 1.1)
+        assert is_native(lowered) and "all-gather" not in lowered.compile().as_text()
+        assert_close(lowered.compile()(y, 1.1), jax.jit(function)(y, 1.1))
+
+
+def check_failure():
+    def final(rate):
+        return relaxad.solve(lambda t, y, k: k * y**2, 1.0, t1=1.0, dt=0.01, args=rate).y1
+
+    with jax.set_mesh(jax.make_mesh((4,), ("x",))):
+        rates = jax.device_put(np.where(np.arange(8) == 5, 100, 0.1), PartitionSpec("x"))
+        for function in final, jax.grad(final):
+            with pytest.raises(Exception, match=r"solve stopped .* for vmap member 5"):
+                jax.jit(jax.vmap(function))(rates).block_until_ready()
+
+
 def main(sharded, port=None, rank=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # Only to compile sooner.
@@ -114,7 +171,17 @@ def main(sharded, port=None, rank=None):
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     y0s = Y0 * np.linspace(0.2, 1, MEMBERS)[:, None]
     u = np.exp(-30 * np.linspace(-1, 1, CELLS) ** 2)
-    if sharded == "members":
+    if sharded == "kernels":
+        TARGETS["cpu"] = ON_HOST
+    if sharded in ("native", "kernels"):
+        check(ensemble, y0s, AxisType.Auto, by_shard, natively=True)
+        for loss in (ensemble, stiff_ensemble, *[bouncing_ensemble] * (sharded == "native")):
+            check(loss, y0s, AxisType.Auto, natively=True)
+            check(loss, y0s, AxisType.Explicit, natively=True)
+        check_layouts(y0s)
+        check_failure()
+    elif sharded == "members":
+        backends._suits_native = lambda *_: False
         check(ensemble, y0s, AxisType.Auto, by_shard)
         for loss in (ensemble, projected_ensemble, bouncing_ensemble):
             check(loss, y0s, AxisType.Auto)
@@ -126,7 +193,7 @@ def main(sharded, port=None, rank=None):
             check(loss, u, AxisType.Auto)
             check(loss, u, AxisType.Explicit)
     else:
-        check(ensemble, y0s, AxisType.Auto)
+        check(ensemble, y0s, AxisType.Auto, natively=True)
         check(pde, u, AxisType.Auto)
     print("all agree")
 

@@ -35,6 +35,11 @@ def test_sharded_over_four_devices():
 
 
 @pytest.mark.exhaustive
+def test_native_code_on_four_devices():
+    run_together(["native"], ["kernels"])
+
+
+@pytest.mark.exhaustive
 def test_sharded_over_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

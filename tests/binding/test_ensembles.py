@@ -1,6 +1,7 @@
 """Members in SIMD lanes and threads: each gets what it would alone, however they are grouped."""
 
 import concurrent.futures
+import functools
 import re
 
 import jax
@@ -149,8 +150,15 @@ def test_members_on_an_explicit_mesh_of_one_device():
     mesh = jax.make_mesh((1,), ("members",), (jax.sharding.AxisType.Explicit,))
     with jax.set_mesh(mesh):
         starts = jax.device_put(np.ones((3, 5)), jax.P(None, "members"))
-        found = jax.jit(jax.vmap(jax.vmap(lambda y0: logistic(y0, 1.0))))(starts)
-    assert_close(found, exact(np.ones((3, 5)), 1.0), 1e-6)
+        for depth in range(3):  # The sharded axis is first a member's own.
+            for transform in (lambda f: f), jax.grad:
+                found, wanted = (
+                    functools.reduce(lambda f, _: jax.vmap(f), range(depth), transform(loss))
+                    for loss in (lambda y: logistic(y, 1.0).sum(), lambda y: exact(y, 1.0).sum())
+                )
+                lowered = jax.jit(found).lower(starts)
+                assert is_native(lowered)
+                assert_close(lowered.compile()(starts), wanted(starts), 1e-6)
 
 
 def workers(lowered):

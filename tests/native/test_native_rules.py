@@ -11,12 +11,14 @@ import jax.scipy as jsp
 import numpy as np
 import pytest
 from helpers import exhaustive
+from host_kernels import ON_HOST
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 
 from relaxad._native.code import Style, Unsupported
 from relaxad._native.compiler import Ensemble, Program, natively
 from relaxad._native.cpu.target import CPU
+from relaxad._native.cuda.target import WITH_LOOPS
 from relaxad._native.rules import RULES
 from relaxad._native.rules.elementwise import FUNCTIONS
 
@@ -66,11 +68,16 @@ def assert_same(found, wanted, label, ulps, signed_zeros=True, of_largest=False)
 LOOPS, WIDE_LOOPS = Style(4, 4), Style(16, 16)
 LANES, WIDE_LANES = Style(4, 16, has_members=True), Style(8, 4, has_members=True)
 STYLES = {"unrolled": Style(), "loops": LOOPS, "lanes": LANES}
-STYLES |= {"wide loops": WIDE_LOOPS, "wide lanes": WIDE_LANES}
+STYLES |= {"wide loops": WIDE_LOOPS, "wide lanes": WIDE_LANES, "threads": WITH_LOOPS}
 MEMBERS = 5
 
 
-@pytest.fixture(params=["unrolled", exhaustive("loops"), exhaustive("lanes")])
+OF_THE_CPU = ["unrolled", exhaustive("loops"), exhaustive("lanes")]
+on_the_cpu = pytest.mark.parametrize("style", OF_THE_CPU, indirect=True)
+"""For what a GPU's library lacks."""
+
+
+@pytest.fixture(params=[*OF_THE_CPU, exhaustive("threads")])
 def style(request):
     return STYLES[request.param]
 
@@ -89,7 +96,9 @@ def compare(functions, *inputs, style=Style(), ulps=0, **options):  # noqa: B008
     def for_each(*inputs):
         program = Program.of(run, *(x[0] for x in inputs))
         ensemble = Ensemble(MEMBERS, [0] * len(inputs), [0] * len(program.out_avals), 10**9)
-        return CPU.call_for_each(program, style, inputs, ensemble)
+        return (ON_HOST if style.lanes == 1 else CPU).call_for_each(
+            program, style, inputs, ensemble
+        )
 
     ours, theirs = functools.partial(natively, CPU, run, style=style), run
     if style.has_members:
@@ -237,16 +246,22 @@ def test_series_to_four_units_in_the_last_place(dtype):
 
 @pytest.mark.parametrize("dtype", ["float64", exhaustive("float32")])
 def test_special_functions(dtype, style):
-    functions = named(["erf_inv", "bessel_i0e", "bessel_i1e"])
+    functions = named(["erf_inv"])
     # At one and at two, JAX 0.10 misses zero by roundoff.
     functions["lgamma"] = of_first(lambda x: lax.lgamma(jnp.where((x == 1) | (x == 2), 3, x)))
+    functions |= {name: of_first(getattr(jsp.special, name)) for name in ("ndtr", "erfcx")}
+    functions["sinc"] = of_first(jnp.sinc)
+    compare(functions, *pairs(dtype), ulps=4096, signed_zeros=False, style=style)
+
+
+@pytest.mark.parametrize("dtype", ["float64", exhaustive("float32")])
+@on_the_cpu
+def test_functions_from_scipy(dtype, style):
+    functions = named(["bessel_i0e", "bessel_i1e"])
     # At zero, JAX 0.10 gives NaN, and later ones give an infinity as SciPy does.
     functions["digamma"] = of_first(lambda x: lax.digamma(jnp.where(x == 0, 1, x)))
-    functions |= {name: of_first(getattr(jsp.special, name)) for name in ("ndtr", "erfcx")}
     x, y = pairs(dtype)
-    compare(
-        functions | {"sinc": of_first(jnp.sinc)}, x, y, ulps=4096, signed_zeros=False, style=style
-    )
+    compare(functions, x, y, ulps=4096, signed_zeros=False, style=style)
     compare(
         named(binary=["igamma", "igammac"]),
         np.abs(x[-100:-4]),
@@ -587,14 +602,16 @@ def random_program(seed, shape):
     return program(2, random.Random(seed))
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(exhaustive, range(6, 48))])
+@pytest.mark.parametrize("seed", [*range(6), *map(exhaustive, range(6, 60))])
 def test_random_programs(seed):
-    shape, style = [(3,), (9, 2), (50, 3)][seed % 3], list(STYLES.values())[seed % len(STYLES)]
+    names = [x for x in STYLES if x != "threads"] if seed < 48 else ["threads"]
+    shape, style = [(3,), (9, 2), (50, 3)][seed % 3], STYLES[names[seed % len(names)]]
     x, y = (sample(shape, seed=2 * seed + k, special=0.05) for k in (0, 1))
     compare({seed: random_program(seed, shape)}, np.int32(2), x, y, signed_zeros=False, style=style)
 
 
 @pytest.mark.exhaustive
+@on_the_cpu
 def test_library_functions_that_are_programs_themselves(style):
     functions = {
         "expm": lambda x: jsp.linalg.expm(jnp.outer(x, x) / 9).sum(),
@@ -645,7 +662,7 @@ def test_custom_rules_and_platforms(style):
         "checkpoint": jax.grad(lambda x: jax.checkpoint(jnp.sin)(x).sum()),
         "custom_root": lambda x: lax.custom_root(lambda y: y - x, x, lambda *_: x, lambda _, b: b),
         "platform": lambda x: lax.platform_dependent(
-            x, cpu=jnp.sin, default=lambda x: jnp.fft.fft(x).real
+            x, cpu=jnp.sin, cuda=jnp.sin, default=lambda x: jnp.fft.fft(x).real
         ),
     }
     compare(functions, sample((5,), special=0), ulps=8, style=style)

@@ -10,12 +10,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 
 from ..arrays import Array, held, is_small
 from ..calls import finish, parameter
 from ..code import Module, writing
-from ..compiler import Ensemble, Program, Rows
+from ..compiler import Ensemble, Program, Rows, with_axis
 from ..equations import evaluate, type_of
 from ..flow import Position, Ramp, indices, steps
 from ..fusion import settle
@@ -113,11 +112,10 @@ def call_for_each(
     ins, outs = _ports(ensemble.in_axes, arguments), _ports(ensemble.out_axes, program.results)
     needed = [x or (i > 0 and ins[i - 1].has_rows and used[i - 1]) for i, x in enumerate(used)]
     inputs = list(itertools.compress(jax.tree.leaves(arguments), needed))
-    outputs = []
-    for aval, (axis, _) in zip(program.out_avals, outs, strict=True):
-        shape = list(aval.shape)
-        shape.insert(axis or 0, tasks if axis is None else ensemble.members)
-        outputs.append(jax.core.ShapedArray(tuple(shape), aval.dtype, aval.weak_type))
+    outputs = [
+        with_axis(aval, axis or 0, tasks if axis is None else ensemble.members)
+        for aval, axis in zip(program.out_avals, ensemble.out_axes, strict=True)
+    ]
 
     with writing(module):
         given = [parameter(type_of(jax.typeof(x))) for x in inputs]

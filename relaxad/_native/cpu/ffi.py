@@ -136,6 +136,16 @@ def _register_once() -> _Runtime | str:
     return runtime
 
 
+def prepared(text: str, tasks: int, workers: int) -> str:
+    """The attribute that carries a program. LLVM starts on it at once."""
+    quickly = bool(jax.config.values.get("jax_disable_most_optimizations"))
+    program = _packed(f"{quickly:d} {tasks} {workers}\n{text}".encode())
+    runtime = register()
+    assert isinstance(runtime, _Runtime)
+    runtime.prepare(program.encode())
+    return program
+
+
 def call(
     text: str,
     outputs: Sequence[Any],
@@ -145,11 +155,7 @@ def call(
     donated: Sequence[int],
 ) -> list[Any]:
     """The program runs once for each task, on up to so many threads."""
-    quickly = bool(jax.config.values.get("jax_disable_most_optimizations"))
-    program = _packed(f"{quickly:d} {tasks} {workers}\n{text}".encode())
-    runtime = register()
-    assert isinstance(runtime, _Runtime)
-    runtime.prepare(program.encode())
+    program = prepared(text, tasks, workers)
     # XLA lets a call overwrite an input if that is an output too.
     aliases = tuple((position, len(outputs) + i) for i, position in enumerate(donated))
     types = (*outputs, *(jax.typeof(inputs[position]) for position in donated))

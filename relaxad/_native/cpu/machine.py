@@ -1,32 +1,17 @@
-"""From LLVM's text to code that this process can call. Only this module imports llvmlite."""
+"""From LLVM's text to code that this process can call."""
 
 import concurrent.futures
 import functools
 from typing import Any
 
-from ..code import Unsupported
+from ..llvm import binding, optimize, parsed
 from . import library
-
-
-@functools.cache
-def _llvm() -> Any:
-    try:
-        import llvmlite.binding as llvm
-
-        if llvm.llvm_version_info < (20,):  # Later ones start by themselves, and refuse this.
-            llvm.initialize()
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        llvm.check_jit_execution()
-    except (ImportError, OSError, RuntimeError) as error:
-        raise Unsupported(f"llvmlite could not be loaded ({error})") from error
-    return llvm
 
 
 @functools.cache
 def _features() -> str:
     try:
-        return _llvm().get_host_cpu_features().flatten()
+        return binding().get_host_cpu_features().flatten()
     except RuntimeError:
         return ""
 
@@ -37,31 +22,10 @@ def lanes_for(itemsize: int) -> int:
 
 
 def _target(level: int) -> Any:
-    llvm, features = _llvm(), _features()
+    llvm, features = binding(), _features()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=features, opt=level, jit=True
     )
-
-
-def _optimize(module: Any, target: Any) -> None:
-    """Move variables to registers, and drop dead code.
-
-    The text is already folded, unrolled and packed. LLVM's usual pipeline gains a few percent more,
-    and doubles the time to compile.
-    """
-    llvm = _llvm()
-    passes = llvm.create_new_module_pass_manager()
-    if hasattr(passes, "add_sroa_pass"):
-        passes.add_sroa_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_aggressive_dce_pass()
-        passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(1)))
-    else:  # llvmlite 0.44 has them under older names. Its whole pipeline miscompiles with AVX-512.
-        passes = llvm.create_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_cfg_simplification_pass()
-        passes.add_aggressive_dead_code_elimination_pass()
-        passes.run(module)
 
 
 class MachineCode:
@@ -71,12 +35,10 @@ class MachineCode:
     """
 
     def __init__(self, text: str, quickly: bool) -> None:
-        llvm, target = _llvm(), _target(0 if quickly else 1)
+        llvm, target = binding(), _target(0 if quickly else 1)
         # A context of its own takes the module's constants and types with it when it goes.
         self._context = llvm.create_context()
-        module = llvm.parse_assembly(text, self._context)
-        module.triple, module.data_layout = target.triple, str(target.target_data)
-        module.verify()
+        module = parsed(text, target, self._context)
         for function in module.functions:
             if function.name.startswith(library.PREFIX):
                 llvm.add_symbol(function.name, library.address(function.name))
@@ -93,7 +55,7 @@ class MachineCode:
 
 
 def _compiled(module: Any, target: Any) -> Any:
-    _optimize(module, target)
-    engine = _llvm().create_mcjit_compiler(module, target)
+    optimize(module, target)
+    engine = binding().create_mcjit_compiler(module, target)
     engine.finalize_object()
     return engine

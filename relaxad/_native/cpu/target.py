@@ -1,6 +1,5 @@
 """The CPU's limits, mathematics and memory, and how a program runs on it."""
 
-import concurrent.futures
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..calls import Parameter, define
 from ..code import Style, current
-from ..compiler import Ensemble, Program, natively
+from ..compiler import Ensemble, Program, natively, why_trial_fails
 from ..equations import evaluate, type_of
 from ..scalars import Real
 from ..scratch import Room, Tenant
@@ -110,12 +109,12 @@ class Cpu(Target):
     def elementary(self, name: str, *operands: Real) -> Real:
         return _SERIES[name](*operands)
 
-    def fits_stack(self, size: int, nbytes: int) -> bool:
+    def fits_stack(self, size: int, nbytes: int, is_passed: bool) -> bool:
         module = current().module
         has_room = module.stack_bytes + nbytes <= STACK_BUDGET
         return size == 1 or (size <= module.style.most_unrolled and has_room)
 
-    def pitch(self, size: int) -> int:
+    def pitch(self, size: int, is_passed: bool) -> int:
         return 1
 
     def room(self, tenant: Tenant) -> Room:
@@ -155,15 +154,5 @@ def _trial() -> str | None:
     """A first call, of a known result, shows that XLA takes our handler."""
     if isinstance(runtime := ffi.register(), str):
         return runtime
-    trial = jax.jit(lambda x: natively(CPU, lambda x: x + x, x))
-
-    def run() -> int:
-        with jax.transfer_guard("allow"), jax.disable_jit(False):
-            return int(trial(jax.device_put(np.int32(21), jax.local_devices(backend="cpu")[0])))
-
-    try:  # On the caller's thread, it would wait for all the work that is queued there.
-        with concurrent.futures.ThreadPoolExecutor(1) as thread:
-            found = thread.submit(run).result()
-    except jax.errors.JaxRuntimeError as error:
-        return f"XLA refused its handler ({error})"
-    return None if found == 42 else "a trial program gave a wrong result"
+    doubled = functools.partial(natively, CPU, lambda x: x + x)
+    return why_trial_fails(doubled, np.int32(21), 42, jax.local_devices(backend="cpu")[0])

@@ -11,6 +11,8 @@ from ..scalars import constant, convert
 from .table import Type, fusing_rule
 
 
+@fusing_rule("reshard", implied=("dst_sharding", "concrete_mesh"))
+@fusing_rule("sharding_constraint", implied=("layout", "context_mesh", "unconstrained_dims"))
 @fusing_rule("stop_gradient", "copy", "copy_p", "name", implied=("name",))
 def _same(_: Type, x: Array) -> Array:
     return x

@@ -1,0 +1,193 @@
+"""An NVIDIA GPU's limits, mathematics and memory, and how a program runs on it."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from ..code import Style, Unsupported, current, style
+from ..compiler import Ensemble, Program, why_trial_fails, with_axis
+from ..llvm import binding
+from ..scalars import DOUBLE, Real, call
+from ..scratch import Room, Tenant
+from ..target import Target, Workload
+from .entry import BLOCK, Buffer, write_kernel
+from .ptx import KERNEL, LIBDEVICE_PREFIX, to_ptx
+
+IS_DEFAULT = False
+"""Whether `backend="auto"` takes kernels. Set it once `pytest --device gpu` has passed on a GPU."""
+
+# What one thread should take on. These are estimates: no GPU has measured them.
+LARGEST_ARRAY = 256
+LARGEST_PRODUCT = 2**10
+"""Multiplications."""
+LARGEST_SYSTEM = 16
+"""Unknowns of a dense linear system."""
+MOST_COPIED = 2**26
+"""Entries, in all members' own copies of parameters and of their cotangents."""
+
+LARGEST_IN_REGISTERS = 4
+"""Entries of a state whose stages and Jacobian nearly fit a thread's 255 registers."""
+UNROLLED, WITH_LOOPS = Style(1, 16, has_members=True), Style(1, 8, has_members=True)
+"""Unrolling more only spills: `ptxas` then reports stacks of tens of kilobytes, and is slow."""
+ALIGNMENT = 256
+"""Bytes. A warp's float64 numbers then fill two whole lines of the cache."""
+MOST_TERMS = 256
+"""The terms of a sum over members that one thread adds."""
+
+_RENAMED = {"erf_inv": "erfinv"}
+_LACKING = "digamma", "bessel_i0e", "bessel_i1e", "igamma", "igammac"
+
+
+class Cuda(Target):
+    platform = "cuda"
+    context = "i8* %scratch, i64 %thread"
+    fewest_moved = math.inf
+
+    @functools.cached_property
+    def device(self) -> Any:
+        """One of this process's GPUs. It has none if it only compiles for another machine."""
+        try:
+            return jax.local_devices(backend="cuda")[0]
+        except RuntimeError:
+            return None
+
+    def why_unavailable(self) -> str | None:
+        binding()
+        return self.device and _trial(self)
+
+    def suits(self, work: Workload) -> bool:
+        return (
+            IS_DEFAULT
+            and self.device is not None
+            and work.cost.largest <= LARGEST_ARRAY
+            and work.cost.product <= LARGEST_PRODUCT
+            and work.system <= LARGEST_SYSTEM
+            and work.members * (work.summed + work.repeated) <= MOST_COPIED
+        )
+
+    def style(self, work: Workload) -> Style:
+        return UNROLLED if work.copies * work.state <= LARGEST_IN_REGISTERS else WITH_LOOPS
+
+    def library(self, name: str, *operands: Real) -> Real:
+        if name in _LACKING:
+            raise Unsupported(f"a GPU's library lacks the function `{name}`")
+        dtype, name = operands[0].dtype, _RENAMED.get(name, name)
+        return call(f"{LIBDEVICE_PREFIX}{name}{'' if dtype == DOUBLE else 'f'}", dtype, *operands)
+
+    def fits_stack(self, size: int, nbytes: int, is_passed: bool) -> bool:
+        """Only blocks that can end in registers do.
+
+        The driver reserves a stack for each thread that the card can hold, outside XLA's memory.
+        """
+        return size <= style().most_unrolled and not is_passed
+
+    def pitch(self, size: int, is_passed: bool) -> int:
+        """The card itself interleaves the threads' stacks."""
+        return 1 if self.fits_stack(size, 0, is_passed) else current().module.members
+
+    def room(self, tenant: Tenant) -> Room:
+        """Threads are not in step, so a byte must belong to the same one in every tenant."""
+        nbytes = tenant.nbytes * current().module.members
+        return Room(-(-nbytes // ALIGNMENT) * ALIGNMENT, layout=tenant.itemsize)
+
+    def scratch_address(self, name: str, tenant: Tenant, offset: int) -> dict[str, str]:
+        return {
+            f"{name}.own": f"mul i64 %thread, {tenant.itemsize}",
+            f"{name}.offset": f"add i64 {name}.own, {offset}",
+            name: f"getelementptr i8, i8* %scratch, i64 {name}.offset",
+        }
+
+    def call(self, program: Program, style: Style, arguments: Any, donated: Sequence[Any]) -> Any:
+        inputs = program.inputs(jax.tree.leaves(arguments))
+        outputs = [Buffer(x, None) for x in program.out_avals]
+        return program.unflatten(
+            self._run(program, style, 1, inputs, [None] * len(inputs), outputs)
+        )
+
+    def call_for_each(
+        self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
+    ) -> Any:
+        members, outputs = ensemble.members, []
+        for aval, axis in zip(program.out_avals, ensemble.out_axes, strict=True):
+            outputs.append(Buffer(with_axis(aval, axis or 0, members), axis or 0))
+        inputs, axes = map(program.inputs, (jax.tree.leaves(arguments), ensemble.in_axes))
+        results = self._run(program, style, members, inputs, axes, outputs)
+        pairs = zip(results, ensemble.out_axes, strict=True)
+        return program.unflatten([self.sum(x, [0]) if axis is None else x for x, axis in pairs])
+
+    def sum(self, x: Any, axes: Sequence[int]) -> Any:
+        """A tree of fixed shape, with a launch for each level."""
+        x = jax.lax.collapse(jnp.moveaxis(x, axes, range(len(axes))), 0, len(axes))
+        if len(x) == 1 or not x.size:
+            return x.sum(0)
+        groups = -(-len(x) // MOST_TERMS)
+        terms = -(-len(x) // groups)
+        padded = jnp.pad(x, [(0, terms * groups - len(x))] + [(0, 0)] * (x.ndim - 1))
+        columns = padded.reshape(terms, -1)
+        program = Program.of(jnp.sum, jax.ShapeDtypeStruct((terms,), x.dtype))
+        ensemble = Ensemble(columns.shape[1], [1], [0], terms)
+        totals = self.call_for_each(program, WITH_LOOPS, [columns], ensemble)
+        return self.sum(totals.reshape(groups, *x.shape[1:]), [0])
+
+    def _run(
+        self,
+        program: Program,
+        style: Style,
+        members: int,
+        inputs: Sequence[Any],
+        axes: Sequence[int | None],
+        outputs: Sequence[Buffer],
+    ) -> list[Any]:
+        module = program.module(self, style, members)
+        given = [Buffer(jax.typeof(x), axis) for x, axis in zip(inputs, axes, strict=True)]
+        write_kernel(module, program, given, outputs)
+        scratch = jax.core.ShapedArray((max(module.scratch_bytes, 1),), np.dtype(np.uint8))
+        found = [*outputs, Buffer(scratch, None)]
+        return self.launch(module.text, -(-members // BLOCK), inputs, given, found)[:-1]
+
+    def launch(
+        self,
+        text: str,
+        blocks: int,
+        arrays: Sequence[Any],
+        inputs: Sequence[Buffer],
+        outputs: Sequence[Buffer],
+    ) -> list[Any]:
+        """Stage XLA's own call of a kernel. That is no stable interface, so `_trial` checks it."""
+        launch = jax.ffi.ffi_call(
+            "__gpu$xla.gpu.ptx",
+            [x.aval for x in outputs],
+            input_layouts=[x.layout for x in inputs],
+            output_layouts=[x.layout for x in outputs],
+        )
+        sizes = {"grid_x": blocks, "block_x": BLOCK, "shared_mem_bytes": 0}
+        sizes |= dict.fromkeys(["grid_y", "grid_z", "block_y", "block_z"], 1)
+        numbers = {name: np.int32(x) for name, x in sizes.items()}
+        return list(
+            launch(*arrays, name=KERNEL, kernel_type="ptx", kernel_data=to_ptx(text), **numbers)
+        )
+
+
+CUDA = Cuda()
+
+
+@functools.cache
+def _trial(target: Cuda) -> str | None:
+    """Try what a launch relies on: several blocks, layouts, a repeated operand, scratch memory."""
+
+    def of_one(x: Any, same: Any) -> Any:
+        return jnp.cumsum(x)[::-1] * same, x[0]
+
+    def of_all(x: Any) -> Any:
+        program = Program.of(of_one, x[0], x[0])
+        ensemble = Ensemble(len(x), [0, 0], [0, None], 1)
+        return target.call_for_each(program, WITH_LOOPS, [x, x], ensemble)
+
+    x = np.arange(70 * 20, dtype=np.float32).reshape(70, 20) % 13
+    return why_trial_fails(of_all, x, (x.cumsum(1)[:, ::-1] * x, x[:, 0].sum()), target.device)

@@ -1,0 +1,75 @@
+"""Run the text of CUDA kernels on the host, so that the tests cover it without a GPU.
+
+Only what a GPU itself supplies is replaced: the numbers of the block and the thread become
+arguments, and libdevice becomes the C library. Threads run from the last to the first, on two
+cores at once.
+"""
+
+import re
+
+import jax
+
+from relaxad._native.cpu import ffi
+from relaxad._native.cpu.target import CPU
+from relaxad._native.cuda.entry import BLOCK
+from relaxad._native.cuda.target import Cuda
+
+NOT_IN_C = r"declare (\w+) @__nv_(erfinv|erfcx)(f?)\(.*"
+FROM_SCIPY = r"""
+define \1 @from_scipy.\2\3(\1 %x) {
+  %wide = WIDEN\3 \1 %x to double
+  %value = call double @relaxad.scipy.\2(double %wide, i32 0)
+  %result = NARROW\3 double %value to \1
+  ret \1 %result
+}"""
+
+
+def for_host(text, threads):
+    """The kernel, behind an entry that runs one thread in each task."""
+    parameters = re.search(r"define ptx_kernel void @sweep\((.*)\)", text)[1]
+    text = text.replace("ptx_kernel void @sweep(", "void @sweep(i32 %ctaid, i32 %tid, ")
+    text = re.sub(r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)", r"add i32 %\1, 0", text)
+    text = re.sub(r"declare i32 @llvm\.nvvm.*", "", text)
+    for name in {x[1] for x in re.findall(NOT_IN_C, text)}:
+        text += f"\ndeclare double @relaxad.scipy.{name}(double, i32)"
+    text = re.sub(NOT_IN_C, FROM_SCIPY, text).replace("WIDENf", "fpext")
+    text = re.sub("WIDEN|NARROW", "bitcast", text.replace("NARROWf", "fptrunc"))
+    text = re.sub("@__nv_(?=erfinv|erfcx)", "@from_scipy.", text).replace("@__nv_", "@relaxad.c.")
+    kinds = [x.split()[0] for x in parameters.split(", ")]
+    loads = "".join(
+        f"%at{i} = getelementptr i8*, i8** %pointers, i64 {i}\n%raw{i} = load i8*, i8** %at{i}\n"
+        f"%p{i} = bitcast i8* %raw{i} to {kind}\n"
+        for i, kind in enumerate(kinds)
+    )
+    pointers = ", ".join(f"{kind} %p{i}" for i, kind in enumerate(kinds))
+    return f"""{text}
+define void @{ffi.ENTRY}(i8** %pointers, i64 %task, i64 %worker) {{
+{loads}%short = trunc i64 %task to i32
+%thread = sub i32 {threads - 1}, %short
+%ctaid = udiv i32 %thread, {BLOCK}
+%tid = urem i32 %thread, {BLOCK}
+call void @sweep(i32 %ctaid, i32 %tid, {pointers})
+ret void
+}}"""
+
+
+class OnHost(Cuda):
+    @property
+    def device(self):
+        return jax.local_devices(backend="cpu")[0]
+
+    def suits(self, work):
+        return CPU.suits(work)
+
+    def launch(self, text, blocks, arrays, inputs, outputs):
+        call = jax.ffi.ffi_call(
+            ffi.TARGET,
+            [x.aval for x in outputs],
+            input_layouts=[x.layout for x in inputs],
+            output_layouts=[x.layout for x in outputs],
+        )
+        program = ffi.prepared(for_host(text, blocks * BLOCK), blocks * BLOCK, workers=2)
+        return list(call(*arrays, program=program))
+
+
+ON_HOST = OnHost()
