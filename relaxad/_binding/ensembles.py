@@ -1,14 +1,10 @@
 """From a sweep over member axes to one member's sweep, which the native back end runs for all.
 
-Each operation says in its `Load` where the member axes of its operands and results are. Each
-number that a member's input reaches then becomes a vector, with one member in each lane.
+Each operation says in its `Load` where the member axes of its operands and results are. Directions
+of `jacfwd` and times of `evaluate` are axes within a member.
 
-- A block of lanes runs by itself. Its members share their loop tests and the row of the tape.
-- Each lane has its own cotangent of a shared parameter. So a NaN stays in its lane, and each member
-  is audited as if it were alone. The sum comes last.
-- The tape keeps its layout. A block records in scratch memory, and copies the rows that it used.
-- A member with a large state takes the lanes for its own entries, and is a block of one.
-  Directions of `jacfwd` and times of `evaluate` are axes within a member.
+Each member has its own cotangent of a shared parameter. So a NaN stays with its member, and each is
+audited as if it were alone. The sum comes last: on each device, and then across them.
 """
 
 import dataclasses
@@ -137,7 +133,6 @@ def by_member(
 ) -> Any:
     """`run(operands)`. The `places` are prefixes of the operands and of the results."""
     depth, target = operands[0].model.depth, where.target
-    shards = where.mesh and Shards.of(where.mesh, operands[0].t0)
 
     def with_counts(tree: Any) -> Any:
         # To spare their copies, the rows past the end of a tape are left as they were found.
@@ -172,8 +167,9 @@ def by_member(
         results = without_counts(results)
         return jax.tree.map(lambda place, x: place.restored(x, sizes, target), found, results)
 
-    if shards is None:
+    if where.mesh is None or where.mesh.are_all_axes_manual:
         return on_device(operands)
+    shards = Shards.of(where.mesh, operands[0].t0)
 
     def on_shard(operands: Any) -> Any:
         results = on_device(operands)

@@ -5,7 +5,7 @@ Each construct has one meaning. How it runs natively, on XLA and on a GPU is dec
 | construct | says | natively | on XLA |
 |---|---|---|---|
 | `Loop.run` | step until all members finish | one loop | one loop, with packed scalars |
-| `anyone`, `longest` | members agree on a test | over a block of lanes | over all members |
+| `anyone`, `longest` | members agree on a test | over one thread's members | over all members |
 | `branch`, `update_if` | only if some member needs it | a branch | a branch, or a loop of one |
 | `iterate`, `if_any`, `fall_back` | a GPU may do without | a loop or branch | the same on a CPU |
 | `shared`, `rounded_once`, `before_sum` | several read this value | nothing | a barrier |

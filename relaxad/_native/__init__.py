@@ -1,6 +1,6 @@
 """A compiler from a jaxpr to machine code. It knows nothing of ODEs.
 
-`_binding/backends.py` traces a sweep without XLA's tuning, and hands it to `natively`. If anything
+`_binding/backends.py` traces a sweep without XLA's tuning, and hands it to a `Target`. If anything
 in here raises `Unsupported`, XLA gets the sweep instead. So it does after any other error, with a
 warning.
 

@@ -23,7 +23,6 @@ class Destination:
     """Why native code cannot run there, if it cannot."""
     platforms: tuple[str, ...] = ()
     mesh: AbstractMesh | None = None
-    """The mesh that it is spread over, unless the program is already that of a single device."""
 
     @classmethod
     def of(cls, context: Any) -> "Destination":
@@ -39,7 +38,7 @@ class Destination:
             obstacle = "the program has several devices, and `jax.set_mesh` has not been called"
         else:
             obstacle = None
-        return cls(obstacle, platforms, None if mesh is None or mesh.are_all_axes_manual else mesh)
+        return cls(obstacle, platforms, mesh)
 
     @property
     def is_gpu(self) -> bool:
@@ -47,15 +46,16 @@ class Destination:
 
     @property
     def devices(self) -> int:
-        """How many share the work."""
+        """How many share the work. Within a `shard_map`, each has work of its own."""
         if self.mesh is None:
             return 1
         return self.mesh.size // math.prod(self.mesh.shape[x] for x in self.mesh.manual_axes)
 
     @property
     def is_one_cpu(self) -> bool:
-        """Whether it is a single CPU device of this process."""
-        return not self.obstacle and self.platforms == ("cpu",) and self.devices == 1
+        """Whether the whole program runs on a single CPU device of this process."""
+        is_alone = self.mesh is None or self.mesh.size == 1
+        return not self.obstacle and self.platforms == ("cpu",) and is_alone
 
     @property
     def target(self) -> Target:

@@ -22,7 +22,7 @@ def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Ar
     """
 
     def allocate(value: Array) -> Any:
-        shape = jax.ShapeDtypeStruct((rows, *value.shape), value.dtype)
+        shape = jax.eval_shape(lambda x: jax.lax.broadcast(x, (rows,)), value)  # With its sharding.
         if skips_zeroing(rows * value.size * value.dtype.itemsize) and not must_zero:
             if one_cpu and _can_skip_zeroing():
                 marked = value if key is None else value + key.sum().astype(value.dtype)

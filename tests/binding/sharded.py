@@ -53,12 +53,12 @@ def projected_ensemble(y0s, gravity):
     return ensemble(y0s, gravity, entropy=[relaxad.Conserved(energy), energy])
 
 
-def stiff_ensemble(y0s, gravity):
+def stiff_ensemble(y0s, gravity, **options):
     """The member at rest needs finer steps for its derivative."""
 
     def one(y0):
-        given = {"method": "ESDIRK4", "rtol": 1e-6, "dt": None, "max_steps": 300, "entropy": None}
-        return swing(y0 - Y0, gravity, **given).y1.sum()
+        given = {"method": "ESDIRK4", "rtol": 1e-6, "dt": None, "max_steps": 1000, "entropy": None}
+        return swing(y0 - Y0, gravity, **given, **options).y1.sum()
 
     return jax.vmap(one)(y0s).sum()
 
@@ -110,9 +110,9 @@ def check(loss, state, axis_type, sharded_loss=None, natively=False):
     assert not found, found[:3]
 
 
-def by_shard(y0s, gravity):
+def by_shard(y0s, gravity, loss=ensemble):
     def local(y0s, gravity):
-        return jax.lax.psum(ensemble(y0s, gravity, throw=False), "x")
+        return jax.lax.psum(loss(y0s, gravity, throw=False), "x")
 
     specs = PartitionSpec("x"), PartitionSpec()
     return jax.shard_map(local, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(
@@ -174,7 +174,8 @@ def main(sharded, port=None, rank=None):
     if sharded == "kernels":
         TARGETS["cpu"] = ON_HOST
     if sharded in ("native", "kernels"):
-        check(ensemble, y0s, AxisType.Auto, by_shard, natively=True)
+        stiff_by_shard = functools.partial(by_shard, loss=stiff_ensemble)
+        check(stiff_ensemble, y0s, AxisType.Auto, stiff_by_shard, natively=True)
         for loss in (ensemble, stiff_ensemble, *[bouncing_ensemble] * (sharded == "native")):
             check(loss, y0s, AxisType.Auto, natively=True)
             check(loss, y0s, AxisType.Explicit, natively=True)

@@ -146,19 +146,23 @@ def test_either_back_end_reads_the_tape_of_the_other(native_adjoint, checkpoints
     jax.clear_caches()
 
 
-def test_members_on_an_explicit_mesh_of_one_device():
+@pytest.mark.parametrize(
+    ("depth", "options"),
+    [(2, {}), exhaustive(1, {}), exhaustive(2, {"rtol": 1e-9, "method": "ESDIRK4"})],
+    ids=["members", "cells", "stiff members"],
+)
+def test_an_explicit_mesh_of_one_device(depth, options):
+    def gradient(final):
+        one = jax.grad(lambda y0: final(y0, 1.0).sum())
+        return functools.reduce(lambda f, _: jax.vmap(f), range(depth), one)
+
     mesh = jax.make_mesh((1,), ("members",), (jax.sharding.AxisType.Explicit,))
     with jax.set_mesh(mesh):
         starts = jax.device_put(np.ones((3, 5)), jax.P(None, "members"))
-        for depth in range(3):  # The sharded axis is first a member's own.
-            for transform in (lambda f: f), jax.grad:
-                found, wanted = (
-                    functools.reduce(lambda f, _: jax.vmap(f), range(depth), transform(loss))
-                    for loss in (lambda y: logistic(y, 1.0).sum(), lambda y: exact(y, 1.0).sum())
-                )
-                lowered = jax.jit(found).lower(starts)
-                assert is_native(lowered)
-                assert_close(lowered.compile()(starts), wanted(starts), 1e-6)
+        lowered = jax.jit(gradient(functools.partial(logistic, **options))).lower(starts)
+        found = lowered.compile()(starts)
+    assert is_native(lowered)
+    assert_close(found, gradient(exact)(np.ones((3, 5))), 1e-6)
 
 
 def workers(lowered):

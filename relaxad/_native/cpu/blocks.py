@@ -1,7 +1,11 @@
 """Running one member's program for many: in blocks that fill the lanes, and in tasks for threads.
 
-A block's inputs are copied next to each other, and its results are copied back. Blocks and tasks
-follow from the number of members alone, so no result depends on the threads.
+A block's members share their loop tests, and so the row of the tape. A member with a large state
+takes the lanes for its own entries, and is a block of one.
+
+A block's inputs are copied next to each other, and its results are copied back, but for rows that
+it has not used. Blocks and tasks follow from the number of members alone, so no result depends on
+the threads.
 """
 
 import itertools

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..code import Style, Unsupported, current, style
 from ..compiler import Ensemble, Program, why_trial_fails, with_axis
-from ..llvm import binding
 from ..scalars import DOUBLE, Real, call
 from ..scratch import Room, Tenant
 from ..target import Target, Workload
@@ -58,7 +57,6 @@ class Cuda(Target):
             return None
 
     def why_unavailable(self) -> str | None:
-        binding()
         return self.device and _trial(self)
 
     def suits(self, work: Workload) -> bool:
