@@ -11,7 +11,7 @@ import jax
 
 from relaxad._native.cpu import ffi
 from relaxad._native.cpu.target import CPU
-from relaxad._native.cuda.entry import BLOCK
+from relaxad._native.cuda.entry import BLOCK, custom_call
 from relaxad._native.cuda.target import Cuda
 
 NOT_IN_C = r"declare (\w+) @__nv_(erfinv|erfcx)(f?)\(.*"
@@ -62,14 +62,8 @@ class OnHost(Cuda):
         return CPU.suits(work)
 
     def launch(self, text, blocks, arrays, inputs, outputs):
-        call = jax.ffi.ffi_call(
-            ffi.TARGET,
-            [x.aval for x in outputs],
-            input_layouts=[x.layout for x in inputs],
-            output_layouts=[x.layout for x in outputs],
-        )
         program = ffi.prepared(for_host(text, blocks * BLOCK), blocks * BLOCK, workers=2)
-        return list(call(*arrays, program=program))
+        return list(custom_call(ffi.TARGET, inputs, outputs)(*arrays, program=program))
 
 
 ON_HOST = OnHost()

@@ -36,7 +36,7 @@ def test_imports_point_down_the_table():
     ("pattern", "home"),
     [
         (r"lax\.(optimization_barrier|empty)|xla_metadata|__version_info__", "_xla"),
-        (r"ffi_call", ("_xla", "_native/cuda/target.py")),
+        (r"ffi_call", ("_xla", "_native/cuda/entry.py")),
         (r"nvvm|nvptx|__nv_", "_native/cuda"),
         (r"import llvmlite", "_native/llvm.py"),
         (r"\.(eps|tiny)\b", "_core/roundoff.py"),

@@ -139,7 +139,7 @@ def _by_native(
         raise Unsupported(reason)
     work = _workload(plan, inputs, load)
     if load.members and inputs.model.depth and work.members:
-        return by_member(own, plan, operands, load.members, where, work)
+        return by_member(own, plan, operands, load.members, where, work, load.donated)
     style = target.style(work._replace(members=1))
     return natively(target, own, operands, style=style, donated=load.donated)
 

@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from .._core.model import Model, Span
 from .._native.code import Unsupported
-from .._native.compiler import Ensemble, Program, Rows
+from .._native.compiler import Ensemble, Program, Rows, positions_of
 from .._native.destination import Destination
 from .._native.target import Target, Workload
 from .._stepping.operands import Direction, Grid, Inputs, Limits
@@ -130,6 +130,7 @@ def by_member(
     places: tuple[Any, Any],
     where: Destination,
     work: Workload,
+    donated: Sequence[Array],
 ) -> Any:
     """`run(operands)`. The `places` are prefixes of the operands and of the results."""
     depth, target = operands[0].model.depth, where.target
@@ -157,12 +158,13 @@ def by_member(
     program = Program.of(of_one, with_counts(types))
     result_types = without_counts(program.results)
     found = spread(places[1], result_types)
+    operations, spare = work.calls * work.cost.total, positions_of(donated, with_counts(operands))
 
     def on_device(operands: Any) -> Any:
         sizes = operands[0].t0.shape
         flat = jax.tree.map(lambda place, x: place.flattened(x, sizes), given, operands)
         own = work._replace(members=math.prod(sizes))
-        ensemble = Ensemble(own.members, axes(given), axes(found), own.calls * own.cost.total)
+        ensemble = Ensemble(own.members, axes(given), axes(found), operations, spare)
         results = target.call_for_each(program, target.style(own), with_counts(flat), ensemble)
         results = without_counts(results)
         return jax.tree.map(lambda place, x: place.restored(x, sizes, target), found, results)

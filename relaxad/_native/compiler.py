@@ -4,7 +4,7 @@ import concurrent.futures
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -48,6 +48,10 @@ class Program:
         """Of one item for each leaf of the arguments, those that the jaxpr takes."""
         return list(itertools.compress(leaves, self.used))
 
+    def among_inputs(self, positions: Container[int]) -> list[int]:
+        """From positions among the leaves of the arguments to those among the jaxpr's inputs."""
+        return [i for i, leaf in enumerate(self.inputs(range(len(self.used)))) if leaf in positions]
+
     def unflatten(self, outputs: Sequence[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.results), outputs)
 
@@ -75,12 +79,18 @@ class Ensemble(NamedTuple):
     """The same for the results, where `None` asks for the sum over members."""
     operations: int
     """An estimate of one member's operations on scalars."""
+    donated: Container[int] = ()
+    """The leaves of the arguments that it may overwrite, by position."""
 
 
 def with_axis(aval: Any, axis: int, length: int) -> Any:
     """The type of an array with one more axis, on no mesh."""
     shape = (*aval.shape[:axis], length, *aval.shape[axis:])
     return jax.core.ShapedArray(shape, aval.dtype, aval.weak_type)
+
+
+def positions_of(arrays: Sequence[Any], tree: Any) -> list[int]:
+    return [i for i, x in enumerate(jax.tree.leaves(tree)) if any(x is y for y in arrays)]
 
 
 def natively(
@@ -92,9 +102,11 @@ def natively(
 ) -> Any:
     """`function(*arguments)` as one call of machine code, in a program that JAX is tracing.
 
+    It may overwrite the arguments that are `donated`, which XLA copies only if it still needs them.
     The result cannot be transformed. Raises `Unsupported` before anything is staged.
     """
-    return target.call(Program.of(function, *arguments), style, arguments, donated)
+    program = Program.of(function, *arguments)
+    return target.call(program, style, arguments, positions_of(donated, arguments))
 
 
 def why_trial_fails(

@@ -1,7 +1,7 @@
 """What the compiler asks of a kind of processor. Nothing else knows which one it writes for."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 from .code import Style
@@ -94,8 +94,8 @@ class Target(abc.ABC):
     # Running
 
     @abc.abstractmethod
-    def call(self, program: Program, style: Style, arguments: Any, donated: Sequence[Any]) -> Any:
-        """Stage a call of the program. It may overwrite the arguments that are `donated`."""
+    def call(self, program: Program, style: Style, arguments: Any, donated: Container[int]) -> Any:
+        """Stage a call of the program. It may overwrite the leaves at the `donated` positions."""
 
     @abc.abstractmethod
     def call_for_each(

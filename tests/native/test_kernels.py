@@ -67,6 +67,15 @@ def test_the_tape_is_written_in_place_with_the_members_fastest():
     assert layouts[states] == "[1, 2, 0]"  # MLIR lists the fastest axis first.
 
 
+def test_the_adjoint_keeps_its_checkpoints_in_the_tape():
+    def scratch(checkpoints):
+        found = launches(lowered(gradient(max_steps=5000, checkpoints=checkpoints), STARTS, 2.0))
+        assert "output_operand_aliases = [#" in found[1]
+        return int(re.findall(r"tensor<(\d+)xui8>", found[1])[0])
+
+    assert scratch(600) - scratch(100) < 500 * STARTS.nbytes
+
+
 class Watched(OnHost):
     """Keeps what it is asked to launch."""
 
@@ -135,7 +144,7 @@ class Misled(Tried):
 
     def launch(self, text, blocks, arrays, inputs, outputs):
         plain = [x._replace(axis=None) for x in inputs]
-        return super().launch(text, blocks, arrays, plain, outputs)
+        return super().launch(text, blocks, arrays, plain, [x._replace(axis=None) for x in outputs])
 
 
 class Absent(Tried):

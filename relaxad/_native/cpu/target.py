@@ -1,7 +1,7 @@
 """The CPU's limits, mathematics and memory, and how a program runs on it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import jax
@@ -125,9 +125,9 @@ class Cpu(Target):
     def scratch_address(self, name: str, tenant: Tenant, offset: int) -> dict[str, str]:
         return {name: f"getelementptr i8, i8* %scratch, i64 {offset}"}
 
-    def call(self, program: Program, style: Style, arguments: Any, donated: Sequence[Any]) -> Any:
+    def call(self, program: Program, style: Style, arguments: Any, donated: Container[int]) -> Any:
         module, inputs = program.module(self, style), program.inputs(jax.tree.leaves(arguments))
-        own = [i for i, x in enumerate(inputs) if any(x is y for y in donated)]
+        own = program.among_inputs(donated)
         parameters = [Parameter(type_of(jax.typeof(x))) for x in inputs]
         name, _ = define(module, functools.partial(evaluate, program), parameters, own)
         return program.unflatten(entry.call(module, name, inputs, program.out_avals, donated=own))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from ..compiler import Ensemble, Program, why_trial_fails, with_axis
 from ..scalars import DOUBLE, Real, call
 from ..scratch import Room, Tenant
 from ..target import Target, Workload
-from .entry import BLOCK, Buffer, write_kernel
+from .entry import BLOCK, Buffer, custom_call, write_kernel
 from .ptx import KERNEL, LIBDEVICE_PREFIX, to_ptx
 
 IS_DEFAULT = False
@@ -101,21 +101,19 @@ class Cuda(Target):
             name: f"getelementptr i8, i8* %scratch, i64 {name}.offset",
         }
 
-    def call(self, program: Program, style: Style, arguments: Any, donated: Sequence[Any]) -> Any:
-        inputs = program.inputs(jax.tree.leaves(arguments))
-        outputs = [Buffer(x, None) for x in program.out_avals]
-        return program.unflatten(
-            self._run(program, style, 1, inputs, [None] * len(inputs), outputs)
-        )
+    def call(self, program: Program, style: Style, arguments: Any, donated: Container[int]) -> Any:
+        leaves, outputs = jax.tree.leaves(arguments), [Buffer(x, None) for x in program.out_avals]
+        alone = Ensemble(1, [None] * len(leaves), [], 1, donated)
+        return program.unflatten(self._run(program, style, leaves, alone, outputs))
 
     def call_for_each(
         self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
     ) -> Any:
-        members, outputs = ensemble.members, []
-        for aval, axis in zip(program.out_avals, ensemble.out_axes, strict=True):
-            outputs.append(Buffer(with_axis(aval, axis or 0, members), axis or 0))
-        inputs, axes = map(program.inputs, (jax.tree.leaves(arguments), ensemble.in_axes))
-        results = self._run(program, style, members, inputs, axes, outputs)
+        outputs = [
+            Buffer(with_axis(aval, axis or 0, ensemble.members), axis or 0)
+            for aval, axis in zip(program.out_avals, ensemble.out_axes, strict=True)
+        ]
+        results = self._run(program, style, jax.tree.leaves(arguments), ensemble, outputs)
         pairs = zip(results, ensemble.out_axes, strict=True)
         return program.unflatten([self.sum(x, [0]) if axis is None else x for x, axis in pairs])
 
@@ -137,17 +135,18 @@ class Cuda(Target):
         self,
         program: Program,
         style: Style,
-        members: int,
-        inputs: Sequence[Any],
-        axes: Sequence[int | None],
-        outputs: Sequence[Buffer],
+        leaves: Sequence[Any],
+        ensemble: Ensemble,
+        results: Sequence[Buffer],
     ) -> list[Any]:
-        module = program.module(self, style, members)
-        given = [Buffer(jax.typeof(x), axis) for x, axis in zip(inputs, axes, strict=True)]
-        write_kernel(module, program, given, outputs)
+        module, arrays = program.module(self, style, ensemble.members), program.inputs(leaves)
+        inputs = list(map(Buffer, map(jax.typeof, arrays), program.inputs(ensemble.in_axes)))
+        # XLA lets a kernel overwrite an input if that is an output too.
+        spent = [inputs[i]._replace(overwrites=i) for i in program.among_inputs(ensemble.donated)]
+        write_kernel(module, program, inputs, [*results, *spent])
         scratch = jax.core.ShapedArray((max(module.scratch_bytes, 1),), np.dtype(np.uint8))
-        found = [*outputs, Buffer(scratch, None)]
-        return self.launch(module.text, -(-members // BLOCK), inputs, given, found)[:-1]
+        outputs, blocks = [*results, *spent, Buffer(scratch, None)], -(-ensemble.members // BLOCK)
+        return self.launch(module.text, blocks, arrays, inputs, outputs)[: len(results)]
 
     def launch(
         self,
@@ -158,12 +157,7 @@ class Cuda(Target):
         outputs: Sequence[Buffer],
     ) -> list[Any]:
         """Stage XLA's own call of a kernel. That is no stable interface, so `_trial` checks it."""
-        launch = jax.ffi.ffi_call(
-            "__gpu$xla.gpu.ptx",
-            [x.aval for x in outputs],
-            input_layouts=[x.layout for x in inputs],
-            output_layouts=[x.layout for x in outputs],
-        )
+        launch = custom_call("__gpu$xla.gpu.ptx", inputs, outputs)
         sizes = {"grid_x": blocks, "block_x": BLOCK, "shared_mem_bytes": 0}
         sizes |= dict.fromkeys(["grid_y", "grid_z", "block_y", "block_z"], 1)
         numbers = {name: np.int32(x) for name, x in sizes.items()}
@@ -177,15 +171,16 @@ CUDA = Cuda()
 
 @functools.cache
 def _trial(target: Cuda) -> str | None:
-    """Try what a launch relies on: several blocks, layouts, a repeated operand, scratch memory."""
+    """Try what a launch relies on: blocks, layouts, scratch, repeated and donated operands."""
 
-    def of_one(x: Any, same: Any) -> Any:
-        return jnp.cumsum(x)[::-1] * same, x[0]
+    def of_one(x: Any, same: Any, spare: Any) -> Any:
+        return jnp.cumsum(x)[::-1] * same + jnp.cumsum(spare), x[0]
 
     def of_all(x: Any) -> Any:
-        program = Program.of(of_one, x[0], x[0])
-        ensemble = Ensemble(len(x), [0, 0], [0, None], 1)
-        return target.call_for_each(program, WITH_LOOPS, [x, x], ensemble)
+        program = Program.of(of_one, x[0], x[0], x[0])
+        ensemble = Ensemble(len(x), [0, 0, 0], [0, None], 1, donated=[2])
+        return target.call_for_each(program, WITH_LOOPS, [x, x, x + 1], ensemble)
 
     x = np.arange(70 * 20, dtype=np.float32).reshape(70, 20) % 13
-    return why_trial_fails(of_all, x, (x.cumsum(1)[:, ::-1] * x, x[:, 0].sum()), target.device)
+    wanted = x.cumsum(1)[:, ::-1] * x + (x + 1).cumsum(1), x[:, 0].sum()
+    return why_trial_fails(of_all, x, wanted, target.device)
