@@ -17,7 +17,7 @@ warning.
 | `scalars`, `packs`, `flow`, `code` | arithmetic, SIMD and loops that write LLVM's text |
 | `mathematics` | functions of scalars that take more than one instruction |
 | `fourier`, `sparse_products` | FFTs; products with BCOO and BCSR matrices |
-| `kernels` | primitives written as scalar loops, such as the sparse LU |
+| `routines` | primitives written as scalar loops, such as the sparse LU |
 | `cost` | the size of a jaxpr, which decides on inlining and on the back end |
 | `llvm` | loading llvmlite, and its passes |
 | `callback` | calling Python from a compiled program |

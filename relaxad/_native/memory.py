@@ -71,14 +71,8 @@ class Memory:
         cls, dtype: np.dtype, size: int, is_packed: bool | None = None, is_passed: bool = False
     ) -> "Memory":
         is_packed = current().varies if is_packed is None else is_packed
-        return cls(
-            dtype,
-            size,
-            current().module.fresh("%m"),
-            True,
-            is_packed,
-            target().pitch(size, is_passed),
-        )
+        name, pitch = current().module.fresh("%m"), target().pitch(size, is_passed)
+        return cls(dtype, size, name, True, is_packed, pitch)
 
     @classmethod
     def allocate(

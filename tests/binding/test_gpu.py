@@ -214,7 +214,7 @@ def test_errors_and_warnings_need_no_cpu_device(gpu):
         def without_cpu(*args, **kwargs):
             assert kwargs.get("backend") != "cpu", "There is no CPU device."
             return jax.local_devices(*args, **kwargs)
-        sys.modules[jax.local_devices.__module__].local_devices = without_cpu
+        sys.modules["jax._src.xla_bridge"].local_devices = without_cpu
         def final(y0, backend):
             f = lambda t, y, _: y * y
             return relaxad.solve(f, y0, t1=1.0, rtol=3e-8, atol=1e-12, backend=backend).y1

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Inexact
 
-from ..._native.kernels import Machine, kernel
+from ..._native.routines import Machine, routine
 from .elimination import TOGETHER, Elimination
 
 
@@ -36,7 +36,7 @@ def _dot(first: list[Any], second: list[Any]) -> Any:
     return functools.reduce(operator.add, map(operator.mul, first, second))
 
 
-@kernel("relaxad_sparse_factor")
+@routine("relaxad_sparse_factor")
 def _factor(machine: Machine, plan: Elimination, values: Any) -> list[Any]:
     """Crout's order: each pivot's row and column take the updates of all earlier pivots."""
     size, count, each = plan.size, len(plan.fill.pivots), machine.each
@@ -87,7 +87,7 @@ def _factor(machine: Machine, plan: Elimination, values: Any) -> list[Any]:
     return [lower, upper, reciprocals]
 
 
-@kernel("relaxad_sparse_solve")
+@routine("relaxad_sparse_solve")
 def _solve(
     machine: Machine, how: tuple[Elimination, bool], first: Any, second: Any, scales: Any, rhs: Any
 ) -> list[Any]:

@@ -1,7 +1,7 @@
 """Primitives that are written as loops over scalars, with known tables of indices.
 
-A kernel is written once, against a `Machine`. It becomes machine code that clamps no index, inside
-a native program or, on one CPU, as a call from XLA's. Elsewhere it becomes JAX's own loops.
+A routine is written once, against a `Machine`. It becomes machine code that clamps no index,
+inside a native program or, on one CPU, as a call from XLA's. Elsewhere it becomes JAX's own loops.
 """
 
 import abc
@@ -122,7 +122,7 @@ class _Portable(Machine):
         return jnp.where(x == 0, 1, x)
 
 
-def kernel(name: str) -> Callable[[Callable[..., list[Any]]], Callable[..., list[Any]]]:
+def routine(name: str) -> Callable[[Callable[..., list[Any]]], Callable[..., list[Any]]]:
     """From `write(machine, static, *arrays)` to `run(static, sizes, *arrays)`.
 
     All arrays have one dtype, and `sizes` are those of the results. It has no derivative.
