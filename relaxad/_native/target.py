@@ -97,11 +97,19 @@ class Target(abc.ABC):
     def call(self, program: Program, style: Style, arguments: Any, donated: Container[int]) -> Any:
         """Stage a call of the program. It may overwrite the leaves at the `donated` positions."""
 
-    @abc.abstractmethod
     def call_for_each(
         self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
     ) -> Any:
         """Stage a call of one member's program for all members, as `jax.vmap` would."""
+        results = self.run_members(program, style, arguments, ensemble)
+        pairs = zip(results, ensemble.out_axes, strict=True)
+        return program.unflatten([self.sum(x, [0]) if axis is None else x for x, axis in pairs])
+
+    @abc.abstractmethod
+    def run_members(
+        self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
+    ) -> list[Any]:
+        """The leaves of `call_for_each`. One that is to be a sum leads with an axis of terms."""
 
     @abc.abstractmethod
     def sum(self, x: Any, axes: Sequence[int]) -> Any:

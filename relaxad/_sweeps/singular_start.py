@@ -84,7 +84,7 @@ def inside(
         reach = jnp.where(is_last, FARTHER, jnp.ones_like(t0))
         t, y = t0 + reach * inset.t, y0 + reach * inset.y
         found = probe(t, y)
-        is_singular = state.is_singular | _is_singular(inputs, found)
+        is_singular = state.is_singular | _is_singular(found)
         return _Approach(
             inset, model.velocity(t, y), state.far, found, is_singular, state.moves + 1
         )
@@ -102,7 +102,7 @@ def inside(
     return inputs, functools.partial(_with_infinities, grows, jnp.zeros_like(t0, bool))
 
 
-def _is_singular(inputs: Inputs, found: _Probe) -> Flag:
+def _is_singular(found: _Probe) -> Flag:
     """All directions agree on it, and so do the members that share a parameter."""
     finite = [x.is_finite() for x in found.pushed]
     if found.pulled is not None:

@@ -21,7 +21,7 @@ def lanes_for(itemsize: int) -> int:
     return (64 if "+avx512f" in _features() else 32) // itemsize
 
 
-def _target(level: int) -> Any:
+def _host_machine(level: int) -> Any:
     llvm, features = binding(), _features()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=features, opt=level, jit=True
@@ -35,15 +35,15 @@ class MachineCode:
     """
 
     def __init__(self, text: str, quickly: bool) -> None:
-        llvm, target = binding(), _target(0 if quickly else 1)
+        llvm, machine = binding(), _host_machine(0 if quickly else 1)
         # A context of its own takes the module's constants and types with it when it goes.
         self._context = llvm.create_context()
-        module = parsed(text, target, self._context)
+        module = parsed(text, machine, self._context)
         for function in module.functions:
             if function.name.startswith(library.PREFIX):
                 llvm.add_symbol(function.name, library.address(function.name))
         thread = concurrent.futures.ThreadPoolExecutor(1)  # A shared one would not survive a fork.
-        self._engine = thread.submit(_compiled, module, target)
+        self._engine = thread.submit(_compiled, module, machine)
         thread.shutdown(wait=False)
 
     def address(self, name: str) -> int:
@@ -54,8 +54,8 @@ class MachineCode:
         self._context.close()
 
 
-def _compiled(module: Any, target: Any) -> Any:
-    optimize(module, target)
-    engine = binding().create_mcjit_compiler(module, target)
+def _compiled(module: Any, machine: Any) -> Any:
+    optimize(module, machine)
+    engine = binding().create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return engine

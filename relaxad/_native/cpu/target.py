@@ -132,13 +132,11 @@ class Cpu(Target):
         name, _ = define(module, functools.partial(evaluate, program), parameters, own)
         return program.unflatten(entry.call(module, name, inputs, program.out_avals, donated=own))
 
-    def call_for_each(
+    def run_members(
         self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
-    ) -> Any:
+    ) -> list[Any]:
         module = program.module(self, style, ensemble.members)
-        results = blocks.call_for_each(module, program, arguments, ensemble)
-        pairs = zip(results, ensemble.out_axes, strict=True)
-        return program.unflatten([self.sum(x, [0]) if axis is None else x for x, axis in pairs])
+        return blocks.call_for_each(module, program, arguments, ensemble)
 
     def sum(self, x: Any, axes: Sequence[int]) -> Any:
         if all(x.shape[axis] == 1 for axis in axes):

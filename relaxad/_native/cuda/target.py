@@ -106,16 +106,14 @@ class Cuda(Target):
         alone = Ensemble(1, [None] * len(leaves), [], 1, donated)
         return program.unflatten(self._run(program, style, leaves, alone, outputs))
 
-    def call_for_each(
+    def run_members(
         self, program: Program, style: Style, arguments: Any, ensemble: Ensemble
-    ) -> Any:
+    ) -> list[Any]:
         outputs = [
             Buffer(with_axis(aval, axis or 0, ensemble.members), axis or 0)
             for aval, axis in zip(program.out_avals, ensemble.out_axes, strict=True)
         ]
-        results = self._run(program, style, jax.tree.leaves(arguments), ensemble, outputs)
-        pairs = zip(results, ensemble.out_axes, strict=True)
-        return program.unflatten([self.sum(x, [0]) if axis is None else x for x, axis in pairs])
+        return self._run(program, style, jax.tree.leaves(arguments), ensemble, outputs)
 
     def sum(self, x: Any, axes: Sequence[int]) -> Any:
         """A tree of fixed shape, with a launch for each level."""
