@@ -91,7 +91,7 @@ def assemble(ptx, card):
 def main():
     jax.config.update("jax_enable_x64", True)
     kernels, to_ptx = {}, cuda.to_ptx
-    cuda.to_ptx = lambda text: kernels.setdefault(text, to_ptx(text))
+    cuda.to_ptx = lambda *given: kernels.setdefault(given, to_ptx(*given))
     programs = {name: lambda x=x: gradient_of(*x) for name, x in SOLVES.items()}
     print(f"{'kernels of':22} card   registers  stack, B  spills, B")
     for name, trace in (programs | {"the library": every_function}).items():

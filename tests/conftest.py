@@ -3,6 +3,7 @@ import os
 
 import jax
 import pytest
+from host_blocks import take_faults
 from host_kernels import ON_HOST
 from hypothesis import HealthCheck, settings
 
@@ -80,6 +81,12 @@ def _compiler(request):
             patch.setitem(TARGETS, "cpu", ON_HOST)
         yield
     jax.clear_caches()  # A process can map only so many compiled kernels.
+
+
+@pytest.fixture(autouse=True)
+def _no_races():
+    yield
+    assert not take_faults(), "The threads of a block raced, or parted ways."
 
 
 @pytest.fixture

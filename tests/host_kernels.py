@@ -1,17 +1,18 @@
 """Run the text of CUDA kernels on the host, so that the tests cover it without a GPU.
 
 Only what a GPU itself supplies is replaced: the numbers of the block and the thread become
-arguments, and libdevice becomes the C library. Threads run from the last to the first, on two
-cores at once.
+arguments, and libdevice becomes the C library. Threads that each have a member run from the last to
+the first, on two cores at once. Those that share one run in `host_blocks.py`.
 """
 
 import re
 
+import host_blocks
 import jax
 
 from relaxad._native.cpu import ffi
 from relaxad._native.cpu.target import CPU
-from relaxad._native.cuda.entry import BLOCK, custom_call
+from relaxad._native.cuda.entry import custom_call
 from relaxad._native.cuda.target import Cuda
 
 NOT_IN_C = r"declare (\w+) @__nv_(erfinv|erfcx)(f?)\(.*"
@@ -24,12 +25,14 @@ define \1 @from_scipy.\2\3(\1 %x) {
 }"""
 
 
-def for_host(text, threads):
-    """The kernel, behind an entry that runs one thread in each task."""
+def for_host(text, grid):
+    """The kernel behind an entry, and the number of its tasks."""
+    is_shared = "@near" in text
+    text = host_blocks.instrumented(text) if is_shared else text
     parameters = re.search(r"define ptx_kernel void @sweep\((.*)\)", text)[1]
     text = text.replace("ptx_kernel void @sweep(", "void @sweep(i32 %ctaid, i32 %tid, ")
     text = re.sub(r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)", r"add i32 %\1, 0", text)
-    text = re.sub(r"declare i32 @llvm\.nvvm.*", "", text)
+    text = re.sub(r"declare \w+ @llvm\.nvvm.*", "", text)
     for name in {x[1] for x in re.findall(NOT_IN_C, text)}:
         text += f"\ndeclare double @relaxad.scipy.{name}(double, i32)"
     text = re.sub(NOT_IN_C, FROM_SCIPY, text).replace("WIDENf", "fpext")
@@ -42,15 +45,26 @@ def for_host(text, threads):
         for i, kind in enumerate(kinds)
     )
     pointers = ", ".join(f"{kind} %p{i}" for i, kind in enumerate(kinds))
-    return f"""{text}
+    text += f"""
+define void @one_thread(i8** %pointers, i32 %ctaid, i32 %tid) {{
+{loads}call void @sweep(i32 %ctaid, i32 %tid, {pointers})
+ret void
+}}
 define void @{ffi.ENTRY}(i8** %pointers, i64 %task, i64 %worker) {{
-{loads}%short = trunc i64 %task to i32
-%thread = sub i32 {threads - 1}, %short
-%ctaid = udiv i32 %thread, {BLOCK}
-%tid = urem i32 %thread, {BLOCK}
-call void @sweep(i32 %ctaid, i32 %tid, {pointers})
+"""
+    if is_shared:
+        given = f"i8** %pointers, i32 {grid.blocks}, i32 {grid.threads}"
+        run = f"call void @host_run(void (i8**, i32, i32)* @one_thread, {given})"
+        return f"{text}{run}\nret void\n}}", 1
+    tasks = grid.blocks * grid.threads
+    text += f"""%short = trunc i64 %task to i32
+%thread = sub i32 {tasks - 1}, %short
+%ctaid = udiv i32 %thread, {grid.threads}
+%tid = urem i32 %thread, {grid.threads}
+call void @one_thread(i8** %pointers, i32 %ctaid, i32 %tid)
 ret void
 }}"""
+    return text, tasks
 
 
 class OnHost(Cuda):
@@ -61,8 +75,8 @@ class OnHost(Cuda):
     def suits(self, work):
         return CPU.suits(work)
 
-    def launch(self, text, blocks, arrays, inputs, outputs):
-        program = ffi.prepared(for_host(text, blocks * BLOCK), blocks * BLOCK, workers=2)
+    def launch(self, text, grid, arrays, inputs, outputs):
+        program = ffi.prepared(*for_host(text, grid), workers=2)
         return list(custom_call(ffi.TARGET, inputs, outputs)(*arrays, program=program))
 
 

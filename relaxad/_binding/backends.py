@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.traced import Traced
+from .._linear.inverses import BySparseSplit
 from .._native.code import Unsupported
 from .._native.compiler import natively, warn_of_defect
 from .._native.cost import Cost, cost_of, together
@@ -59,7 +60,8 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
     cost = together([Cost(state, state), *functions])
     steps = min(plan.capacity, TYPICAL_STEPS) if plan.adaptive else plan.capacity
     coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
-    is_dense = plan.linear_solver is not None and plan.linear_solver.inverse.is_dense
+    inverse = plan.linear_solver and plan.linear_solver.inverse
+    is_dense, is_sparse = bool(inverse and inverse.is_dense), isinstance(inverse, BySparseSplit)
     sizes, spans = [model.as_vector(i, x).size for i, x in enumerate(model.parameters)], model.spans
     # Each member has a cotangent of its own, where XLA keeps one for all.
     summed = sum(sizes[i] for i in load.cotangents if members > 1 and not all(spans[i]))
@@ -71,6 +73,7 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
         cost=Cost(*(load.states * x for x in cost)),
         calls=steps * len(plan.schedule.b),
         system=is_dense * coupled * state,
+        sparse=is_sparse * state,
         own=sum(size for i, size in enumerate(sizes) if any(spans[i]) or i in load.cotangents),
         summed=load.states * summed,
         repeated=sum(size for size, span in zip(sizes, spans, strict=True) if len(set(span)) > 1),

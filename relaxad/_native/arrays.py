@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from . import fusion
-from .code import current, style, target
+from .code import current, style, target, team
 from .flow import Index, Position, as_position
 from .fusion import hold
 from .memory import Memory
@@ -134,20 +134,21 @@ class Array:
             return self.storage.is_packed or self.is_scattered
         return any(x.is_packed for x in self.storage)
 
-    def _offset(self, index: Index) -> Position:
+    def position(self, index: Index) -> Position:
+        """Where an entry is in the storage."""
         return as_position(sum(map(operator.mul, index, self.strides), self.offset))
 
     def __getitem__(self, index: Index) -> Scalar:
-        offset = self._offset(index)
+        offset = self.position(index)
         if isinstance(self.storage, Memory):
             return self.storage.get(offset)
         return self.storage[offset] if type(offset) is int else self.addressable()[index]
 
     def __setitem__(self, index: Index, value: Scalar) -> None:
         if isinstance(self.storage, Memory):
-            self.storage.set(value, self._offset(index))
+            self.storage.set(value, self.position(index))
         else:
-            self.storage[self._offset(index)] = value
+            self.storage[self.position(index)] = value
 
     def entries(self) -> list[Scalar]:
         offsets = _offsets(self.shape, self.strides)
@@ -157,7 +158,7 @@ class Array:
         return [self.storage[self.offset + offset] for offset in offsets]
 
     def view(self, shape: Sequence[int], strides: Sequence[int], start: Index = ()) -> "Array":
-        offset = self._offset(start)
+        offset = self.position(start)
         if type(offset) is not int and self.memory is None:
             return self.addressable().view(shape, strides, start)
         return Array(self.storage, self.dtype, shape, strides, offset)
@@ -229,12 +230,13 @@ class Array:
         elif to and self.is_contiguous:
             to.store(self.offset, source.entries())
         else:
-            offsets = _offsets(self.shape, self.strides)
-            for offset, value in zip(offsets, source.entries(), strict=True):
-                if isinstance(self.storage, Memory):
-                    self.storage.set(value, self.offset, offset)
-                else:
-                    self.storage[self.offset + offset] = value
+            offsets, values = _offsets(self.shape, self.strides), source.entries()
+            with team().alone(to):
+                for offset, value in zip(offsets, values, strict=True):
+                    if isinstance(self.storage, Memory):
+                        self.storage.set(value, self.offset, offset)
+                    else:
+                        self.storage[self.offset + offset] = value
 
     def copy(self, in_memory: bool = False, varies: bool = False) -> "Array":
         """Copy it. If the copy `varies`, members may write different values to it."""

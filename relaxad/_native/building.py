@@ -8,7 +8,7 @@ import numpy as np
 
 from . import fusion
 from .arrays import Array, Shape, is_small, strides_for
-from .code import style
+from .code import style, team
 from .flow import Index, indices
 from .memory import Memory
 from .packs import zipped
@@ -19,7 +19,7 @@ def tabulate(
     shape: Sequence[int], dtype: np.dtype, entry: Callable[[Index], Scalar], unrolled: bool
 ) -> Array:
     result = Array.empty(shape, dtype, in_memory=not unrolled)
-    for index in indices(shape, unrolled):
+    for index in team().indices(shape, unrolled, result.memory):
         result[index] = entry(index)
     return result
 

@@ -9,7 +9,7 @@ import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from .arrays import Array, held, is_small
-from .code import Module, current, target, writing
+from .code import Module, current, target, team, writing
 from .cost import cost_of
 from .equations import evaluate, type_of
 from .fusion import memory_of, settle
@@ -55,13 +55,14 @@ def parameter(kind: Type, varies: bool = False, pitch: int = 1, is_own: bool = F
 
 def finish(parameters: Sequence[Array], *more: str) -> str:
     """End the current function, which takes the target's `context` first. Returns its name."""
-    name, blocks = current().module.fresh("@function"), (x.memory for x in parameters)
+    code, blocks = current(), (x.memory for x in parameters)
+    name = code.name = code.module.fresh("@function")
     listed = [
         target().context,
-        *(f"{x.pointer_type} noalias {x.pointer}" for x in blocks if x),
+        *(f"{x.pointer_type}{team().of_pointers} {x.pointer}" for x in blocks if x),
         *more,
     ]
-    current().define(f"internal void {name}({', '.join(listed)}) noinline")
+    code.define(f"internal void {name}({', '.join(listed)}) noinline{team().of_functions}")
     return name
 
 
@@ -135,6 +136,7 @@ def outlined(name: Hashable, body: Body, operands: Sequence[Array]) -> list[Arra
             arguments[i].write(x)
     results = list(map(_block_for, outputs))
     pointers = "".join(f", {x.memory}" for x in (*arguments, *results))
+    team().call(function, *(list(map(memory_of, x)) for x in (arguments, results)))
     code.write(f"call void {function}({module.target.context}{pointers})")
     return results
 

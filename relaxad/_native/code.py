@@ -7,7 +7,7 @@ import contextlib
 import contextvars
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from .scratch import Tenant, arranged
 
 if TYPE_CHECKING:
     from .target import Target
+    from .team import Team
 
 
 class Unsupported(Exception):
@@ -32,6 +33,8 @@ class Style(NamedTuple):
     """Whether each lane holds a member of an ensemble. If not, lanes hold neighbouring entries."""
     registers: int = 1
     """How many of the processor's a pack fills."""
+    threads: int = 1
+    """How many share the work of one member."""
 
 
 class Module:
@@ -39,6 +42,7 @@ class Module:
 
     def __init__(self, target: "Target", style: Style, members: int = 1) -> None:
         self.target, self.style, self.members = target, style, members
+        self.team = target.team(style)
         self.definitions: list[str] = []
         self.declarations: dict[str, None] = {}
         """An ordered set, so that equal programs have equal text."""
@@ -60,17 +64,19 @@ class Module:
 class Function:
     """The body of one function."""
 
-    def __init__(self, module: Module) -> None:
-        self.module = module
+    def __init__(self, module: Module, is_called: bool) -> None:
+        self.module, self.name, self.is_called = module, "", is_called
         self.addresses: dict[str, str] = {}
         """The instructions that place its arrays. They come first, whenever they are made."""
         self.scratch: dict[str, Tenant] = {}
+        self.moved: dict[str, str] = {}
+        """Blocks that have left the scratch buffer, and the pointers that they now equal."""
         self.lines: list[str] = []
         self.scope = ""
         """The label of the innermost block."""
         self.loop = ""
         """The label of the innermost loop."""
-        self._loops: list[range] = []
+        self.loops: list[range] = []
         self.varies = False
         """Whether the operation at hand differs between members. Its memory then does too."""
         self.known: dict[Hashable, Any] = {}
@@ -96,18 +102,27 @@ class Function:
         yield
         self.scope, self.loop = outer
         if is_loop:
-            self._loops.append(range(start, len(self.lines)))
+            self.loops.append(range(start, len(self.lines)))
         while len(self.known) > count:
             self.known.popitem()
 
+    def point(self, name: str, instructions: Mapping[str, str]) -> None:
+        """Make `name` point to its block, with instructions that define `{name}.start`."""
+        self.addresses |= instructions
+        self.addresses[name] = f"bitcast i8* {name}.start to {self.scratch[name].pointer_type}"
+
+    def place_in_scratch(self, tenants: Mapping[str, Tenant]) -> dict[str, int]:
+        """Give these blocks their places in the scratch buffer. Returns the offset of each."""
+        module, target = self.module, self.module.target
+        offsets, nbytes = arranged(tenants.values(), self.loops, target.room)
+        for (name, tenant), offset in zip(tenants.items(), offsets, strict=True):
+            offset += module.scratch_bytes
+            self.point(name, target.scratch_address(f"{name}.start", tenant, offset))
+        module.scratch_bytes += nbytes
+        return dict(zip(tenants, offsets, strict=True))
+
     def define(self, signature: str) -> None:
-        target = self.module.target
-        offsets, nbytes = arranged(self.scratch.values(), self._loops, target.room)
-        for (name, tenant), offset in zip(self.scratch.items(), offsets, strict=True):
-            offset += self.module.scratch_bytes
-            self.addresses |= target.scratch_address(f"{name}.start", tenant, offset)
-            self.addresses[name] = f"bitcast i8* {name}.start to {tenant.pointer_type}"
-        self.module.scratch_bytes += nbytes
+        self.module.team.complete(self)
         places = (f"{name} = {instruction}" for name, instruction in self.addresses.items())
         lines = [f"define {signature} nounwind {{", "start:", *places, *self.lines, "ret void", "}"]
         self.module.definitions.append("\n".join(lines))
@@ -126,9 +141,13 @@ def target() -> "Target":
     return current().module.target
 
 
+def team() -> "Team":
+    return current().module.team
+
+
 @contextlib.contextmanager
 def writing(module: Module) -> Iterator[Function]:
-    token = _function.set(Function(module))
+    token = _function.set(Function(module, is_called=_function.get(None) is not None))
     try:
         with np.errstate(all="ignore"):  # Constants fold as the machine would compute them.
             yield current()

@@ -63,6 +63,17 @@ def steps(start: Position, stop: Position, unrolled: bool) -> Iterator[Position]
     code.write(f"{after}:")
 
 
+def repeated(goes_on: Callable[[], Real]) -> Iterator[None]:
+    """A loop that runs once, and then again while `goes_on`."""
+    code = current()
+    body, after = code.module.fresh("again"), code.module.fresh("after")
+    code.write(f"br label %{body}")
+    with code.block(body, is_loop=True):
+        yield
+        code.write(f"br {goes_on()}, label %{body}, label %{after}")
+    code.write(f"{after}:")
+
+
 def indices(shape: Sequence[int], unrolled: bool) -> Iterator[Index]:
     """Like `np.ndindex`, as a nest of `steps`."""
     if unrolled or not shape or 0 in shape:

@@ -11,10 +11,9 @@ import numpy as np
 
 from .arrays import Array
 from .calls import outlined
-from .code import Unsupported
+from .code import Unsupported, team
 from .cost import radices_of
 from .flow import indices
-from .loops import map_into
 from .memory import Memory
 from .rules import Type, rule
 from .scalars import PARTS, Complex, constant
@@ -105,25 +104,27 @@ def _forward(line: Line) -> Line:
             return [part for x in found for part in (x.real, x.imag)]
 
         outputs = [rows(x, radix * done, k * done) for k in each for x in result]
-        map_into(outputs, body, inputs, 10 * radix)
+        team().map_into(outputs, body, inputs, 10 * radix)
         line, done = result, done * radix
     return line
 
 
 def _split(source: Array) -> Line:
     line = _line(source.size, source)
-    map_into(line, lambda x: [x[0].real, x[0].imag], [source], 1)
+    team().map_into(line, lambda x: [x[0].real, x[0].imag], [source], 1)
     return line
 
 
 def _complex_forward(source: Array, target: Array) -> None:
-    map_into([target], _complexes, _forward(_split(source)), 1)
+    team().map_into([target], _complexes, _forward(_split(source)), 1)
 
 
 def _complex_backward(source: Array, target: Array) -> None:
     real, imag = _split(source)
     scale = 1 / source.size
-    map_into([target], lambda x: [Complex(x[1] * scale, x[0] * scale)], _forward((imag, real)), 2)
+    team().map_into(
+        [target], lambda x: [Complex(x[1] * scale, x[0] * scale)], _forward((imag, real)), 2
+    )
 
 
 def _real_forward(source: Array, target: Array) -> None:
@@ -132,13 +133,13 @@ def _real_forward(source: Array, target: Array) -> None:
     if size % 2:
         zeros = Array.of(np.zeros((), source.dtype)).broadcast([size]).addressable()
         line = _forward((source, zeros))
-        return map_into([target], _complexes, [x.along(0, 0, half + 1) for x in line], 1)
+        return team().map_into([target], _complexes, [x.along(0, 0, half + 1) for x in line], 1)
     line = _forward((_alternate(source, 0), _alternate(source, 1)))
     real, imag, zero = line[0][0,], line[1][0,], constant(0, source.dtype)
     target[0,], target[half,] = Complex(real + imag, zero), Complex(real - imag, zero)
     if half > 1:
         inputs = _with_mirror(line, half, -1j * _turns(np.arange(1, half), size))
-        map_into([target.along(0, 1, half)], lambda x: [_mixed(x, 0.5)], inputs, 12)
+        team().map_into([target.along(0, 1, half)], lambda x: [_mixed(x, 0.5)], inputs, 12)
 
 
 def _real_backward(source: Array, target: Array) -> None:
@@ -150,16 +151,18 @@ def _real_backward(source: Array, target: Array) -> None:
         halves = [x.along(0, 1, half + 1) for x in (real, imag, *modes)]
         mirrors = [x.along(0, half + 1, size).reversed([0]) for x in (real, imag)]
         if half:
-            map_into([*halves[:2], *mirrors], lambda x: [*x, x[0], -x[1]], halves[2:], 1)
-        return map_into([target], lambda x: [x[0] * (1 / size)], [_forward((imag, real))[1]], 1)
+            team().map_into([*halves[:2], *mirrors], lambda x: [*x, x[0], -x[1]], halves[2:], 1)
+        return team().map_into(
+            [target], lambda x: [x[0] * (1 / size)], [_forward((imag, real))[1]], 1
+        )
     (real, imag), first, last = _line(half, target), modes[0][0,], modes[0][half,]
     real[0,], imag[0,] = (first + last) * (1 / size), (first - last) * (1 / size)
     if half > 1:
         inputs = _with_mirror(modes, half, 1j * _turns(-np.arange(1, half), size))
         outputs = [x.along(0, 1, half) for x in (real, imag)]
-        map_into(outputs, lambda x: [(z := _mixed(x, 1 / size)).real, z.imag], inputs, 12)
+        team().map_into(outputs, lambda x: [(z := _mixed(x, 1 / size)).real, z.imag], inputs, 12)
     odd, even = _forward((imag, real))
-    map_into([_alternate(target, 0), _alternate(target, 1)], list, [even, odd], 1)
+    team().map_into([_alternate(target, 0), _alternate(target, 1)], list, [even, odd], 1)
 
 
 def _alternate(x: Array, first: int) -> Array:

@@ -14,8 +14,8 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from .code import current
-from .loops import Reduction, map_into, merged, reduce_into
+from .code import current, team
+from .loops import Reduction, merged
 from .memory import Memory
 from .scalars import Scalar
 
@@ -96,7 +96,7 @@ def settle(x: "Array") -> None:
         _join(recipe.result, recipe)
     else:
         group = _Group([recipe.result], is_spent=False)
-        group.run(map_into, [], lambda values: values[:-1])
+        group.run(team().map_into, [], lambda values: values[:-1])
 
 
 def _join(target: "Array", recipe: Recipe) -> None:
@@ -117,7 +117,7 @@ def write(target: "Array", source: "Array") -> None:
     group = _Group([source], is_spent=True)
     if group.overlaps(target):
         return write(target, source.copy())
-    group.run(map_into, [target], lambda values: [values[-1], *values[:-1]])
+    group.run(team().map_into, [target], lambda values: [values[-1], *values[:-1]])
 
 
 def reduce(target: "Array", sources: Sequence["Array"], how: Reduction) -> None:
@@ -128,7 +128,7 @@ def reduce(target: "Array", sources: Sequence["Array"], how: Reduction) -> None:
         # Past a cut across the terms, it goes on with the totals that it has.
         totals, place = max(min(how.totals, MOST_REPEATED // work), 1), _key(outputs[0])[:2]
         own = how._replace(totals=totals, goes_on=place in begun)
-        reduce_into(outputs, body, inputs, work, own)
+        team().reduce_into(outputs, body, inputs, work, own)
         begun.add(place)
 
     _Group(sources, is_spent=True).run(loop, [target], lambda values: values)

@@ -55,7 +55,7 @@ def merged(arrays: Sequence["Array"], order: Sequence[int]) -> list["Array"]:
     return [x.view(shape, [column[i] for column in columns]) for i, x in enumerate(arrays)]
 
 
-def _simplified(arrays: Sequence["Array"]) -> list["Array"]:
+def simplified(arrays: Sequence["Array"]) -> list["Array"]:
     """The axis along which they lie closest comes last."""
 
     def spread(axis: int) -> tuple[int, ...]:
@@ -113,7 +113,7 @@ def _nest(
 
 def map_into(outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], work: int) -> None:
     """`work` is about how many operations the `body` has."""
-    arrays = _simplified([*outputs, *inputs])
+    arrays = simplified([*outputs, *inputs])
     shape, lane_axis = arrays[0].shape, _lane_axis(arrays, work)
     outputs, inputs = arrays[: len(outputs)], arrays[len(outputs) :]
     axes = sorted(range(len(shape)), key=lambda axis: axis == lane_axis)
@@ -159,7 +159,7 @@ def reduce_into(
     outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], work: int, how: Reduction
 ) -> None:
     """The first output takes the totals. It has no stride along the axes that are reduced."""
-    result, *others = arrays = _simplified([*outputs, *inputs])
+    result, *others = arrays = simplified([*outputs, *inputs])
     shape, outputs, inputs = result.shape, others[: len(outputs) - 1], others[len(outputs) - 1 :]
     kept = [axis for axis, stride in enumerate(result.strides) if stride]
     summed = [axis for axis, stride in enumerate(result.strides) if not stride]

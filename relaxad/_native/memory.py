@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .code import current, style, target
+from .code import current, style, target, team
 from .flow import Position, Ramp, as_position, as_real
 from .packs import FEWEST_PACKED
 from .scalars import (
@@ -59,6 +59,9 @@ class Memory:
         """How many live variables, operands and recipes read it."""
         self.recipe: Any = None
         """How to fill it, if that is still to be done. It has no place until then."""
+        self.born = 0
+        """The line of the function at which it got its place."""
+        self.is_on_stack = False
         self._stores = 0
         self._parts = 2 if dtype in PARTS else 1
         self._width = style().lanes if is_packed else 1
@@ -85,14 +88,15 @@ class Memory:
     def place(self, is_passed: bool = False) -> None:
         code, module, count = current(), current().module, self.size * self._parts * self._width
         nbytes, self.recipe = count * self._stored.itemsize, None
-        if module.target.fits_stack(self.size, nbytes, is_passed):
+        self.born = now = len(code.lines)
+        self.is_on_stack = module.target.fits_stack(self.size, nbytes, is_passed)
+        if self.is_on_stack:
             module.stack_bytes += nbytes
             # LLVM moves an array to registers, but not an allocation with a count.
             kind, name = f"[{count} x {TYPES[self._stored]}]", f"{self.pointer}.all"
             code.addresses[name] = f"alloca {kind}, align {32 if count >= 4 else 8}"
             code.addresses[self.pointer] = f"bitcast {kind}* {name} to {self.pointer_type}"
         else:
-            now = len(code.lines)
             code.scratch[self.pointer] = Tenant(
                 nbytes, self.dtype.itemsize, self.pointer_type, now, now
             )
@@ -116,6 +120,7 @@ class Memory:
     def move_to(self, other: "Memory") -> None:
         """Let a block of the scratch buffer have been at `other` all along, to spare a copy."""
         del current().scratch[self.pointer]
+        current().moved[self.pointer] = other.pointer
         current().addresses[self.pointer] = f"bitcast {other} to {self.pointer_type}"
 
     @property
@@ -179,6 +184,7 @@ class Memory:
 
     def get(self, start: Position, offset: int = 0, stride: int = 0) -> Scalar:
         """The entry at `start + offset`. With a `stride`, a pack of entries that far apart."""
+        team().touch(self, start, offset, is_write=False)
         places, is_packed = self._lanes_at(start, offset, stride)
         parts = (
             [self._load(at, place + part * self._width, is_packed) for at, place in places]
@@ -187,13 +193,21 @@ class Memory:
         return self._entry([x[0] if len(x) == 1 else inserted(x) for x in parts])
 
     def set(self, value: Scalar, start: Position, offset: int = 0, stride: int = 0) -> None:
-        places, is_packed = self._lanes_at(start, offset, stride)
-        for part, number in enumerate(self._stored_parts(value)):
-            numbers = [in_every_lane(number) if is_packed else number]
-            numbers = lanes_of(number) if len(places) > 1 else numbers
-            for (at, place), x in zip(places, numbers, strict=True):
-                assert x.is_packed == is_packed, "Members differ where they were to agree."
-                self._store(at, place + part * self._width, x)
+        with team().alone(self):
+            team().touch(self, start, offset, is_write=True)
+            places, is_packed = self._lanes_at(start, offset, stride)
+            for part, number in enumerate(self._stored_parts(value)):
+                numbers = [in_every_lane(number) if is_packed else number]
+                numbers = lanes_of(number) if len(places) > 1 else numbers
+                for (at, place), x in zip(places, numbers, strict=True):
+                    assert x.is_packed == is_packed, "Members differ where they were to agree."
+                    self._store(at, place + part * self._width, x)
+
+    def address_for_update(self, position: Position) -> str:
+        """The address of a real entry, for an instruction that changes it in place."""
+        self._stores += 1
+        team().touch(self, position, 0, is_write=True)
+        return self._address(position * self.pitch, 0)
 
     def _packed_span(self, end: int, count: int) -> int:
         """How many of the first `end` numbers go in whole packs, if `count` are wanted."""
@@ -228,8 +242,9 @@ class Memory:
         numbers = [x for value in values[: end // parts] for x in self._stored_parts(value)]
         for i in range(0, end, lanes):
             self._store(parts * start, i, packed(numbers[i : i + lanes]))
-        for i in range(end // parts, len(values)):
-            self.set(values[i], start, i)
+        with team().alone(self):
+            for i in range(end // parts, len(values)):
+                self.set(values[i], start, i)
 
     def copy_from(self, offset: Position, source: "Memory", start: Position, count: int) -> None:
         """Between blocks of one kind without gaps, at positions that all lanes share."""

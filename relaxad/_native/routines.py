@@ -18,7 +18,7 @@ from jax.interpreters import batching, mlir
 
 from .arrays import Array
 from .calls import outlined
-from .code import Unsupported
+from .code import Unsupported, team
 from .compiler import natively, warn_of_defect
 from .cpu.target import CPU
 from .destination import Destination
@@ -72,12 +72,14 @@ class _Native(Machine):
         return _InMemory(Array(Memory.constant(narrow), narrow.dtype, narrow.shape))
 
     def zeros(self, size: int) -> _InMemory:
-        zero = Array.of(np.zeros((), self.dtype)).broadcast([size])
-        return _InMemory(zero.writable(in_memory=True))
+        zeros = Array(Memory.allocate(self.dtype, size, is_passed=True), self.dtype, [size])
+        zeros.write(Array.of(np.zeros((), self.dtype)).broadcast([size]))
+        return _InMemory(zeros)
 
     def loop(self, start: Any, stop: Any, body: Body) -> None:
-        for i in steps(start, stop, unrolled=False):
-            body(i)
+        with team().alone():
+            for i in steps(start, stop, unrolled=False):
+                body(i)
 
     def one_for_zero(self, x: Any) -> Any:
         return where(x.equals(0), 1, x)

@@ -29,7 +29,7 @@ class Room(NamedTuple):
     """Tells apart rooms of one size whose bytes are dealt out to threads in different ways."""
 
 
-def _death(tenant: Tenant, loops: Sequence[range]) -> int:
+def death(tenant: Tenant, loops: Sequence[range]) -> int:
     """A loop that began after the block was made may use it again, until it ends."""
     around = (x.stop for x in loops if tenant.born <= x.start and tenant.last_use in x)
     return max(around, default=tenant.last_use)
@@ -47,5 +47,5 @@ def arranged(
         room = room_for(tenant)
         offsets.append(free[room].pop() if free[room] else end)
         end = max(end, offsets[-1] + room.nbytes)
-        heapq.heappush(taken, (_death(tenant, loops), room, offsets[-1]))
+        heapq.heappush(taken, (death(tenant, loops), room, offsets[-1]))
     return offsets, end

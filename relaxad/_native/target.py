@@ -9,6 +9,7 @@ from .compiler import Ensemble, Program
 from .cost import Cost
 from .scalars import Real
 from .scratch import Room, Tenant
+from .team import Team
 
 
 class Workload(NamedTuple):
@@ -26,6 +27,8 @@ class Workload(NamedTuple):
     """An estimate of the number of such calls."""
     system: int
     """The unknowns of the largest dense linear system."""
+    sparse: int
+    """The unknowns of a sparse one."""
     own: int
     """The entries of the parameters and cotangents that each member has to itself."""
     summed: int
@@ -59,6 +62,10 @@ class Target(abc.ABC):
     @abc.abstractmethod
     def style(self, work: Workload) -> Style:
         """How to use lanes and loops for this work."""
+
+    def team(self, style: Style) -> Team:
+        """The threads that run one member, for one program."""
+        return Team()
 
     # Mathematics
 

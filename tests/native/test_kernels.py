@@ -20,7 +20,7 @@ from relaxad._native.cpu import ffi
 from relaxad._native.cpu.machine import MachineCode
 from relaxad._native.cuda import ptx
 from relaxad._native.cuda import target as cuda
-from relaxad._native.cuda.entry import BLOCK
+from relaxad._native.cuda.intrinsics import WARP
 from relaxad._native.destination import TARGETS
 
 pytestmark = pytest.mark.native
@@ -51,7 +51,7 @@ def test_each_sweep_is_one_launch(starts):
     text = lowered(gradient(), starts, 2.0)
     sums = len(starts) > 1
     assert len(launches(text)) == 2 + sums and "stablehlo.while" not in text
-    assert f"grid_x = {math.ceil(len(starts) / BLOCK)} : i32" in launches(text)[0]
+    assert f"grid_x = {math.ceil(len(starts) / WARP)} : i32" in launches(text)[0]
 
 
 def test_the_tape_is_written_in_place_with_the_members_fastest():
@@ -79,9 +79,10 @@ def test_the_adjoint_keeps_its_checkpoints_in_the_tape():
 class Watched(OnHost):
     """Keeps what it is asked to launch."""
 
-    def launch(self, text, blocks, arrays, inputs, outputs):
-        self.text, self.threads, self.outputs = text, blocks * BLOCK, outputs
-        return super().launch(text, blocks, arrays, inputs, outputs)
+    def launch(self, text, grid, arrays, inputs, outputs):
+        self.text, self.grid, self.outputs = text, grid, outputs
+        self.threads = grid.blocks * grid.threads
+        return super().launch(text, grid, arrays, inputs, outputs)
 
 
 def mixed_types(x):
@@ -93,7 +94,7 @@ def mixed_types(x):
     return x, long(long(x[:3])) + 1j
 
 
-@pytest.mark.parametrize("members", [5, exhaustive(BLOCK + 1)])
+@pytest.mark.parametrize("members", [5, exhaustive(WARP + 1)])
 def test_no_two_threads_write_one_byte_and_neighbours_write_side_by_side(members):
     """Each thread runs alone on two backgrounds, between margins that none may touch."""
     target, x, margin = Watched(), np.arange(members * 20.0).reshape(members, 20) % 5, 512
@@ -101,7 +102,7 @@ def test_no_two_threads_write_one_byte_and_neighbours_write_side_by_side(members
     program = Program.of(mixed_types, x[0])
     stage = functools.partial(target.call_for_each, program, cuda.WITH_LOOPS, ensemble=ensemble)
     assert_close(jax.jit(stage)([x]), jax.vmap(mixed_types)(x))
-    code = MachineCode(for_host(target.text, target.threads), quickly=True)
+    code = MachineCode(for_host(target.text, target.grid)[0], quickly=True)
     entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 2)(code.address(ffi.ENTRY))
     sizes, given = [y.aval.size * y.aval.dtype.itemsize for y in target.outputs], x.T.copy()
 
@@ -142,9 +143,9 @@ class Tried(OnHost):
 class Misled(Tried):
     """As if XLA had come to ignore the layouts of a launch."""
 
-    def launch(self, text, blocks, arrays, inputs, outputs):
+    def launch(self, text, grid, arrays, inputs, outputs):
         plain = [x._replace(axis=None) for x in inputs]
-        return super().launch(text, blocks, arrays, plain, [x._replace(axis=None) for x in outputs])
+        return super().launch(text, grid, arrays, plain, [x._replace(axis=None) for x in outputs])
 
 
 class Absent(Tried):

@@ -18,7 +18,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from relaxad._native.code import Style, Unsupported
 from relaxad._native.compiler import Ensemble, Program, natively
 from relaxad._native.cpu.target import CPU
-from relaxad._native.cuda.target import WITH_LOOPS
+from relaxad._native.cuda.target import WITH_LOOPS, in_blocks
 from relaxad._native.rules import RULES
 from relaxad._native.rules.elementwise import FUNCTIONS
 
@@ -69,6 +69,7 @@ LOOPS, WIDE_LOOPS = Style(4, 4), Style(16, 16)
 LANES, WIDE_LANES = Style(4, 16, has_members=True), Style(8, 4, has_members=True)
 STYLES = {"unrolled": Style(), "loops": LOOPS, "lanes": LANES}
 STYLES |= {"wide loops": WIDE_LOOPS, "wide lanes": WIDE_LANES, "threads": WITH_LOOPS}
+STYLES |= {"blocks": in_blocks(64), "warps": in_blocks(32)._replace(most_unrolled=2)}
 MEMBERS = 5
 
 
@@ -77,7 +78,7 @@ on_the_cpu = pytest.mark.parametrize("style", OF_THE_CPU, indirect=True)
 """For what a GPU's library lacks."""
 
 
-@pytest.fixture(params=[*OF_THE_CPU, exhaustive("threads")])
+@pytest.fixture(params=[*OF_THE_CPU, exhaustive("threads"), exhaustive("blocks")])
 def style(request):
     return STYLES[request.param]
 
@@ -602,9 +603,9 @@ def random_program(seed, shape):
     return program(2, random.Random(seed))
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(exhaustive, range(6, 60))])
+@pytest.mark.parametrize("seed", [*range(6), *map(exhaustive, range(6, 90))])
 def test_random_programs(seed):
-    names = [x for x in STYLES if x != "threads"] if seed < 48 else ["threads"]
+    names = list(STYLES)[slice(5) if seed < 48 else slice(5, 6) if seed < 60 else slice(6, 8)]
     shape, style = [(3,), (9, 2), (50, 3)][seed % 3], STYLES[names[seed % len(names)]]
     x, y = (sample(shape, seed=2 * seed + k, special=0.05) for k in (0, 1))
     compare({seed: random_program(seed, shape)}, np.int32(2), x, y, signed_zeros=False, style=style)

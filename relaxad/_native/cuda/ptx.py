@@ -3,6 +3,7 @@
 import functools
 import os
 import pathlib
+import re
 import sys
 
 from ..code import Unsupported
@@ -28,7 +29,8 @@ def _libdevice() -> bytes:
 
 
 @functools.lru_cache(maxsize=8)
-def to_ptx(text: str) -> str:
+def to_ptx(text: str, threads: int) -> str:
+    """The driver gives each thread as many registers as a block of so many leaves it."""
     llvm = binding()
     target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
     machine, context = target.create_target_machine(OLDEST_CARD, opt=1), llvm.create_context()
@@ -41,4 +43,6 @@ def to_ptx(text: str) -> str:
             if function.name != KERNEL and not function.is_declaration:
                 function.linkage = "internal"
         optimize(module, machine, inlines=True)
-        return machine.emit_assembly(module)
+        ptx = machine.emit_assembly(module)
+    # LLVM's own way to say this differs between its versions.
+    return re.sub(rf"\.entry {KERNEL}\([^)]*\)", rf"\g<0>\n.maxntid {threads}, 1, 1", ptx, count=1)

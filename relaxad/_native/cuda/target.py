@@ -15,20 +15,37 @@ from ..compiler import Ensemble, Program, why_trial_fails, with_axis
 from ..scalars import DOUBLE, Real, call
 from ..scratch import Room, Tenant
 from ..target import Target, Workload
-from .entry import BLOCK, Buffer, custom_call, write_kernel
+from ..team import Team
+from . import shared_memory
+from .block import Block
+from .entry import Buffer, Grid, custom_call, write_kernel
+from .intrinsics import WARP
 from .ptx import KERNEL, LIBDEVICE_PREFIX, to_ptx
 
 IS_DEFAULT = False
 """Whether `backend="auto"` takes kernels. Set it once `pytest --device gpu` has passed on a GPU."""
 
-# What one thread should take on. These are estimates: no GPU has measured them.
-LARGEST_ARRAY = 256
-LARGEST_PRODUCT = 2**10
+# What a block should take on. These are estimates: no GPU has measured them.
+LARGEST_ARRAY = 2**14
+LARGEST_PRODUCT = 2**16
 """Multiplications."""
-LARGEST_SYSTEM = 16
+LARGEST_SYSTEM = 64
 """Unknowns of a dense linear system."""
+LARGEST_SPARSE = 512
+"""Unknowns of a sparse one, which a single thread solves."""
 MOST_COPIED = 2**26
 """Entries, in all members' own copies of parameters and of their cotangents."""
+
+# What a single thread should, in entries of its largest array. These are estimates too.
+LARGEST_FOR_THREAD = 32
+LARGEST_IN_CROWD = 256
+"""If there are so many members that a thread for each fills the card."""
+CROWD = 2**13
+
+MOST_THREADS = 512
+"""In a block. Each then still has 128 registers."""
+STATE_PER_THREAD, ARRAY_PER_THREAD = 2, 32
+"""The entries of the state, or of the largest array, for which a block gets another thread."""
 
 LARGEST_IN_REGISTERS = 4
 """Entries of a state whose stages and Jacobian nearly fit a thread's 255 registers."""
@@ -41,6 +58,11 @@ MOST_TERMS = 256
 
 _RENAMED = {"erf_inv": "erfinv"}
 _LACKING = "digamma", "bessel_i0e", "bessel_i1e", "igamma", "igammac"
+
+
+def in_blocks(threads: int) -> Style:
+    """A block of so many threads for each member. That is a power of two, and at least a warp."""
+    return WITH_LOOPS._replace(threads=threads)
 
 
 class Cuda(Target):
@@ -66,11 +88,19 @@ class Cuda(Target):
             and work.cost.largest <= LARGEST_ARRAY
             and work.cost.product <= LARGEST_PRODUCT
             and work.system <= LARGEST_SYSTEM
+            and work.sparse <= LARGEST_SPARSE
             and work.members * (work.summed + work.repeated) <= MOST_COPIED
         )
 
     def style(self, work: Workload) -> Style:
-        return UNROLLED if work.copies * work.state <= LARGEST_IN_REGISTERS else WITH_LOOPS
+        state, largest = work.copies * work.state, max(work.cost.largest, work.system**2)
+        if largest <= (LARGEST_IN_CROWD if work.members >= CROWD else LARGEST_FOR_THREAD):
+            return UNROLLED if state <= LARGEST_IN_REGISTERS else WITH_LOOPS
+        wanted = max(state // STATE_PER_THREAD, largest // ARRAY_PER_THREAD, WARP)
+        return in_blocks(min(1 << (wanted - 1).bit_length(), MOST_THREADS))
+
+    def team(self, style: Style) -> Team:
+        return Block(style.threads) if style.threads > 1 else Team()
 
     def library(self, name: str, *operands: Real) -> Real:
         if name in _LACKING:
@@ -87,14 +117,19 @@ class Cuda(Target):
 
     def pitch(self, size: int, is_passed: bool) -> int:
         """The card itself interleaves the threads' stacks."""
-        return 1 if self.fits_stack(size, 0, is_passed) else current().module.members
+        is_apart = style().threads > 1 or self.fits_stack(size, 0, is_passed)
+        return 1 if is_apart else current().module.members
 
     def room(self, tenant: Tenant) -> Room:
         """Threads are not in step, so a byte must belong to the same one in every tenant."""
+        if style().threads > 1:
+            return shared_memory.room(tenant)
         nbytes = tenant.nbytes * current().module.members
         return Room(-(-nbytes // ALIGNMENT) * ALIGNMENT, layout=tenant.itemsize)
 
     def scratch_address(self, name: str, tenant: Tenant, offset: int) -> dict[str, str]:
+        if style().threads > 1:
+            return {name: f"getelementptr i8, i8* %scratch, i64 {offset}"}
         return {
             f"{name}.own": f"mul i64 %thread, {tenant.itemsize}",
             f"{name}.offset": f"add i64 {name}.own, {offset}",
@@ -141,27 +176,29 @@ class Cuda(Target):
         inputs = list(map(Buffer, map(jax.typeof, arrays), program.inputs(ensemble.in_axes)))
         # XLA lets a kernel overwrite an input if that is an output too.
         spent = [inputs[i]._replace(overwrites=i) for i in program.among_inputs(ensemble.donated)]
-        write_kernel(module, program, inputs, [*results, *spent])
-        scratch = jax.core.ShapedArray((max(module.scratch_bytes, 1),), np.dtype(np.uint8))
-        outputs, blocks = [*results, *spent, Buffer(scratch, None)], -(-ensemble.members // BLOCK)
-        return self.launch(module.text, blocks, arrays, inputs, outputs)[: len(results)]
+        inputs, outputs = (
+            [x._replace(is_interleaved=style.threads == 1) for x in own]
+            for own in (inputs, [*results, *spent])
+        )
+        grid, nbytes = write_kernel(module, program, inputs, outputs)
+        scratch = Buffer(jax.core.ShapedArray((max(nbytes, 1),), np.dtype(np.uint8)), None)
+        return self.launch(module.text, grid, arrays, inputs, [*outputs, scratch])[: len(results)]
 
     def launch(
         self,
         text: str,
-        blocks: int,
+        grid: Grid,
         arrays: Sequence[Any],
         inputs: Sequence[Buffer],
         outputs: Sequence[Buffer],
     ) -> list[Any]:
         """Stage XLA's own call of a kernel. That is no stable interface, so `_trial` checks it."""
         launch = custom_call("__gpu$xla.gpu.ptx", inputs, outputs)
-        sizes = {"grid_x": blocks, "block_x": BLOCK, "shared_mem_bytes": 0}
+        sizes = {"grid_x": grid.blocks, "block_x": grid.threads, "shared_mem_bytes": 0}
         sizes |= dict.fromkeys(["grid_y", "grid_z", "block_y", "block_z"], 1)
         numbers = {name: np.int32(x) for name, x in sizes.items()}
-        return list(
-            launch(*arrays, name=KERNEL, kernel_type="ptx", kernel_data=to_ptx(text), **numbers)
-        )
+        ptx = to_ptx(text, grid.threads)
+        return list(launch(*arrays, name=KERNEL, kernel_type="ptx", kernel_data=ptx, **numbers))
 
 
 CUDA = Cuda()
@@ -169,16 +206,17 @@ CUDA = Cuda()
 
 @functools.cache
 def _trial(target: Cuda) -> str | None:
-    """Try what a launch relies on: blocks, layouts, scratch, repeated and donated operands."""
+    """Try what a launch relies on: layouts, scratch, donated operands, barriers and shuffles."""
 
     def of_one(x: Any, same: Any, spare: Any) -> Any:
-        return jnp.cumsum(x)[::-1] * same + jnp.cumsum(spare), x[0]
+        return jnp.cumsum(x)[::-1] * same + jnp.cumsum(spare), x.sum()
 
     def of_all(x: Any) -> Any:
         program = Program.of(of_one, x[0], x[0], x[0])
         ensemble = Ensemble(len(x), [0, 0, 0], [0, None], 1, donated=[2])
-        return target.call_for_each(program, WITH_LOOPS, [x, x, x + 1], ensemble)
+        styles = WITH_LOOPS, in_blocks(2 * WARP)
+        return [target.call_for_each(program, own, [x, x, x + 1], ensemble) for own in styles]
 
-    x = np.arange(70 * 20, dtype=np.float32).reshape(70, 20) % 13
-    wanted = x.cumsum(1)[:, ::-1] * x + (x + 1).cumsum(1), x[:, 0].sum()
-    return why_trial_fails(of_all, x, wanted, target.device)
+    x = np.arange(40 * 70, dtype=np.float32).reshape(40, 70) % 13
+    wanted = x.cumsum(1)[:, ::-1] * x + (x + 1).cumsum(1), x.sum()
+    return why_trial_fails(of_all, x, [wanted, wanted], target.device)

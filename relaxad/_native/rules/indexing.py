@@ -1,6 +1,7 @@
 """Operations that read or write at computed positions. Out of range, they do as XLA does."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +11,8 @@ from jax.lax import GatherScatterMode
 
 from ..arrays import Array, is_small
 from ..building import tabulate
-from ..code import Unsupported
-from ..flow import Index, Position, as_position, indices, steps
+from ..code import Unsupported, team
+from ..flow import Index, Position, as_position, steps
 from ..mathematics import clamp
 from ..scalars import BOOL, INDEX, Real, constant, convert, is_nan, minimum, where
 from .elementwise import scalar_function
@@ -144,7 +145,11 @@ def _scatter(
     windows = _Windows(x.shape, starts, sizes, dimension_numbers)
     for axis, own in zip(windows.kept_axes, windows.window_axes, strict=True):
         sizes[axis] = updates.shape[own]
-    for index in indices(updates.shape, unrolled):
+    if math.prod(starts.shape[:-1]) == math.prod(x.shape[axis] for axis in windows.batch_axes):
+        each = team().indices(updates.shape, unrolled, result.memory)  # No two windows overlap.
+    else:
+        each = team().in_order(updates.shape, unrolled, result, lambda i: windows.locate(i)[0])
+    for index in each:
         place, fits = windows.locate(index)
         old = result[place]
         new = combine(old, updates[index])
@@ -172,7 +177,7 @@ def _sort(_: Type, *operands: Array, dimension: int, num_keys: int) -> list[Arra
     results = [x.writable(in_memory=True) for x in operands]
     axes = [*(axis for axis in range(results[0].ndim) if axis != dimension), dimension]
     arranged = [x.transposed(axes) for x in results]
-    for index in indices(arranged[0].shape[:-1], unrolled=False):
+    for index in team().indices(arranged[0].shape[:-1], False, *(x.memory for x in results)):
         lines = [x.part(index) for x in arranged]
         for end in steps(1, length, unrolled=False):
             for count in steps(0, end, unrolled=False):

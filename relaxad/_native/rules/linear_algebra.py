@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, is_small
 from ..building import mapped, tabulate
-from ..code import current
+from ..code import current, team
 from ..flow import Position, as_real, indices, steps, when
 from ..fusion import settle
 from ..mathematics import clamp, conjugate
@@ -32,7 +32,7 @@ def _size(x: Scalar) -> Real:
 
 
 def _swap(x: Array, i: Position, j: Position, unrolled: bool) -> None:
-    for rest in indices(x.shape[1:], unrolled):
+    for rest in team().indices(x.shape[1:], unrolled, x.memory):
         x[(i, *rest)], x[(j, *rest)] = x[(j, *rest)], x[(i, *rest)]
 
 
@@ -62,7 +62,7 @@ def _lu(_: Type, matrices: Array) -> list[Array]:
                 _swap(order, k, chosen[()], unrolled)
             scale = 1 / where(a[k, k].equals(0), 1, a[k, k])
             top = a.part((k,)).copy() if unrolled else a.part((k,))
-            for i in steps(k + 1, rows, unrolled):
+            for i in team().steps(k + 1, rows, unrolled, a.memory):
                 a[i, k] = factor = a[i, k] * scale
                 for j in steps(k + 1, columns, unrolled):
                     a[i, j] -= factor * top[j,]
@@ -74,10 +74,11 @@ def _permutation(_: Type, all_pivots: Array, *, permutation_size: int) -> Array:
     batch, last = all_pivots.shape[:-1], as_real(permutation_size - 1)
     orders = _identity_order(batch, permutation_size)
     for pivots, order in _each(batch, all_pivots.addressable(), orders):
-        for k in steps(0, pivots.size, unrolled=False):
-            pivot = clamp(as_real(0), convert(pivots[k,], INDEX), last)
-            with when(~pivot.equals(k)):
-                _swap(order, k, pivot, unrolled=True)
+        with team().alone(order.memory):
+            for k in steps(0, pivots.size, unrolled=False):
+                pivot = clamp(as_real(0), convert(pivots[k,], INDEX), last)
+                with when(~pivot.equals(k)):
+                    _swap(order, k, pivot, unrolled=True)
     return orders
 
 
@@ -106,14 +107,32 @@ def _triangular_solve(
         a, b = a.transposed([1, 0]) if is_turned else a, b.transposed([1, 0]) if left_side else b
         if lower == is_turned:
             a, b = a.reversed([0, 1]), b.reversed([1])
-        for (x,) in _each(b.shape[:1], b):
-            for i in steps(0, size, unrolled):
-                rest = _cell(x[i,], unrolled)
-                for j in steps(0, i, unrolled):
-                    rest[()] -= a[i, j] * x[j,]
-                # The reciprocal does not wait for the entries before it, as a division would.
-                x[i,] = rest[()] if unit_diagonal else rest[()] * (1 / a[i, i])
+        if b.shape[0] == 1 and team().shares(result.memory):
+            _by_columns(a, b.part((0,)), unit_diagonal)
+        else:
+            for index in team().indices(b.shape[:1], False, result.memory):
+                _by_rows(a, b.part(index), unit_diagonal, unrolled)
     return result
+
+
+def _by_rows(a: Array, x: Array, unit_diagonal: bool, unrolled: bool) -> None:
+    """Forward substitution in place."""
+    for i in steps(0, x.size, unrolled):
+        rest = _cell(x[i,], unrolled)
+        for j in steps(0, i, unrolled):
+            rest[()] -= a[i, j] * x[j,]
+        # The reciprocal does not wait for the entries before it, as a division would.
+        x[i,] = rest[()] if unit_diagonal else rest[()] * (1 / a[i, i])
+
+
+def _by_columns(a: Array, x: Array, unit_diagonal: bool) -> None:
+    """The same operations, in an order that threads can share."""
+    for j in steps(0, x.size, unrolled=False):
+        known = x[j,] if unit_diagonal else x[j,] * (1 / a[j, j])
+        for i in team().steps(j + 1, x.size, False, x.memory):
+            x[i,] -= a[i, j] * known
+    for (j,) in () if unit_diagonal else team().indices(x.shape, False, x.memory):
+        x[j,] *= 1 / a[j, j]
 
 
 @rule("cholesky")
@@ -128,8 +147,9 @@ def _cholesky(_: Type, matrices: Array) -> Array:
             pivot = a[k, k].real if type(a[k, k]) is Complex else a[k, k]
             is_definite[()] &= pivot > 0
             a[k, k] = root = convert(intrinsic("sqrt", pivot), a.dtype)
-            for i in steps(k + 1, size, unrolled):
+            for i in team().steps(k + 1, size, unrolled, a.memory):
                 a[i, k] /= root
+            for i in team().steps(k + 1, size, unrolled, a.memory):
                 for j in steps(k + 1, i + 1, unrolled):
                     a[i, j] -= a[i, k] * conjugate(a[j, k])
         with when(~is_definite[()]):

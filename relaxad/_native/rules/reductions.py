@@ -11,7 +11,7 @@ import numpy as np
 from .. import fusion
 from ..arrays import Array, is_small
 from ..building import fold, laid_out, mapped, memory_order, planned, tabulate
-from ..code import Unsupported, style
+from ..code import Unsupported, style, team
 from ..flow import Index, as_real, indices, steps
 from ..loops import Reduction
 from ..packs import FEWEST_PACKED, combined, in_pairs, zipped
@@ -75,9 +75,13 @@ def _running(name: str, out: Type, x: Array, *, axis: int, reverse: bool) -> Arr
     combine, unrolled = scalar_function(name, x), is_small(x.shape)
     result = x.writable(in_memory=not unrolled)
     lines = result.reversed([axis] * reverse).transposed([axis, *_others(x, [axis])])
-    for i in steps(1, lines.shape[0], unrolled):
-        for rest in indices(lines.shape[1:], unrolled):
-            lines[(i, *rest)] = combine(lines[(i - 1, *rest)], lines[(i, *rest)])
+    # Threads take a line each. A single one goes through all lines abreast.
+    apart = lines.ndim if team().shares(result.memory) else 1
+    for line in team().indices(lines.shape[1:apart], unrolled, result.memory):
+        for i in steps(1, lines.shape[0], unrolled):
+            for rest in indices(lines.shape[apart:], unrolled):
+                before, here = (i - 1, *line, *rest), (i, *line, *rest)
+                lines[here] = combine(lines[before], lines[here])
     return result
 
 
