@@ -9,7 +9,7 @@
 | `inverses`, `by_lineax` | the user's function, a dense or sparse LU, or lineax |
 | `equilibration` | scaling a dense matrix whose rows are in very different units |
 | `iterative`, `krylov` | iterative refinement, and a Krylov method around a rough inverse |
-| `sparse/` | a Jacobian's pattern from a trace, its colours, and a sparse LU |
+| `sparse/` | a Jacobian's pattern from a trace, its colours, and direct solves |
 
 Each sweep hands its factors from step to step. They are never on the tape or in a result, so a
 lowering that has no native code can swap the solver. Each answer is refined on the true residual,

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from .._core.vector import Vector, joined
 from .equilibration import equilibrated, unscaled
 from .krylov import Scaling
-from .sparse import lu
+from .sparse import bands, lu
 from .sparse.elimination import Elimination
 from .stage_matrix import Map, Matrix, StageMatrix, split, transposed
 
@@ -57,6 +57,10 @@ class Inverse(abc.ABC):
 
     def colours(self, size: int) -> np.ndarray | None:
         """The colours of the columns, if the residual is to be checked entry by entry."""
+        return None
+
+    def in_bands(self) -> "Inverse | None":
+        """A direct solve without native code, if this one is sparse."""
         return None
 
 
@@ -154,6 +158,7 @@ class BySparseSplit(BySplit):
     elimination: Elimination
     column_colours: np.ndarray = field(compare=False, repr=False)
     is_dense = False
+    _method = lu
 
     @property
     def price(self) -> float:
@@ -165,13 +170,31 @@ class BySparseSplit(BySplit):
     def colours(self, size: int) -> np.ndarray:
         return self.column_colours
 
+    def in_bands(self) -> Inverse:
+        return ByBands(self.shifts, self.size, self.elimination, self.column_colours)
+
     def _factor(self, columns: Array) -> Any:
         plan = self.elimination
         places = (self.column_colours[plan.columns] * self.size + plan.rows).astype(np.int32)
         values = (
             columns.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
         )
-        return lu.factor(plan, values)
+        return self._method.factor(plan, values)
 
     def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
-        return lu.solve(self.elimination, factors, rhs, transpose)
+        return self._method.solve(self.elimination, factors, rhs, transpose)
+
+
+@dataclass(frozen=True)
+class ByBands(BySparseSplit):
+    """A band that does not fit in memory is cut, and then guides a Krylov method."""
+
+    _method = bands
+
+    @property
+    def price(self) -> float:
+        return 2 + bands.band_of(self.elimination).width / 8
+
+    def quality(self, a: Matrix) -> Quality:
+        is_whole = len(bands.band_of(self.elimination).inside) == len(self.elimination.rows)
+        return "direct" if is_whole else "rough"

@@ -38,7 +38,7 @@ class LinearSolver:
     jacobian_reads: Literal["state", "time", "nothing"]
     """Unless it reads the state, `f` is linear in that, but for a source."""
     portable: tuple[Inverse, Inverse]
-    """What stands in for the first two where there is no native code."""
+    """What stands in for the first two without native code, if no bands can."""
     extrapolates: bool
     """Whether Newton's method starts from a bolder guess, as an adaptive step can afford."""
     has_fft: bool
@@ -53,8 +53,11 @@ class LinearSolver:
         )
         return rhs.map(lambda x, peak: jnp.zeros_like(x) + align(peak, x), Vector(tuple(peaks), ()))
 
-    def without_native_code(self) -> "LinearSolver":
-        return dataclasses.replace(self, inverse=self.portable[0], for_constraints=self.portable[1])
+    def without_native_code(self, can_reorder: bool) -> "LinearSolver":
+        """Bands take the unknowns in an order of their own."""
+        pairs = zip((self.inverse, self.for_constraints), self.portable, strict=True)
+        inverse, of_constraints = ((x.in_bands() if can_reorder else None) or y for x, y in pairs)
+        return dataclasses.replace(self, inverse=inverse, for_constraints=of_constraints)
 
     @property
     def is_linear(self) -> bool:

@@ -17,7 +17,7 @@ from scipy import sparse
 import relaxad
 from relaxad._inputs.arguments import Arguments
 from relaxad._inputs.prepare import prepare
-from relaxad._linear.sparse import lu
+from relaxad._linear.sparse import bands, lu
 from relaxad._linear.sparse.colouring import colours_of
 from relaxad._linear.sparse.elimination import eliminate
 from relaxad._linear.sparse.pattern import jacobian_pattern
@@ -91,6 +91,24 @@ def test_lu_solves_a_matrix_with_shuffled_rows_and_its_transpose(seed, size, is_
     run = jax.jit(both) if compiled else jax.export.export(jax.jit(both))(values).call
     found = run(values)
     assert_close([matrix @ found[0], matrix.T @ found[1]], [rhs, rhs])
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 1000), st.integers(1, 12), st.integers(1, 30), st.booleans())
+def test_bands_solve_a_shuffled_grid_and_its_transpose(seed, rows, columns, is_complex):
+    random, size = np.random.default_rng(seed), rows * columns
+    near = sum(np.eye(size, k=k) for k in (-rows, -1, 1, rows)) * random.normal(size=(size, size))
+    matrix = near * (1j if is_complex else 1) / 2 + 9 * np.eye(size)
+    matrix = matrix[random.permutation(size)][:, random.permutation(size)]
+    plan, rhs = eliminate(matrix != 0, abs(matrix) > 5), random.normal(size=size) + 0 * matrix[0]
+
+    def both(values):
+        factors = bands.factor(plan, values)
+        return [bands.solve(plan, factors, rhs, transpose) for transpose in (False, True)]
+
+    found = jax.jit(both)(matrix[plan.rows, plan.columns])
+    assert_close([matrix @ found[0], matrix.T @ found[1]], [rhs, rhs])
+    assert bands.band_of(plan).width <= 2 * max(rows, bands.NARROWEST)
 
 
 def front(t, u, p):
@@ -174,10 +192,26 @@ def test_members_and_second_derivatives():
 
 
 @pytest.mark.exhaustive
-def test_other_devices_do_without_native_code():
-    run = jax.jit(jax.value_and_grad(functools.partial(probe, throw=False)))
-    assert "relaxad" not in run.trace(RATES).lower(lowering_platforms=("cuda",)).as_text()
-    assert_close(jax.export.export(run)(RATES).call(RATES), by_dense_lu(), 1e-10)
+@pytest.mark.parametrize("method", ["DIRK3", "Radau5"])
+def test_other_devices_do_without_native_code(method):
+    run = jax.jit(jax.value_and_grad(functools.partial(probe, method=method, throw=False)))
+    text = run.trace(RATES).lower(lowering_platforms=("cuda",)).as_text()
+    assert "relaxad" not in text and "9x16x16xf64" in text and "144x144xf64" not in text
+    assert_close(jax.export.export(run)(RATES).call(RATES), by_dense_lu(method), 1e-10)
+
+
+@pytest.mark.exhaustive
+def test_a_band_that_is_cut_still_guides_to_the_solution(monkeypatch):
+    def f(t, u, p):
+        around = sum(jnp.roll(u, s) for s in (1, -1, 37, -37, 61, -61))
+        return 1e3 * p[0] * (around - 6 * u) + p[1] * u * (1 - u)
+
+    monkeypatch.setattr(bands, "MOST_ENTRIES", 1)
+    solver = prepare(Arguments(f, BUMP, args=RATES, **STEPS)).plan.linear_solver
+    assert solver.without_native_code(True).inverse.quality(((1.0,),)) == "rough"
+    run = jax.jit(jax.value_and_grad(functools.partial(probe, f=f, throw=False)))
+    wanted = gradient(f=f, linear_solver=lx.LU())
+    assert_close(jax.export.export(run)(RATES).call(RATES), wanted, 1e-9)
 
 
 @pytest.mark.exhaustive
