@@ -38,13 +38,19 @@ def ring(t, y, damping):
     return (jnp.roll(y, 1) - jnp.roll(y, -2)) * jnp.roll(y, -1) - damping * y + jnp.exp(-y * y)
 
 
+def scattered(t, y, damping):
+    return jnp.fft.irfft(jnp.fft.rfft(y)).at[np.arange(300) % 7].add(damping * jnp.tile(y, 3))
+
+
 BOUNCE = relaxad.Event(lambda t, y, _: y[1], 1, lambda t, y, _: -0.9 * y)
 SOLVES = {
     "a law": (pendulum, np.ones(2), {"dt": 0.1, "entropy": energy}),
     "float32, events": (pendulum, np.ones(2, "float32"), {"rtol": 1e-4, "event": BOUNCE}),
     "complex, checkpoints": (ring, np.ones(3, complex), {"dt": 0.1, "checkpoints": 4}),
     "stiff": (ring, np.ones(3), {"rtol": 1e-6, "method": "ESDIRK4", "saveat": [0.5]}),
-    "40 entries": (ring, np.ones(40), {"rtol": 1e-6}),
+    "24 entries": (ring, np.ones(24), {"rtol": 1e-6}),
+    "blocks, a law": (ring, np.ones(2000), {"dt": 0.1, "entropy": relaxad.SquaredNorm()}),
+    "blocks, scatters": (scattered, np.ones(100, "float32"), {"dt": 0.1}),
 }
 
 

@@ -12,7 +12,7 @@ from helpers import Y0, assert_close, swing
 
 import relaxad
 from relaxad import problems
-from relaxad._xla.tuning import untuned
+from relaxad._xla.tuning import tuned_for
 
 PACKAGE = Path(relaxad.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
@@ -112,7 +112,7 @@ def test_tuning_for_xla_changes_no_result(loss):
         marks = re.findall("optimization_barrier|inlineable", lowered.as_text())
         return marks, lowered.compile()(x)
 
-    with untuned():
+    with tuned_for("native"):
         no_marks, wanted = run()
     marks, found = run()
     assert marks and not no_marks

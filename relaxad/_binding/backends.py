@@ -15,15 +15,12 @@ from .._native.compiler import natively, warn_of_defect
 from .._native.cost import Cost, cost_of, together
 from .._native.destination import Destination
 from .._native.target import Workload
-from .._relaxation.correction import Correction, Plain
-from .._relaxation.gamma.relaxer import Relaxer
-from .._relaxation.projection.projector import Projector
 from .._stepping.operands import Inputs
 from .._stepping.plan import Plan
-from .._xla.speculation import Mode
-from .._xla.tuning import untuned
-from .ensembles import by_member
-from .shards import Shards
+from .._xla.launches import in_few_kernels
+from .._xla.tuning import tuned_for
+from .ensembles import EACH, by_member
+from .shards import Shards, is_split
 
 LARGEST_REPLICATED = 64
 """Entries. Devices that cannot share out members may well share a larger state, which takes XLA."""
@@ -105,7 +102,7 @@ def run_on_backend(
     """`run(plan, operands)`, whose first operand is the `Inputs`."""
     try:
         if tries_native(plan, operands[0], load, where):
-            with untuned():
+            with tuned_for("native"):
                 return _by_native(run, plan, operands, where, load)
     except Unsupported as reason:
         if plan.loop.backend == "native":
@@ -150,17 +147,12 @@ def _by_native(
 def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination) -> Any:
     solver = plan.linear_solver
     if not where.is_one_cpu and solver is not None:
-        solver = solver.without_native_code()
-    on_gpu = where.is_gpu and plan.capacity != 1 and not needs_host(plan, operands[0])
-    modes = _gpu_modes(plan.correction) if on_gpu and _is_regular(plan) else ()
-    loop = dataclasses.replace(plan.loop, one_cpu=where.is_one_cpu, on_gpu=on_gpu, modes=modes)
-    return run(dataclasses.replace(plan, linear_solver=solver, loop=loop), operands)
-
-
-def _gpu_modes(correction: Correction) -> tuple[Mode, ...]:
-    """The modes that spare a GPU the tests of a regular step."""
-    if isinstance(correction, Projector):
-        return Mode.SPECULATIVE, Mode.BRANCHING
-    if isinstance(correction, Relaxer) and not correction.search.bisect:
-        return (Mode.PREDICATED,) if correction.search.has_closed_form else tuple(Mode)
-    return (Mode.PREDICATED if isinstance(correction, Plain) else Mode.BRANCHING,)
+        y0, depth = operands[0].y0, operands[0].model.depth
+        is_sharded = any(is_split(EACH.of_one(x, depth)) for x in y0.leaves)
+        solver = solver.without_native_code(can_reorder=not is_sharded)
+    loop = dataclasses.replace(plan.loop, one_cpu=where.is_one_cpu)
+    own = functools.partial(run, dataclasses.replace(plan, linear_solver=solver, loop=loop))
+    if not where.is_gpu:
+        return own(operands)
+    with tuned_for("gpu"):
+        return own(operands) if where.mesh else in_few_kernels(own, operands, operands[0].t0.size)

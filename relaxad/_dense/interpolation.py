@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._core.members import borrowed, gather, repeated
 from .._core.model import Model
 from .._core.vector import Flag, Moment, Scalar, Vector, add, masked, select, zeros_like
-from .._lowering.control_flow import if_any
+from .._lowering.control_flow import branch
 from .._lowering.values import shared
 from .._methods.extension import extended
 from .._methods.stages import evaluate_stages
@@ -64,7 +64,7 @@ class _Fitted(NamedTuple):
             places = [(window.guard(window.clip(t)), system.join(y)) for t, y in ends]
             leaks = jnp.logical_or(*(leaks_at(system.model, *x, span)[..., 0] for x in places))
             zeros = [jnp.zeros_like(span, ends[0].y.dtype)] * len(samples)
-            rates = if_any(leaks, lambda: masked(leaks, rates_of(samples)), zeros)
+            rates = branch(leaks, lambda: masked(leaks, rates_of(samples)), zeros)
         level, change = level_of(system, (ends[0].y, ends[1].y), span, curve.bends[:2], rates[:2])
         mean, *slopes = (Vector((x,), (0,)) for x in (change, *rates))
         mean = per_span(span) * mean

@@ -11,7 +11,7 @@ from .._xla.branching import in_any_member as in_any_member
 def anyone(flags: Bool[Array, "*members"]) -> Bool[Array, ""]:
     """Whether any member has the flag. It decides a loop or a branch that all go through together.
 
-    In native code the test spans a CPU's block of SIMD lanes, or just a GPU's thread.
+    In native code the test spans a CPU's block of SIMD lanes, or just one member on a GPU.
     """
     return highest_in_lanes(flags.any())
 

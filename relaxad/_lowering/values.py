@@ -15,6 +15,7 @@ from .._xla.barriers import barrier
 from .._xla.tuning import (
     batches_calls,
     gathers_in_turn,
+    is_for_xla,
     is_large,
     is_tuned,
     pairs_pulls,
@@ -36,7 +37,8 @@ def shared(tree: Tree) -> Tree:
 
 def rounded_once(tree: Tree) -> Tree:
     """Mark noisy values that decide several things, so that all of those see the same rounding."""
-    return jax.tree.map(functools.partial(barrier, on_any_xla=True), tree) if is_tuned() else tree
+    keep = functools.partial(barrier, on_any_xla=is_tuned())
+    return jax.tree.map(keep, tree) if is_for_xla() else tree
 
 
 def before_sum(terms: Array) -> Array:

@@ -8,6 +8,7 @@ warning.
 |---|---|
 | `compiler`, `destination` | the way in: from a function to one call in JAX's program |
 | `target`, `cpu/`, `cuda/` | all that depends on the kind of processor |
+| `team` | the threads that run one member, and which loops they may share |
 | `lanes` | which values differ between the members in SIMD lanes |
 | `equations`, `control`, `calls` | walk the jaxpr; loops and branches; inner programs |
 | `rules/` | one rule for each other primitive |

@@ -31,11 +31,6 @@ class Record(NamedTuple):
     leaks: Leaks | None = None
     """Which `Conserved` laws a change of the parameters would break. It is not on the tape."""
 
-    @property
-    def took_fallback(self) -> Flag:
-        """Whether its derivative needs work that is behind `after_fallback`."""
-        return self.ill_conditioned | (False if self.projected is None else self.projected)
-
 
 class WarmStart(NamedTuple):
     """What the search for `γ` has learnt of a state, and so spares the next step."""
@@ -65,8 +60,6 @@ class Corrected(NamedTuple):
     bend: Scalar | None = None
     """`∂r/∂γ`, or zero if roundoff could have turned its sign."""
     warm: WarmStart | None = None
-    unfinished: Flag | None = None
-    """The members whose search was cut short, so that the step must be postponed."""
     is_flat: Flag | None = None
     """Whether `γ` is missing because the law's curvature vanishes, in a step that is accurate."""
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from .._core.model import Model, Varied
 from .._core.vector import Flag, Scalar, Vector, select, sum_of, zeros_like
-from .._lowering.control_flow import after_fallback, branch, fall_back
+from .._lowering.control_flow import branch, fall_back
 from .._methods.stage_derivatives import StepCotangents, StepTangents
 from .._methods.stages import Step
 from .._results import Status
@@ -70,7 +70,7 @@ class RelaxOrProject(Relaxer):
         relaxed = self._relaxer.apply(model, step, warm, active & ~projects, lands, differentiable)
         assert relaxed.warm is not None and relaxed.bend is not None
         record = relaxed.record._replace(extra=self.blank(step.stages.h).extra)
-        usual = relaxed._replace(record=record, bend=None, warm=None, unfinished=None)
+        usual = relaxed._replace(record=record, bend=None, warm=None)
         due = active & (projects | (relaxed.status == int(Status.no_root)))
 
         def project() -> tuple[Corrected, Flag]:
@@ -78,15 +78,12 @@ class RelaxOrProject(Relaxer):
             is_flat = (found.status == 0) & _is_flat(model, step, found.y, recent)
             return select(projects, found, usual), is_flat
 
-        (found, is_flat), unfinished = fall_back(due, project, (usual, jnp.zeros_like(due)))
+        found, is_flat = fall_back(due, project, (usual, jnp.zeros_like(due)))
         curvature = jnp.maximum(FADING * recent, abs(jax.lax.stop_gradient(relaxed.bend)))
-        if unfinished is not None and relaxed.unfinished is not None:
-            unfinished |= relaxed.unfinished
         return found._replace(
             record=found.record._replace(projected=projects),
             bend=relaxed.bend,
             warm=relaxed.warm._replace(projects=projects, curvature=curvature),
-            unfinished=unfinished,
             is_flat=is_flat & ~projects,
         )
 
@@ -96,18 +93,16 @@ class RelaxOrProject(Relaxer):
         assert projected is not None
         return projected, select(projected, plain, record), select(projected, record, plain)
 
-    def _end(
-        self, model: Model, step: Step, record: Record, of: Callable, rarely: Callable
-    ) -> Vector:
+    def _end(self, model: Model, step: Step, record: Record, of: Callable) -> Vector:
         projected, _, other = self._apart(record)
         y = self._relaxer.replay(model, step, record)
-        return rarely(projected, lambda: select(projected, of(model, step, other), y), y)
+        return branch(projected, lambda: select(projected, of(model, step, other), y), y)
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
-        return self._end(model, step, record, self._projector.replay, branch)
+        return self._end(model, step, record, self._projector.replay)
 
     def tested_end(self, model: Model, step: Step, record: Record) -> Vector:
-        return self._end(model, step, record, self._projector.tested_end, after_fallback)
+        return self._end(model, step, record, self._projector.tested_end)
 
     def error(self, step: Step, corrected: Corrected, elapsed: Scalar) -> Vector:
         errors = (x.error(step, corrected, elapsed) for x in (self._projector, self._relaxer))
@@ -120,7 +115,7 @@ class RelaxOrProject(Relaxer):
         def project() -> Pushed:
             return select(projected, self._projector.push(model, step, other, dot), usual)
 
-        return after_fallback(projected, project, usual)
+        return branch(projected, project, usual)
 
     def pull(
         self, model: Model, step: Step, record: Record, bar: Pushed, varied: Varied
@@ -136,7 +131,7 @@ class RelaxOrProject(Relaxer):
             pair = (x._replace(h=x.h(), parameters=None) for x in (found, usual))
             return select(projected, *pair)._replace(parameters=p_bar)
 
-        found = after_fallback(projected, project, usual._replace(h=usual.h()))
+        found = branch(projected, project, usual._replace(h=usual.h()))
         return found._replace(h=lambda: found.h)
 
 

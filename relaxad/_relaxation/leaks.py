@@ -15,7 +15,7 @@ import numpy as np
 from .._core.members import only_from
 from .._core.model import Model, Time, Varied
 from .._core.vector import Scalar, Vector, add, masked, sum_of, zeros_like
-from .._lowering.control_flow import if_any
+from .._lowering.control_flow import branch
 from .._methods.stage_derivatives import StepCotangents, StepTangents
 from .._methods.stages import Step
 from .correction import Leaks, Record
@@ -88,12 +88,12 @@ class Leak(NamedTuple):
         return jnp.zeros_like(self.flags, self.step.d.dtype)
 
     def rates(self) -> PerLaw:
-        return if_any(self.flags, lambda: self._rates(*self.step.places, {}), self._zeros)
+        return branch(self.flags, lambda: self._rates(*self.step.places, {}), self._zeros)
 
     def push(self, dot: StepTangents) -> PerLaw:
         point = *self.step.places, self.model.varied(dot.parameters)
         change = dot.values, dot.slopes, dot.parameters
-        return if_any(self.flags, lambda: jax.jvp(self._rates, point, change)[1], self._zeros)
+        return branch(self.flags, lambda: jax.jvp(self._rates, point, change)[1], self._zeros)
 
     def pull(self, bar: PerLaw, varied: Varied, so_far: StepCotangents) -> StepCotangents:
         """Add the cotangents that those of the rates give."""
@@ -105,5 +105,5 @@ class Leak(NamedTuple):
             *own, p_bar = jax.vjp(self._rates, *places, varied)[1](bar)
             return sum_of(sums, (*masked(leaks, own), only_from(leaks, p_bar, self.model.spans)))
 
-        values, slopes, p_bar = if_any(leaks, with_leak, sums)
+        values, slopes, p_bar = branch(leaks, with_leak, sums)
         return so_far._replace(values=values, slopes=slopes, parameters=p_bar)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .._core.model import Model
 from .._core.vector import Count, Flag, Moment, masked, select
-from .._lowering.control_flow import Postponed, branch, postponed_if, unless
+from .._lowering.control_flow import branch
 from .._lowering.values import shared
 from .._methods.stages import Step, has_nonfinite_jacobian
 from .._results import Status, first_failure
@@ -37,7 +37,6 @@ class Attempt(NamedTuple):
     """Where it ends after that."""
     buffer: SaveBuffer
     """The buffer of saves, if one was given, with any that the step has written while testing."""
-    postponed: Postponed
 
     @property
     def has_saved(self) -> Flag:
@@ -70,10 +69,8 @@ def finish(
     verdict = plan.events.resume(problem, state, tried, verdict)
 
     after, row = _commit(plan, state, tried, verdict)
-    postponed = postponed_if(tried.corrected.unfinished)
-    after, kind = unless(postponed, (after, row.kind), instead=(state, int(Kind.VOID)))
-    row, result = row._replace(kind=kind), Saved(verdict.y, tried.end.t, row.record.gamma)
-    return Attempt(state, after, step, row, tried.reached, result, buffer, postponed)
+    result = Saved(verdict.y, tried.end.t, row.record.gamma)
+    return Attempt(state, after, step, row, tried.reached, result, buffer)
 
 
 def _correct(problem: Problem, state: State, stop: Stop, step: Step) -> Candidate:

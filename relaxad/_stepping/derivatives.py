@@ -8,7 +8,7 @@ import jax
 
 from .._core.model import Model, Varied
 from .._core.vector import Moment, Scalar, Vector, add, sum_of, zeros_like
-from .._lowering.control_flow import branch, if_any
+from .._lowering.control_flow import branch
 from .._methods.stage_derivatives import (
     Pull,
     Pulled,
@@ -177,7 +177,7 @@ def adjoint_step(
 
     # h̄ = Σ a_ji F_i·Λ_j + Σ c_i (∂f/∂t)_i·w_i.  In the last step, dt h̄ is xi_star.
     h_bar = per_h * tau
-    h_bar += from_state() if wanted.dt else if_any(row.lands, from_state, zeros_like(stages.h))
+    h_bar += from_state() if wanted.dt else branch(row.lands, from_state, zeros_like(stages.h))
     nodes, t_bars = jax.tree.leaves(stages.nodes), jax.tree.leaves(t_bars)
     h_bar += sum(c * t_bar for c, t_bar in zip(nodes, t_bars, strict=False))
     tau, lam = sum_of(Moment(tau + sum(t_bars), add(own.y, *lambdas)), bar.start)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from .._core.members import only_from, repeated
 from .._core.model import Varied
 from .._core.vector import Scalar, Vector, masked, select, sum_of, zeros_like
-from .._lowering.control_flow import Postponed, if_any, postponed_after_fallback, unless
+from .._lowering.control_flow import branch
 from .._lowering.members import longest
 from .._lowering.values import shared
 from .._methods.stages import Factors, Step
@@ -65,11 +65,9 @@ def adjoint_sweep(
     problem = plan.constraints.start(problem)
     inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
 
-    def retreat(carry: _Carry) -> tuple[_Carry, Postponed]:
+    def retreat(carry: _Carry) -> _Carry:
         # Take the step again, unless nothing depends on it.
         row = taping.row_at(plan, tape, carry.next_row)
-        postponed = postponed_after_fallback(row.live & row.record.took_fallback)
-        row = unless(postponed, row, instead=_void_row(problem, row))
         y, stack = checkpoints.state_at(plan, inputs, tape, carry.stack, carry.next_row)
         taped, counts = row, carry.counts.before(plan, row)
         row = shared(select(row.live & last_used.reaches(counts), row, _void_row(problem, row)))
@@ -97,9 +95,8 @@ def adjoint_sweep(
         as_taped = at._replace(row=taped._replace(kind=row.kind))
         audited = audit.after_adjoint(carry.audit, as_taped, back.error, (bar.lam, lam), p_bar)
         found = sources.record(carry.internals, counts.saved, at, bar.end.y, back, times.t)
-        next_row = unless(postponed, carry.next_row - 1, instead=carry.next_row)
         rest = stack, factors_after(step, carry.factors), leaks, found, audited
-        return _Carry(next_row, lam, times, p_bar, counts, *rest), postponed
+        return _Carry(carry.next_row - 1, lam, times, p_bar, counts, *rest)
 
     length, varied = longest(tape.length), inputs.model.varied(wanted.parameters)
     first = _Carry(
@@ -114,7 +111,7 @@ def adjoint_sweep(
         internals=sources.start(inputs),
         audit=audit.start(inputs, varied, tape.length),
     )
-    last = plan.loop.without_iterations().run(
+    last = plan.loop.run(
         "adjoint",
         retreat,
         first,
@@ -167,7 +164,7 @@ def _tested_for_leaks(
         return select(row.lands, leaks_at_end(model, step, 1, end), later)
 
     here = leaks_at_end(model, step, 0, step.stages.y)
-    record = with_leaks(correction.laws, row.record, here | if_any(row.lands, at_end, later))
+    record = with_leaks(correction.laws, row.record, here | branch(row.lands, at_end, later))
     return row._replace(record=record), select(row.moves, here, later)
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from .._core.vector import zeros_like
-from .._lowering.control_flow import Postponed
 from .._lowering.members import anyone
 from .._stepping.attempt import attempt
 from .._stepping.operands import Counters, Inputs, Outputs, with_shifts
@@ -31,14 +30,14 @@ def forward_sweep(problem: Problem, record: bool) -> Solved:
     """Solve. With `record`, also keep the tape that the adjoint sweep needs."""
     plan, inputs, _ = problem = problem.plan.constraints.start(problem)
 
-    def advance(carry: _Carry) -> tuple[_Carry, Postponed]:
+    def advance(carry: _Carry) -> _Carry:
         state, buffers, recording = carry
         shifts = None if recording is None else recording.shifts
         done = attempt(problem, state, with_shifts(buffers.saved, shifts))
         buffers, shifts = buffers.written(problem, done)
         if recording is not None:
             recording = taping.record(plan, recording._replace(shifts=shifts), state.y, done.row)
-        return _Carry(done.after, buffers, recording), done.postponed
+        return _Carry(done.after, buffers, recording)
 
     empty = taping.start(problem) if record else None
     first = _Carry(first_state(problem), Buffers.start(plan, inputs), empty)
@@ -55,7 +54,7 @@ def forward_sweep(problem: Problem, record: bool) -> Solved:
 def run_attempts(
     label: str,
     problem: Problem,
-    advance: Callable[[Carry], tuple[Carry, Postponed]],
+    advance: Callable[[Carry], Carry],
     first: Carry,
     rewound: Callable[[Carry], Carry],
 ) -> Carry:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._core.vector import Scalar, Vector, select
-from .._lowering.control_flow import Postponed
 from .._stepping.attempt import finish
 from .._stepping.derivatives import Changes, take_with_tangents, tangent_step
 from .._stepping.operands import Counters, Direction, Outputs
@@ -47,7 +46,7 @@ def tangent_sweep(
     direction = plan.constraints.push_start(given, problem, direction)
     inputs, p_dot = problem.inputs, direction.parameters
 
-    def advance(carry: _Carry) -> tuple[_Carry, Postponed]:
+    def advance(carry: _Carry) -> _Carry:
         state, delta, t_dot, slope_dot = carry[:4]
         stop = choose_stop(problem, state)
         changes = Changes(delta, t_dot, push_length(plan, state, stop, direction, t_dot), p_dot)
@@ -64,7 +63,7 @@ def tangent_sweep(
 
         last_dot = None if slope_dot is None else stages_dot.slopes[plan.schedule.last_stage or 0]
         new = select(done.row.moves, (dot.result.y, dot.result.t, last_dot), carry[1:4])
-        return _Carry(done.after, *new, *buffers, internals, audited), done.postponed
+        return _Carry(done.after, *new, *buffers, internals, audited)
 
     first = _first_carry(problem, direction, audit, sources, keeps_values)
 

@@ -1,7 +1,7 @@
 """Everything that leans on the habits of XLA. None of it changes a result beyond roundoff.
 
-Inside `tuning.untuned()`, all of it but the allocation and the branching is off. After a JAX
-upgrade, run the benchmark to see that it still pays.
+`tuning.tuned_for` says for whom a program is traced. The rewrites and barriers are a CPU's, and the
+last two files a GPU's. After a JAX upgrade, run the benchmark to see that it all still pays.
 
 | file | job |
 |---|---|
@@ -11,10 +11,11 @@ upgrade, run the benchmark to see that it still pays.
 | `powers.py` | takes a constant power such as `r ** -1.5` by products and a root |
 | `trigonometry.py` | computes each sine once, and many float64 ones by a series that vectorizes |
 | `branching.py` | gives all members of a `vmap` one flag, so that a rare branch stays rare |
-| `speculation.py` | the modes of a GPU |
 | `packing.py` | loop scalars travel in two arrays, because each carried value compiles a kernel |
 | `allocation.py` | leaves the tape unzeroed, where jaxlib allows it |
 | `tuning.py` | that switch, and the sizes at which one form is the faster |
+| `launches.py` | merges reductions and scalars, so that a GPU launches fewer kernels |
+| `fields.py` | keeps the fields of a stacked state apart, for the same reason |
 
 Do not force a loop into one kernel with the `xla_cpu_small_call` attribute: XLA then aborts the
 process on some programs. These gain nothing measurable, or lose: expanding larger products or

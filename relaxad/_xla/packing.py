@@ -1,11 +1,12 @@
 """XLA compiles one kernel for each value that a loop carries, so scalars travel together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .tuning import is_tuned
@@ -57,3 +58,28 @@ def packing_for(tree: Any) -> tuple[Callable, Callable]:
     """`packing_of` the whole tree if its arrays have one shape, and else of nothing."""
     is_uniform = len({leaf.shape for leaf in jax.tree.leaves(tree)}) == 1
     return packing_of(tree, lambda x: x if is_uniform else ())
+
+
+def packing_in_one(types: Sequence[Any], members: int) -> tuple[Callable, Callable]:
+    """The functions that pack the scalars of a list into one array, whatever their dtypes."""
+    exact = bool, np.int32, np.float32, np.float64
+    chosen = [i for i, x in enumerate(types) if 0 < x.size <= members and x.dtype in exact]
+    carrier = np.float64 if any(types[i].dtype == np.float64 for i in chosen) else np.int32
+
+    def recast(x: Array, dtype: Any) -> Array:
+        as_bits = carrier is np.int32 and np.float32 in (x.dtype, dtype)
+        return jax.lax.bitcast_convert_type(x, dtype) if as_bits else x.astype(dtype)
+
+    def pack(values: Sequence[Any]) -> tuple[list[Any], Array | None]:
+        parts = [recast(jnp.asarray(values[i], types[i].dtype).ravel(), carrier) for i in chosen]
+        others = [None if i in chosen else x for i, x in enumerate(values)]
+        return others, jax.lax.concatenate(parts, 0) if parts else None
+
+    def unpack(packed: tuple[list[Any], Any]) -> list[Any]:
+        values, start = list(packed[0]), 0
+        for i in chosen:
+            part = jax.lax.slice(packed[1], [start], [start := start + types[i].size])
+            values[i] = recast(part, types[i].dtype).reshape(types[i].shape)
+        return values
+
+    return pack, unpack

@@ -3,20 +3,26 @@
 import contextlib
 import functools
 from collections.abc import Callable
+from typing import Literal
 
 import jax
 
-_tuned = jax.make_user_context(True)
+_compiler = jax.make_user_context("cpu")
 """It belongs to one thread, and is in the key of each of JAX's caches."""
 
 
+def tuned_for(compiler: Literal["cpu", "gpu", "native"]) -> contextlib.AbstractContextManager:
+    """Trace for XLA on a CPU, which is the default, or on a GPU. Native code takes no tuning."""
+    return _compiler(compiler)
+
+
 def is_tuned() -> bool:
-    return _tuned.value
+    """Whether to trace for XLA on a CPU."""
+    return _compiler.value == "cpu"
 
 
-def untuned() -> contextlib.AbstractContextManager:
-    """Trace the plainest program, which is the one that the native back end compiles."""
-    return _tuned(False)
+def is_for_xla() -> bool:
+    return _compiler.value != "native"
 
 
 def _if_known(choice: Callable[..., bool]) -> Callable[..., bool]:
@@ -37,7 +43,7 @@ def is_large(entries: int) -> bool:
 
 @_if_known
 def skips_zeroing(num_bytes: int) -> bool:
-    return num_bytes >= 2**18 or not is_tuned()
+    return num_bytes >= 2**18 or not is_for_xla()
 
 
 def unrolls_reduction(entries: int) -> bool:

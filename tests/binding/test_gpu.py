@@ -4,7 +4,11 @@ With `--device gpu` the kernels run on a GPU. Otherwise their text runs on the h
 """
 
 import functools
+import os
 import re
+import shutil
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -112,20 +116,103 @@ def test_hessians(name, gpu, cpu):
     assert_agree(gpu, cpu, each, np.column_stack([STARTS, WEIGHTS]))
 
 
-@pytest.mark.exhaustive
-def test_members_whose_arrays_lie_in_scratch_memory(gpu, cpu):
-    """The stages take a sparse LU."""
+CELLS = 96
+EDGES = np.random.default_rng(0).integers(0, CELLS, (2, 200))
+LAYERS = [np.random.default_rng(n).normal(size=(n, m)) / 8 for n, m in [(40, CELLS), (CELLS, 40)]]
+
+
+def advection(t, u, k):
+    left, right = jnp.roll(u, 1), jnp.roll(u, -1)
+    return k * (left - right) * (left + u + right)
+
+
+def diffusion(t, u, k):
+    return 30 * k * jnp.diff(jnp.pad(u, 1), 2) + jnp.tanh(u)
+
+
+def on_a_graph(t, u, k):
+    flows = k * jnp.sin(u[EDGES[0]] - u[EDGES[1]])
+    return jnp.zeros_like(u).at[EDGES[0]].add(-flows).at[EDGES[1]].add(flows)
+
+
+def spectral(t, u, k):
+    return jnp.fft.irfft(1j * k * np.linspace(0, 2, CELLS // 2 + 1) * jnp.fft.rfft(u * u))
+
+
+def network(t, u, k):
+    return LAYERS[1].astype(u.dtype) @ jnp.tanh(k * LAYERS[0].astype(u.dtype) @ u)
+
+
+ADAPTIVE = {"dt": None, "rtol": 1e-5, "method": "BS3", "saveat": [0.1, 0.3], "max_steps": 200}
+LARGE = {
+    "stencil": (advection, {"entropy": lambda u, _: jnp.sum(jnp.cosh(u)), "checkpoints": 2}),
+    "graph": (on_a_graph, {"entropy": relaxad.SquaredNorm(), "relaxation": "projection"}),
+    "fft": (spectral, {}),
+    "network": (network, ADAPTIVE | {"rtol": 1e-3, "dtype": "float32"}),
+    "sparse stages": (diffusion, {"method": "DIRK3"}),
+    "dense stages": (diffusion, {"method": "DIRK3", "cells": 24}),
+    "events": (
+        advection,
+        ADAPTIVE | {"event": relaxad.Event(lambda t, u, _: u.max() - 2 * t - 0.5)},
+    ),
+}
+
+
+def gradient_of_large(name):
+    f, options = LARGE[name]
+    options = {"t1": 0.5, "dt": 0.125, "method": "RK2", "backend": "native"} | options
+    cells, dtype = options.pop("cells", CELLS), options.pop("dtype", "float64")
 
     def loss(u, rate):
-        def f(t, u, k):
-            return k * jnp.diff(jnp.pad(u, 1), 2) + jnp.tanh(u)
+        return jnp.sum(relaxad.solve(f, u, args=rate, **options).y1 ** 3)
 
-        given = {"t1": 1.0, "dt": 0.25, "method": "DIRK3", "backend": "native"}
-        return jnp.sum(relaxad.solve(f, u, args=rate, **given).y1 ** 2)
+    starts = np.sin(np.outer(WEIGHTS[:3], np.linspace(0, 3, cells))).astype(dtype)
+    return jax.grad(lambda x: jax.vmap(loss, (0, None))(*x).sum()), (starts, np.array(0.7, dtype))
 
-    starts = np.sin(np.outer(WEIGHTS, np.linspace(0, 3, 100)))
-    gradient = jax.grad(lambda x: jax.vmap(loss, (0, None))(*x).sum())
-    assert_agree(gpu, cpu, gradient, (starts, 30.0))
+
+@pytest.mark.parametrize("name", [x if x == "fft" else exhaustive(x) for x in LARGE])
+def test_a_block_for_each_member(name, gpu, cpu):
+    gradient, x = gradient_of_large(name)
+    run, text = gpu.compile(gradient, x)
+    assert gpu.platform == "cpu" or ".shared" in text
+    for pair in zip(found := run(), cpu(gradient, x), strict=True):
+        assert_close(*pair, tolerance_of(LARGE[name][1]))
+    np.testing.assert_array_equal(flat(run()), flat(found))
+
+
+@pytest.mark.exhaustive
+def test_a_thread_for_each_member_with_arrays_in_scratch_memory(gpu, cpu, monkeypatch):
+    monkeypatch.setattr(cuda, "CROWD", 1)
+    assert_agree(gpu, cpu, *gradient_of_large("sparse stages"))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("tool", ["racecheck", "memcheck"])
+def test_nvidias_sanitizer_finds_nothing(tool, gpu):
+    if gpu.platform == "cpu":
+        pytest.skip("It needs a GPU. On the host, `host_blocks.py` watches every block.")
+    if not shutil.which("compute-sanitizer"):
+        pytest.skip("`compute-sanitizer`, from the CUDA toolkit, is not on the PATH.")
+    sanitizer = "compute-sanitizer", "--tool", tool, "--error-exitcode", "1"
+    tests = __file__, "--device", "gpu", "-n", "0", "-k", "a_block_for and (stencil or graph)"
+    own = os.environ | {"XLA_PYTHON_CLIENT_ALLOCATOR": "platform"}  # Each buffer gets its bounds.
+    only_ours = "--kernel-name", "kne=sweep"
+    subprocess.run(
+        [*sanitizer, *only_ours, sys.executable, "-m", "pytest", *tests], check=True, env=own
+    )
+
+
+@pytest.mark.exhaustive
+def test_sparse_stages_on_xla(gpu, cpu):
+    def gradient(backend):
+        def loss(x):
+            given = {"t1": 0.5, "dt": 0.125, "method": "DIRK3", "backend": backend}
+            return relaxad.solve(diffusion, x[0], args=x[1], **given).y1[9]
+
+        return jax.grad(loss)
+
+    x = np.sin(np.linspace(0, 3, 700)), 0.7
+    assert_close(gpu(gradient("xla"), x), cpu(gradient("native"), x), 1e-9)
 
 
 @pytest.mark.parametrize("members", [523, exhaustive(1), exhaustive(70_001)])

@@ -1,8 +1,8 @@
-"""The program lowered for CUDA: how seldom it waits for the host, and its results on a CPU."""
+"""The program that XLA gets for a GPU: what it leaves out or merges, and its results on a CPU."""
 
 import functools
 import json
-from typing import NamedTuple
+import re
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,19 @@ from helpers import (
     Y0,
     assert_close,
     assert_matches_oracle,
-    energy,
     exhaustive,
     inputs_of,
     solver_of,
     swing,
     value_and_jacobians,
 )
-from jax.extend.mlir import ir
+from native.test_native_rules import assert_same, random_program, sample
 from relaxation.test_projection import PENDULUM, TOP
 from test_reference import CASES
 
 import relaxad
-from relaxad._stepping import attempt
-from relaxad._xla.speculation import Mode, mode
+from relaxad._xla import allocation, fields
+from relaxad._xla.launches import in_few_kernels
 
 
 def as_for_cuda(function, *inputs):
@@ -35,92 +34,95 @@ def as_for_cuda(function, *inputs):
     return jax.jit(export(*inputs).call)
 
 
-class Work(NamedTuple):
-    """Of one pass through a region. A loop of unknown length counts as a test, and for no more."""
-
-    calls: int = 0
-    tests: int = 0
-
-
-def loops_of(function, *inputs):
-    """For each loop that ends on a computed value, the work of one pass, with its own test."""
-    module = jax.jit(function).trace(*inputs).lower(lowering_platforms=("cuda",)).compiler_ir()
-    functions, loops = {ir.StringAttr(x.sym_name).value: x for x in module.body}, []
-
-    def length(loop):
-        """A `scan` counts up to a constant."""
-        test = list(loop.regions[0].blocks[0])[:-1]
-        if [x.operation.name for x in test] != ["stablehlo.constant", "stablehlo.compare"]:
-            return None
-        counts_up = "LT" in str(test[1].attributes["comparison_direction"])
-        return ir.DenseIntElementsAttr(test[0].attributes["value"])[0] if counts_up else None
-
-    def work_in(region):
-        return Work(*np.sum([Work(), *map(work_of, region.blocks[0])], axis=0))
-
-    def work_of(operation):
-        name = operation.operation.name
-        if name == "func.call":
-            return work_in(functions[operation.attributes["callee"].value].regions[0])
-        if name == "stablehlo.while":
-            body, count = work_in(operation.regions[1]), length(operation)
-            if count is not None:
-                return Work(count * body.calls, count * body.tests)
-            loops.append(Work(body.calls, body.tests + 1))
-        is_test = name in ("stablehlo.while", "stablehlo.case", "stablehlo.if")
-        return Work(name == "stablehlo.tan", is_test)
-
-    work_in(functions["main"].regions[0])
-    return loops
+def waves(t, w, gravity):
+    """Three stacked fields, which share a cubic energy."""
+    h, u, v = w
+    slope = lambda x, axis: jnp.roll(x, -1, axis) - jnp.roll(x, 1, axis)  # noqa: E731
+    spin, head = slope(v, 0) - slope(u, 1), (u * u + v * v) / 2 + gravity * h
+    mass = -slope(h * u, 0) - slope(h * v, 1)
+    return jnp.stack([mass, spin * v - slope(head, 0), -spin * u - slope(head, 1)])
 
 
-def marked(t, y, gravity):
-    """One tangent for each call, and one more for each call of a derivative."""
-    return jnp.stack([-gravity * jnp.sin(y[1]), y[0]]) * jnp.tan(jax.lax.stop_gradient(t) + 1)
+def wave_energy(w, gravity):
+    return jnp.mean(w[0] * (w[1] ** 2 + w[2] ** 2) + gravity * w[0] ** 2) / 2
 
 
-def steps_per_test(transform, **options):
-    """In each loop over steps, in the order in which they are tried."""
-
-    def loss(x):
-        # The test of a `Conserved` law at nearby parameters would add calls.
-        gravity = 1.0 if "Conserved" in str(options) else x[2]
-        given = {"f": marked, "method": "RK2", "saveat": [1.0], "throw": False, "relaxation": None}
-        given |= options
-        return swing(x[:2], gravity, **given).ys.sum()
-
-    derivative = {
-        "solve": loss,
-        "tangent": lambda x: jax.jvp(loss, (x,), (x,)),
-        "adjoint": jax.grad(loss),
-    }[transform]
-    loops = loops_of(derivative, np.array([*Y0, 1.0]))
-    # The forward sweep comes first. The adjoint calls `f` for each of two stages, and for its pull.
-    sweeps, calls = [loop for loop in loops if loop.calls], 4 if transform == "adjoint" else 2
-    before = 0 if transform == "solve" else len(steps_per_test("solve", **options))
-    return [loop.calls / calls / loop.tests for loop in sweeps[before:]]
+def wave_loss(w0, gravity, **options):
+    given = {"t1": 0.3, "dt": 0.1, "entropy": wave_energy, "method": "RK2", "throw": False}
+    return jnp.sum(relaxad.solve(waves, w0, args=gravity, **given | options).y1 ** 3)
 
 
-@pytest.mark.parametrize("transform", ["solve", "tangent", "adjoint"])
-@pytest.mark.parametrize(
-    ("options", "modes_without_tests"),
-    [
-        ({"entropy": relaxad.Conserved(energy)}, 2),
-        ({"entropy": [relaxad.Conserved(energy), lambda y, _: y @ y]}, 1),
-        exhaustive({}, 2),
-        exhaustive({"relaxation": "projection"}, 1),
-        exhaustive({"entropy": relaxad.SquaredNorm()}, 1),
-        exhaustive({"entropy": None}, 1),
-    ],
-    ids=["rrk", "two laws", "plain entropy", "projection", "closed form", "no law"],
-)
-def test_usual_path_has_at_most_one_test_in_eight_steps(transform, options, modes_without_tests):
-    usual = steps_per_test(transform, **options)[:modes_without_tests]
-    assert usual == [12] * modes_without_tests
+def ripples(side):
+    x, y = np.meshgrid(*[2 * np.pi * np.arange(side) / side] * 2)
+    return np.stack([1 + 0.2 * np.sin(x + y), 0.1 * np.sin(x), 0.1 * np.cos(y)])
 
 
-def test_the_count_sees_the_tests_of_a_careful_step():
-    assert max(steps_per_test("solve", root_finder="bisection")) < 1
+def lowered(function, *inputs, platform="cuda"):
+    return jax.jit(function).trace(*inputs).lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_a_gpu_gets_none_of_the_rewrites_for_a_cpu():
+    def f(t, y, matrix):
+        return jnp.sin(matrix @ y) * (1 + y @ y) ** -1.5
+
+    def final(y0):
+        given = {"t1": 1.0, "dt": 0.1, "args": np.eye(2), "backend": "xla", "throw": False}
+        return relaxad.solve(f, y0, **given, method="RK2").y1
+
+    marks = "optimization_barrier", "stablehlo.dot_general", "stablehlo.power"
+    found = [[x in lowered(final, Y0, platform=own) for x in marks] for own in ("cpu", "cuda")]
+    assert found == [[True, False, False], [False, True, True]]
+
+
+def test_totals_are_merged_and_fields_stay_apart():
+    def step(w):
+        after = w + 0.1 * waves(0, w, 1.0)
+        scale = jnp.sum(after**2) / jnp.sum(w**2) * jnp.abs(after).max() * jnp.isfinite(w).all()
+        return scale * after
+
+    def steps(w):
+        return jax.lax.while_loop(lambda x: x[0] < 3, lambda x: (x[0] + 1, step(x[1])), (0, w))[1]
+
+    merged, w0 = functools.partial(in_few_kernels, steps, members=1), ripples(64)
+    body = re.search(r"stablehlo.while.*?\n    \}\n", lowered(merged, w0), re.S)[0]
+    assert body.count("stablehlo.reduce") == 1
+    assert not re.search(r"stablehlo\.(add|multiply) .*3x64x64", body)
+    assert_close(jax.jit(merged)(w0), jax.jit(steps)(w0), 1e-13)
+
+
+@pytest.mark.parametrize("seed", [0, *map(exhaustive, range(1, 8))])
+def test_random_programs_keep_their_results(seed, monkeypatch):
+    monkeypatch.setattr(fields, "FEWEST_ENTRIES", 1)
+    shape, dtype = (2, 9) if seed % 2 else (3, 4), ["float64", "float32"][seed // 2 % 2]
+    inner = random_program(seed, (9, *shape))
+
+    def program(given):
+        x, y = inner(*given)
+        stack = jnp.stack(list(x[0] - y[1]))
+        total = jax.lax.cond(x.max() > 1, lambda: (stack * y[2]).max(), lambda: -stack.max())
+        return x, y, stack[None] * total, (y > 0).any(), (x > -9).all()
+
+    given = np.int32(2), *(sample((9, *shape), dtype, 2 * seed + k, special=0) for k in (0, 1))
+    found = jax.jit(functools.partial(in_few_kernels, program, members=1))(given)
+    for pair in zip(found, jax.jit(program)(given), strict=True):
+        assert_same(*pair, str(seed), ulps=0, signed_zeros=False)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-11), ("float32", 1e-3)])
+def test_derivatives_of_stacked_fields(dtype, tolerance, monkeypatch):
+    monkeypatch.setattr(allocation, "skips_zeroing", lambda _: False)  # Only a GPU can do that.
+
+    def derivatives(*inputs):
+        return jax.grad(wave_loss, (0, 1))(*inputs), jax.jvp(wave_loss, inputs, inputs)
+
+    inputs = ripples(64).astype(dtype), np.array(1.1, dtype)
+    pairs = (
+        jax.tree.leaves(x(*inputs))
+        for x in (as_for_cuda(derivatives, *inputs), jax.jit(derivatives))
+    )
+    for pair in zip(*pairs, strict=True):
+        assert_close(*pair, tolerance)
 
 
 @functools.cache
@@ -160,32 +162,9 @@ def test_projected_case(case):
     assert_matches_oracle(compiled(case), oracle.complete(case), 1e-10)
 
 
-@pytest.mark.parametrize("relaxation", ["rrk", exhaustive("projection")], ids=["rrk", "projection"])
-def test_usual_steps_never_reach_the_careful_path(relaxation, monkeypatch):
-    def final(y0, dt):
-        given = {"t1": 40 * dt, "dt": dt, "max_steps": 50, "relaxation": relaxation}
-        return swing(y0, method="RK2", **given, throw=False).y1
-
-    wanted = jax.jit(final)
-    steps = [0.1, 1e-5] if relaxation == "rrk" else [0.1]
-    expected = [wanted(Y0, dt) for dt in steps]
-
-    def spoiled(*arguments):
-        tried = correct(*arguments)
-        doubled = tried._replace(corrected=tried.corrected._replace(y=2.0 * tried.corrected.y))
-        return doubled if mode.value is Mode.BRANCHING else tried
-
-    correct = attempt._correct
-    monkeypatch.setattr(attempt, "_correct", spoiled)
-    found = as_for_cuda(final, Y0, 0.1)
-    assert_close([found(Y0, dt) for dt in steps], expected, 1e-10)
-    assert not np.allclose(found(Y0, 0.6), wanted(Y0, 0.6))
-    jax.clear_caches()
-
-
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("options", [{}, {"relaxation": "projection", "checkpoints": 7}])
-def test_members_that_are_postponed_at_different_steps_or_fail(options):
+def test_members_that_take_the_careful_path_at_different_steps_or_fail(options):
     def one(y0, gravity, t1):
         given = {"t1": t1, "saveat": t1 * jnp.array([0, 0.3, 0.3 + 1e-7, 0.9]), "max_steps": 90}
         sol = swing(y0, gravity, method="RK2", throw=False, **given | options)

@@ -1,14 +1,19 @@
-"""An NVIDIA GPU as a target: one kernel for a program, and one thread for each member.
+"""An NVIDIA GPU as a target: one kernel for a program, and a thread or a block for each member.
 
 | files | job |
 |---|---|
 | `target` | its limits and memory, sums over members, and the way in |
-| `entry` | the kernel, which hands each thread its part of XLA's buffers |
+| `entry` | the kernel, which hands each member its part of XLA's buffers |
+| `block` | a block's threads as one team: shared loops, sums and scatters |
+| `deal` | which thread takes which iteration |
+| `barriers` | where threads wait for each other |
+| `shared_memory` | which arrays lie there |
+| `intrinsics` | shuffles, atomics and the numbers of threads |
 | `ptx` | from LLVM's text to the driver's, with the mathematics of libdevice |
 
-Threads never share a byte that is written, and never wait for each other. So there is no race, and
-the same text gives the same result on the host, where the tests run it one thread after another.
+With a thread for each member, threads share no byte that is written, and never wait. In each
+buffer, and in scratch memory, the members are the fastest axis, so that neighbouring threads touch
+neighbouring addresses. With a block for each, they are the slowest axis, for the same reason.
 
-In each buffer, and in scratch memory, the members are the fastest axis. Neighbouring threads then
-touch neighbouring addresses, and a result such as the tape is written where it stays.
+Either way a result such as the tape is written where it stays, and no sum depends on timing.
 """

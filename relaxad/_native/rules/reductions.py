@@ -23,7 +23,7 @@ PRODUCTS_PER_ENTRY = 4
 """A product is unrolled up to this many times the entries that another operation is."""
 
 
-def _identity(name: str, dtype: np.dtype) -> Any:
+def identity_of(name: str, dtype: np.dtype) -> Any:
     if name in ("add", "or", "xor", "mul"):
         return int(name == "mul")
     if name == "and":
@@ -40,7 +40,7 @@ def _others(x: Array, axes: Sequence[int]) -> list[int]:
 
 
 def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
-    combine, start = scalar_function(name, x), constant(_identity(name, x.dtype), x.dtype)
+    combine, start = scalar_function(name, x), constant(identity_of(name, x.dtype), x.dtype)
     if not x.size:
         return Array.full(out.shape, start)
     if x.size == math.prod(out.shape):

@@ -32,7 +32,7 @@ from ..._core.vector import (
     total,
     zeros_like,
 )
-from ..._lowering.control_flow import after_fallback
+from ..._lowering.control_flow import branch
 from ..._methods.stages import Stages, Step
 from ..correction import Record
 from ..leaks import Leak
@@ -114,7 +114,7 @@ def partials(
     def plus_quadrature(term: Tree, varied: Varied, more: Callable[[], Tree]) -> Tree:
         if quadratic or not model.read_by_laws(varied):
             return term
-        return after_fallback(ill_conditioned, lambda: sum_of(term, more()), term)
+        return branch(ill_conditioned, lambda: sum_of(term, more()), term)
 
     def push(deltas: list[Vector], p_dot: Varied) -> Scalar:
         varied = model.varied(p_dot)
@@ -134,9 +134,7 @@ def partials(
     else:
         dr_dy = new_gradient - model.gradient(y)
         lost = functools.partial(_lost_digits, *jax.lax.stop_gradient((model, y, move, dr_dy)))
-        dr_dy += after_fallback(
-            ill_conditioned, lambda: masked(ill_conditioned, lost()), zeros_like(dr_dy)
-        )
+        dr_dy += branch(ill_conditioned, lambda: masked(ill_conditioned, lost()), zeros_like(dr_dy))
     return Partials(dr_dgamma, dr_dy, slopes, push, pull)
 
 

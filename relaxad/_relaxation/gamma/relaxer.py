@@ -48,8 +48,7 @@ class Relaxer(Correction):
         lands: Flag,
         differentiable: bool,
     ) -> Corrected:
-        found = find_gamma(self.search, model, step, warm, active, lands)
-        root, missing, status, warm, unfinished = found
+        root, missing, status, warm = find_gamma(self.search, model, step, warm, active, lands)
         record = Record(root.gamma, root.found, root.ill_conditioned)
         if not self.frozen:
             record = tested(self.laws, model, step, record, self.replay(model, step, record))
@@ -59,7 +58,7 @@ class Relaxer(Correction):
             record = record._replace(gamma=gamma)
         bend = jnp.where(root.found, root.bend, 0) if self.may_inflect else None
         y = self.replay(model, step, record)
-        return Corrected(y, record, missing, root.iterations, status, bend, warm, unfinished)
+        return Corrected(y, record, missing, root.iterations, status, bend, warm)
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
         return step.stages.y + record.gamma * step.d

@@ -8,9 +8,6 @@ import jax.numpy as jnp
 from ..._core.vector import Count, Flag, Scalar, Tree
 from ..._lowering.control_flow import iterate
 
-USUAL_ITERATIONS = 3
-"""They suffice for a `γ` within about a hundredth of one."""
-
 
 class Root(NamedTuple):
     gamma: Scalar
@@ -34,4 +31,4 @@ def is_within(bounds: tuple[float, float], gamma: Scalar) -> Flag:
 
 
 def while_pending(body: Callable[[Any], Any], start: Tree) -> Tree:
-    return iterate(lambda state: state.pending, body, start, USUAL_ITERATIONS)
+    return iterate(lambda state: state.pending, body, start)

@@ -33,10 +33,10 @@ def safe_root(
     active: Flag,
     order: int,
     bisect: bool,
-) -> tuple[Root, Flag]:
+) -> Root:
     """Newton's method kept inside a bracket, or plain bisection, on the most accurate `q`.
 
-    The `guess` is one, or a root that only needs more digits. Also returns who is still searching.
+    The `guess` is one, or a root that only needs more digits.
     """
 
     def iterate(state: _Safe) -> _Safe:
@@ -92,5 +92,4 @@ def safe_root(
 
     blank = no_root(line.e)._replace(gamma=guess)
     start = _Safe(blank, active, guess, guess, blank.found, blank.found)
-    end = while_pending(iterate, start)
-    return end.root, end.pending
+    return while_pending(iterate, start).root

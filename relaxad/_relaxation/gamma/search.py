@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..._core import roundoff
 from ..._core.model import Model
 from ..._core.vector import Count, Flag, Scalar, Vector, select, total
-from ..._lowering.control_flow import fall_back, tries_fast_path
+from ..._lowering.control_flow import fall_back
 from ..._lowering.values import shared
 from ..._methods.stages import Stages, Step
 from ..._results import Status, first_failure
@@ -45,7 +45,6 @@ class Found(NamedTuple):
     """Whether the step lacks a root that it needs."""
     status: Count
     warm: WarmStart | None
-    unfinished: Flag | None
 
 
 def find_gamma(
@@ -58,7 +57,7 @@ def find_gamma(
 ) -> Found:
     """Find `γ` for the `active` members."""
     stages, y, d = step.stages, step.stages.y, step.d
-    gradient, unfinished = model.gradient(y), None
+    gradient = model.gradient(y)
     if warm is None:
         start = shared(model.entropy(y))
         size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
@@ -73,7 +72,7 @@ def find_gamma(
         line = jax.lax.stop_gradient(Line(model, y, d, e, start, gradient, size, strictness, terms))
         # The length of a step that lands has nothing to do with the last one's.
         warm = warm._replace(guess=jnp.where(lands, 1, warm.guess))
-        root, warm, unfinished = _iterate(search, line, stages, warm, active & finite)
+        root, warm = _iterate(search, line, stages, warm, active & finite)
         refused = ~root.found & ~root.needless & (not search.skip_without_root)
         finite &= refused | jnp.isfinite(warm.entropy)
 
@@ -91,42 +90,41 @@ def find_gamma(
     )
     gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
     gamma, status = shared((gamma, status))
-    return Found(root._replace(gamma=gamma), missing, status, warm, unfinished)
+    return Found(root._replace(gamma=gamma), missing, status, warm)
 
 
 def _iterate(
     search: Search, line: Line, stages: Stages, warm: WarmStart, active: Flag
-) -> tuple[Root, WarmStart, Flag | None]:
-    """Try the quick search, and then the safe one. Also returns whose search is unfinished."""
-    if search.bisect or not tries_fast_path():
-        root, end, pending = _safely(search, line, stages, jnp.ones_like(line.e), active)
-        return root, WarmStart.of(end), pending
+) -> tuple[Root, WarmStart]:
+    """Try the quick search, and then the safe one."""
+    if search.bisect:
+        root, end = _safely(search, line, stages, jnp.ones_like(line.e), active)
+        return root, WarmStart.of(end)
 
     quick, warm, rough = quick_root(line, warm.guess, warm.excess, search.bounds, active)
     remaining = active & ~quick.found
 
     def the_rest() -> tuple[Root, WarmStart]:
         guess = jnp.where(rough, quick.gamma, 1)
-        safe, end, _ = _safely(search, line, stages, guess, remaining)
+        safe, end = _safely(search, line, stages, guess, remaining)
         safe = safe._replace(iterations=quick.iterations + safe.iterations)
         return select(remaining, (safe, WarmStart.of(end)), (quick, warm))
 
-    found, unfinished = fall_back(remaining, the_rest, (quick, warm))
-    return *found, unfinished
+    return fall_back(remaining, the_rest, (quick, warm))
 
 
 def _safely(
     search: Search, line: Line, stages: Stages, guess: Scalar, active: Flag
-) -> tuple[Root, Scalar, Flag]:
-    """The root, the entropy where the step ends, and who is still searching."""
+) -> tuple[Root, Scalar]:
+    """The root, and the entropy where the step ends."""
     exact = line
     if search.conserved:
         # In a tiny step, even the production that is roundoff of `f` would move the root.
         exact = line._replace(
             e=jax.lax.stop_gradient(production(line.model, stages, stages.values))
         )
-    root, pending = safe_root(exact, guess, search.bounds, active, search.order, search.bisect)
-    return *_checked(search, line, root), pending
+    root = safe_root(exact, guess, search.bounds, active, search.order, search.bisect)
+    return _checked(search, line, root)
 
 
 def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:

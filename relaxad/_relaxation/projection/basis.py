@@ -107,4 +107,4 @@ def orthogonalize(gradients: Vector, directions: Vector, squares: PerLaw) -> Bas
         return Basis(mix, gradients, directions, squares, distinct), waiting
 
     start = Basis(identity(squares), gradients, directions, squares, jnp.zeros_like(present))
-    return iterate(lambda state: state[1], eliminate, (start, present), len(squares))[0]
+    return iterate(lambda state: state[1], eliminate, (start, present))[0]

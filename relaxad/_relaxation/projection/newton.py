@@ -12,8 +12,6 @@ from .basis import Basis, reciprocal
 from .laws import LawFlags, PerLaw, combination
 from .residuals import ResidualEvaluator, Residuals
 
-USUAL_ITERATIONS = 3
-"""The iterations that mostly suffice after the first update."""
 MAX_ITERATIONS = 30
 SLOWEST_CONTRACTION = 0.25
 """Updates shrink by about the correction over the level set's radius. If they shrink more slowly
@@ -102,5 +100,4 @@ def converge(frame: Frame, state: Iterate, measure: Callable[[Vector], Residuals
         lambda state: state.pending,
         lambda state: update(frame, state, measure(frame.move(state.multipliers))),
         state,
-        USUAL_ITERATIONS,
     )

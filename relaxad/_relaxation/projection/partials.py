@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Model, Varied
 from ..._core.vector import Tree, Vector, select, sum_of
-from ..._lowering.control_flow import after_fallback
+from ..._lowering.control_flow import branch
 from ..._lowering.members import anyone
 from ..._lowering.values import shared
 from ..._methods.stages import Step
@@ -112,9 +112,7 @@ def parameter_change(model: Model, at: Linearized, varied: Varied) -> ParameterC
 
     def both(derivative: Callable[[Callable], Tree]) -> Tree:
         usual = derivative(from_values)
-        return after_fallback(
-            ill_conditioned, lambda: sum_of(usual, derivative(from_quadrature)), usual
-        )
+        return branch(ill_conditioned, lambda: sum_of(usual, derivative(from_quadrature)), usual)
 
     return ParameterChange(
         lambda p_dot: both(lambda change: jax.jvp(change, (varied,), (p_dot,))[1]),

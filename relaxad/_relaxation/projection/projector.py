@@ -53,7 +53,7 @@ class Projector(Correction):
         lands: Flag,
         differentiable: bool,
     ) -> Corrected:
-        found, finite, leaks, unfinished = find_projection(self.laws, model, step, active)
+        found, finite, leaks = find_projection(self.laws, model, step, active)
         move, multipliers = found.move, found.multipliers
         relaxed = (multipliers.weights > 0).any(axis=0)
         record = Record(jnp.ones_like(step.stages.h), relaxed, found.careful, _packed(multipliers))
@@ -71,8 +71,7 @@ class Projector(Correction):
             otherwise=Status.successful,
         )
         y = step.stages.y + move
-        corrected = Corrected(y, record, ~found.kept, found.iterations, shared(status))
-        return corrected._replace(unfinished=unfinished)
+        return Corrected(y, record, ~found.kept, found.iterations, shared(status))
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
         """What the careful path adds to the multipliers' shift is not on the tape."""

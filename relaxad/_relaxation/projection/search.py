@@ -50,11 +50,10 @@ def find_projection(
     step: Step,
     active: Flag,
     gain: PerLaw | None = None,
-) -> tuple[Found, Flag, Flag, Flag | None]:
+) -> tuple[Found, Flag, Flag]:
     """Project the `active` members, so that the laws change by `gain` or by what the step produces.
 
-    Also returns whether the laws are finite, whether `f` changes a conserved one, and whose search
-    is unfinished.
+    Also returns whether the laws are finite, and whether `f` changes a conserved one.
     """
     model, step, gain = jax.lax.stop_gradient((model, step, gain))
     spread, h = Spread.of(step), step.stages.h
@@ -87,8 +86,7 @@ def find_projection(
     found = Found(*_result(frame, quick, done), never, done, never, quick.iterations)
     remaining = active & ~done
     carefully = functools.partial(_carefully, frame, step, found, remaining)
-    result, unfinished = fall_back(remaining, carefully, found)
-    return result, finite, leaks, unfinished
+    return fall_back(remaining, carefully, found), finite, leaks
 
 
 def _result(frame: newton.Frame, end: newton.Iterate, usable: Flag) -> tuple[Vector, Multipliers]:

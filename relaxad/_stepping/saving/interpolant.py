@@ -25,7 +25,7 @@ from ..._core.vector import (
     with_value,
     zeros_like,
 )
-from ..._lowering.control_flow import if_any
+from ..._lowering.control_flow import branch
 from ..._methods.constraints import consistent
 from ..._methods.stages import Stages, Step
 from ..._methods.tableau import Schedule
@@ -114,7 +114,7 @@ def _rates(plan: Plan, model: Model, knots: Knots, leaks: Leaks | None) -> list[
     if leaks is None:
         return []
     zeros = [jnp.zeros_like(leaks, knots.start.y.dtype)] * len(knots.values)
-    return if_any(leaks, lambda: [jnp.where(leaks, x, 0) for x in rates()], zeros)
+    return branch(leaks, lambda: [jnp.where(leaks, x, 0) for x in rates()], zeros)
 
 
 class _OneLaw(NamedTuple):
