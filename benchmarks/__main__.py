@@ -12,7 +12,7 @@ import jax
 
 from relaxad.experiments._reproduce import STUDIES, reproduce
 
-from . import backends, derivative_control, equal_steps, figures, laws, processor, scaling
+from . import backends, derivative_control, equal_steps, figures, gpu, laws, processor, scaling
 from .races import contest
 from .races.catalogue import RACES
 from .workloads import WORKLOADS
@@ -52,6 +52,7 @@ PARTS = {
     "laws": lambda options, _: laws.report(options.quick),
     "paper": _paper,
 }
+ON_GPU = {"gpu": lambda options, rounds: gpu.report(options.quick, rounds, options.out)}
 
 
 def describe_machine(dtype):
@@ -68,7 +69,9 @@ def describe_machine(dtype):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument(
+        "--device", choices=["cpu", "gpu"], default="cpu", help="each has its own suite"
+    )
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--quick", action="store_true", help="short runs that only try the code")
     parser.add_argument("--only", choices=PARTS, nargs="+", help="parts to run; default all")
@@ -77,7 +80,8 @@ def main():
     parser.add_argument("--workloads", choices=WORKLOADS, nargs="+", default=list(WORKLOADS))
     parser.add_argument("--out", type=Path, default=Path("results"), help="default results")
     options = parser.parse_args()
-    parts = options.only or (PARTS if options.dtype == "float64" else ["equal-steps"])
+    usual = PARTS if options.dtype == "float64" else ["equal-steps"]
+    parts = options.only or (ON_GPU if options.device == "gpu" else usual)
     if options.dtype == "float32" and set(parts) != {"equal-steps"}:
         parser.error("Only `equal-steps` runs in float32. The others need float64 references.")
     # The contenders are checked against each other, which settles both of these.
@@ -85,7 +89,8 @@ def main():
         "ignore", "Complex dtype support in Diffrax|Tsit5 has a negative weight"
     )
     jax.config.update("jax_enable_x64", options.dtype == "float64")
-    jax.config.update("jax_platform_name", options.device)
+    if not (options.quick and options.device == "gpu"):  # That tries it on whatever there is.
+        jax.config.update("jax_platform_name", options.device)
     try:
         machine = describe_machine(options.dtype)
     except RuntimeError as error:
@@ -94,7 +99,9 @@ def main():
     sections = [machine]
     print(machine, flush=True)
     for part in parts:
-        sections.append(f"## {part}\n\n{PARTS[part](options, 3 if options.quick else 21)}")
+        sections.append(
+            f"## {part}\n\n{(PARTS | ON_GPU)[part](options, 3 if options.quick else 21)}"
+        )
         print(f"\n{sections[-1]}", flush=True)
         (options.out / "benchmark.md").write_text("\n\n".join(sections) + "\n")
 

@@ -68,9 +68,55 @@ def burgers(cells=4096, steps=500, **changes):
     return _of("burgers", problems.burgers(cells), steps, **changes)
 
 
-def network(members=64, steps=100):
-    """A 4-64-64-1 network added to a harmonic energy, so that a root always exists."""
-    mlp = eqx.nn.MLP(4, "scalar", 64, 2, activation=jnp.tanh, key=jax.random.key(0))
+def _square(side):
+    return jnp.meshgrid(*[2 * jnp.pi * jnp.arange(side) / side] * 2)
+
+
+def _shifted(field, cells, axis):
+    return jnp.roll(field, -cells, axis)
+
+
+def acoustics(side=256, steps=100):
+    """Sound on a staggered periodic grid. The parameters are its speeds in all cells."""
+    (x, y), width = _square(side), 2 * jnp.pi / side
+
+    def f(t, fields, speeds):
+        pressure, velocity = speeds * fields[0], fields[1:]
+        inflow = sum(_shifted(velocity[i], -1, i) - velocity[i] for i in range(2))
+        forces = (pressure - _shifted(pressure, 1, i) for i in range(2))
+        return jnp.stack([speeds * inflow, *forces]) / width
+
+    y0 = jnp.zeros((3, side, side)).at[0].set(jnp.exp(4 * (jnp.cos(x) + jnp.cos(y) - 2)))
+    law, speeds = relaxad.Conserved(relaxad.SquaredNorm()), 1 + jnp.sin(x + 2 * y) / 5
+    return Workload("sound", f, law, y0, speeds, 0.4 * width, steps)
+
+
+def shallow_water(side=256, steps=100):
+    """In the vector-invariant form, whose central differences keep the cubic energy."""
+    (x, y), width = _square(side), 2 * jnp.pi / side
+
+    def derivative(field, axis):
+        return (_shifted(field, 1, axis) - _shifted(field, -1, axis)) / (2 * width)
+
+    def f(t, fields, gravity):
+        depth, u, v = fields
+        vorticity = derivative(v, 0) - derivative(u, 1)
+        bernoulli = gravity * depth + (u**2 + v**2) / 2
+        divergence = derivative(depth * u, 0) + derivative(depth * v, 1)
+        forces = derivative(bernoulli, 0) - vorticity * v, derivative(bernoulli, 1) + vorticity * u
+        return -jnp.stack([divergence, *forces])
+
+    def energy(fields, gravity):
+        depth, u, v = fields
+        return jnp.mean(depth * (u**2 + v**2 + gravity * depth)) / 2
+
+    y0 = jnp.stack([1 + jnp.sin(x + y) / 5, jnp.sin(x) / 10, jnp.cos(y) / 10])
+    return Workload("shallow water", f, energy, y0, jnp.ones(()), 0.6 * width, steps)
+
+
+def network(members=64, width=64, steps=100):
+    """A network of two hidden layers, plus a harmonic energy, so that a root always exists."""
+    mlp = eqx.nn.MLP(4, "scalar", width, 2, activation=jnp.tanh, key=jax.random.key(0))
     weights, rest = eqx.partition(mlp, eqx.is_array)
 
     def energy(y, weights):

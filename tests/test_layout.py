@@ -1,8 +1,10 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import contextlib
 import re
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from helpers import Y0, assert_close, swing
 
 import relaxad
 from relaxad import problems
+from relaxad._binding import backends
 from relaxad._xla.tuning import tuned_for
 
 PACKAGE = Path(relaxad.__file__).parent
@@ -112,7 +115,7 @@ def test_tuning_for_xla_changes_no_result(loss):
         marks = re.findall("optimization_barrier|inlineable", lowered.as_text())
         return marks, lowered.compile()(x)
 
-    with tuned_for("native"):
+    with tuned_for("native"), mock.patch.object(backends, "tuned_for", contextlib.nullcontext):
         no_marks, wanted = run()
     marks, found = run()
     assert marks and not no_marks

@@ -152,7 +152,6 @@ def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: D
         solver = solver.without_native_code(can_reorder=not is_sharded)
     loop = dataclasses.replace(plan.loop, one_cpu=where.is_one_cpu)
     own = functools.partial(run, dataclasses.replace(plan, linear_solver=solver, loop=loop))
-    if not where.is_gpu:
-        return own(operands)
-    with tuned_for("gpu"):
-        return own(operands) if where.mesh else in_few_kernels(own, operands, operands[0].t0.size)
+    with tuned_for("gpu" if where.is_gpu else "cpu"):
+        is_merged = where.is_gpu and where.mesh is None
+        return in_few_kernels(own, operands, operands[0].t0.size) if is_merged else own(operands)

@@ -80,7 +80,7 @@ def _run(members: int, fields: Fields, program: Any, arguments: Sequence[Any]) -
         return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
 
     def as_it_is(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        own = [Var(x.aval) for x in equation.invars]
+        own: list[Any] = [Var(x.aval) for x in equation.invars]
         alone = Jaxpr([], own, equation.outvars, [equation.replace(invars=own)], set(), names)
         return jax.core.eval_jaxpr(alone, [], *operands)
 

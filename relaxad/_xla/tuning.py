@@ -7,18 +7,18 @@ from typing import Literal
 
 import jax
 
-_compiler = jax.make_user_context("cpu")
+_compiler = jax.make_user_context(None)
 """It belongs to one thread, and is in the key of each of JAX's caches."""
 
 
 def tuned_for(compiler: Literal["cpu", "gpu", "native"]) -> contextlib.AbstractContextManager:
-    """Trace for XLA on a CPU, which is the default, or on a GPU. Native code takes no tuning."""
+    """Trace for XLA on a CPU or a GPU, or for native code, which takes no tuning."""
     return _compiler(compiler)
 
 
 def is_tuned() -> bool:
-    """Whether to trace for XLA on a CPU."""
-    return _compiler.value == "cpu"
+    """Whether to trace for XLA on a CPU. Outside a sweep, JAX's default device decides."""
+    return _compiler.value == "cpu" if _compiler.value else jax.default_backend() != "gpu"
 
 
 def is_for_xla() -> bool:

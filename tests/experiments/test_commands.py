@@ -65,6 +65,17 @@ def test_benchmark_runs(tmp_path):
     assert (tmp_path / "headline.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.exhaustive
+def test_gpu_benchmark_runs_without_the_specialists(tmp_path):
+    hidden = "import runpy, sys; sys.modules |= dict.fromkeys(['casadi', 'heyoka'])"
+    command = ["-c", f"{hidden}; runpy.run_module('benchmarks', run_name='__main__')"]
+    command += ["--device", "gpu", "--quick", "--out", tmp_path]
+    subprocess.run([sys.executable, *command], check=True, cwd=Path(__file__).parents[2])
+    rows = [x for x in (tmp_path / "benchmark.md").read_text().splitlines() if "Burgers" in x]
+    assert [x.split(" | ")[2] for x in rows] == ["float64", "float32"]
+    assert (tmp_path / "gpu.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_taylor_test_tells_a_gradient_from_an_improper_one():
     def order(linearization):
         def loss(x):

@@ -70,6 +70,12 @@ def test_a_barrier_stands_only_where_threads_meet(function, count):
     assert count_barriers(text) == count
 
 
+def test_a_loop_that_only_reads_waits_once():
+    found, text = run(lambda x: (x * x).argmax(), x := RANDOM.random(192))
+    after = text.partition("call void @llvm.nvvm.barrier0()\n")[2]
+    assert found == x.argmax() and count_barriers(text) == 1 and " phi " in after
+
+
 def test_each_barrier_is_missed_if_it_is_left_out(monkeypatch):
     """So the host does see races, and the barriers here are not spare."""
     x, needed = RANDOM.random(150), barriers.needed

@@ -2,9 +2,10 @@
 
 The rule: a barrier stands before an access if, on some path since the last barrier, another thread
 may have touched one of its bytes, and either of the two writes. A shared-out loop is one access to
-all that it touches, since its iterations are independent.
+all that it touches, since its iterations are independent. So is a loop that only reads.
 """
 
+import bisect
 import collections
 import functools
 import re
@@ -34,6 +35,10 @@ class Access(NamedTuple):
     reach: Reach = Reach()
 
 
+Accesses = Mapping[int, set[Access]]
+"""Those of each line of a function."""
+
+
 @functools.lru_cache(maxsize=2**14)
 def _meet(a: Reach, b: Reach) -> bool:
     """Whether two different threads may touch one byte."""
@@ -60,8 +65,22 @@ def _is_hazard(earlier: Iterable[Access], later: Iterable[Access]) -> bool:
     )
 
 
-def needed(lines: Sequence[str], accesses: Mapping[int, set[Access]]) -> set[int]:
-    """The lines of a function that need a barrier before them, given the accesses of each."""
+def _hoisted(accesses: Accesses, loops: Sequence[range]) -> Accesses:
+    """The same, with those of a loop that only reads on the line before it."""
+    found, lines = collections.defaultdict(set), sorted(accesses)
+    moved = {line: line for line in lines}
+    for loop in loops:  # Inner ones come first.
+        inside = lines[bisect.bisect_left(lines, loop.start) : bisect.bisect_left(lines, loop.stop)]
+        if not any(x.is_write for line in inside for x in accesses[line]):
+            moved |= dict.fromkeys(inside, loop.start - 1)
+    for line in lines:
+        found[moved[line]] |= accesses[line]
+    return found
+
+
+def needed(lines: Sequence[str], loops: Sequence[range], accesses: Accesses) -> set[int]:
+    """The lines of a function that need a barrier before them."""
+    accesses = _hoisted(accesses, loops)
     stops: dict[str, list[int]] = {"": []}
     successors, block = collections.defaultdict(list), ""
     for number, text in enumerate(lines):

@@ -85,8 +85,8 @@ class Block(Team):
     def _every(self, width: int, first: Real, count: Position) -> Iterator[Real]:
         """Like `range(first, count, width)`, for a `first` below the `width`, a power of two."""
         is_known = type(count) is int
-        rounds = -(-count // width) if is_known else _halved(count + (width - 1), width)
-        for turn in flow.steps(0, rounds, unrolled=is_known and rounds <= 1):
+        rounds: Position = -(-count // width) if is_known else _halved(count + (width - 1), width)
+        for turn in flow.steps(0, rounds, unrolled=type(rounds) is int and rounds <= 1):
             i = first + turn * width
             with _only_if(None if is_known and not count % width else i < count):
                 yield i
@@ -99,7 +99,7 @@ class Block(Team):
             return
         with self._in_phase():
             for row in self._every(self.threads, self._thread, math.prod(shape)):
-                yield Deal(self.threads, tuple(shape)).index(row)
+                yield Deal(self.threads, tuple(shape)).at(row)
 
     def steps(
         self, start: Position, stop: Position, unrolled: bool, *written: Memory | None
@@ -151,7 +151,7 @@ class Block(Team):
                 total = Array.full((), how.start).copy(in_memory=True)
                 with _only_if(row < rows if rows * deal.group % WARP else None):
                     for term in self._every(deal.group, lane, math.prod(deal.terms)):
-                        index = deal.index(row, term)
+                        index = deal.at(row, term)
                         values = body([x[index] for x in inputs])
                         for output, value in zip(outputs, values, strict=False):
                             output[index] = value
@@ -160,7 +160,7 @@ class Block(Team):
                 for bit in range(min(deal.group, WARP).bit_length() - 1):
                     value = how.combine(value, swapped(value, 1 << bit))
                 with when((row < rows) & (lane & (WARP - 1)).equals(0)):
-                    index = deal._replace(terms=()).index(row)
+                    index = deal._replace(terms=()).at(row)
                     if is_direct:
                         put(index, value)
                     else:
@@ -200,7 +200,7 @@ class Block(Team):
         assert claims.memory
         for turn in flow.steps(0, -(-count // threads), unrolled=False):
             flat = self._thread + turn * threads
-            index = Deal(threads, tuple(shape)).index(flat)
+            index = Deal(threads, tuple(shape)).at(flat)
             for own in self.indices(each, False):
                 waits[own] = flat < count
             for _ in flow.repeated(lambda: goes_on[()]):
@@ -232,6 +232,7 @@ class Block(Team):
             is_own = not (phase and is_write) or memory.born > phase.line
             assert is_own, "The threads' copies of an array would come to differ."
             return
+        assert not phase or memory.born <= phase.line, "The threads would share a variable."
         if phase and phase.is_alone:
             reach = reach._replace(deal=Deal(self.threads))
         elif type(start) is Dealt and type(start.offset) is int:
@@ -269,7 +270,7 @@ class Block(Team):
         }
         module.declarations[shared_memory.declaration(self._capacity)] = None
         module.declarations[f"declare {BARRIER}"] = None
-        for line in barriers.needed(code.lines, accesses):
+        for line in barriers.needed(code.lines, code.loops, accesses):
             code.lines[line] = f"call {BARRIER}\n{code.lines[line]}"
 
 

@@ -22,7 +22,7 @@ class Deal(NamedTuple):
     terms: tuple[int, ...] = ()
     group: int = 1
 
-    def index(self, row: Real, term: Real | None = None) -> Index:
+    def at(self, row: Real, term: Real | None = None) -> Index:
         """An iteration's index along each axis, from the flat numbers of its row and its term."""
         shape, flat = self.rows + self.terms, (row, term)
         units = np.eye(len(shape), dtype=int).tolist()

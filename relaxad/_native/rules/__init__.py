@@ -11,8 +11,9 @@ Otherwise write a rule. It gets the result's type, the operands, and the paramet
 Return a view if you can. Otherwise build the result with `mapped` or `tabulate`, or loop with
 `steps`. These unroll for a small array and write a loop for a large one. A rule that only takes
 views or calls `mapped` should be a `fusing_rule`, whose operands may still be recipes. To update an
-operand, take `x.writable(...)`. Then add the operation to `tests/native/test_native_rules.py`,
-which compares it with XLA on edge cases: unrolled, in loops and in lanes.
+operand, take `x.writable(...)`. Take a loop of independent iterations from `team()`, so that a
+GPU's threads can share it. Then add the operation to `tests/native/test_native_rules.py`, which
+compares it with XLA on edge cases: unrolled, in loops, in lanes and in kernels.
 """
 
 from . import elementwise, indexing, linear_algebra, reductions, shapes
