@@ -41,7 +41,7 @@ def program_for_h100(function, inputs):
         f'platform_name: "CUDA" gpu_device_info {{ cuda_compute_capability {{ major: 9 }} {card} }}'
     )
     topology = topologies.get_topology_desc("h100", "cuda", target_config=card, topology="1x1x1")
-    place = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    place = jax.sharding.make_single_device_sharding(topology.devices[0])
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), inputs)
     return jax.jit(function).lower(types).compile().as_text()
 
@@ -82,7 +82,7 @@ def main():
         ):
             moved = f"{ours[2]:.0f}, {scan[2]:.0f}"
             rows.append([f"{work.name}, {sweep}", f"{ours[0]}, {scan[0]}", moved, ours[1]])
-    print(table(["step", "kernels: ours, `scan`'s", "states moved", "our tests"], rows))
+    print(table(["step", "kernels: ours, `scan`'s", "states read or written", "our tests"], rows))
 
 
 if __name__ == "__main__":

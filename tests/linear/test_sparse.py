@@ -1,6 +1,7 @@
 """Patterns from traces, the sparse LU, and solves whose linear algebra is found or given."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import lineax as lx
 import numpy as np
 import pytest
 from helpers import assert_close, exhaustive, is_native
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 from jax.scipy.signal import convolve2d
@@ -93,9 +94,11 @@ def test_lu_solves_a_matrix_with_shuffled_rows_and_its_transpose(seed, size, is_
     assert_close([matrix @ found[0], matrix.T @ found[1]], [rhs, rhs])
 
 
-@settings(max_examples=4)
+@pytest.mark.parametrize("most_in_loop", [1000, exhaustive(1), exhaustive(2**19)])
+@settings(max_examples=3)
 @given(st.integers(0, 1000), st.integers(1, 12), st.integers(1, 30), st.booleans())
-def test_bands_solve_a_shuffled_grid_and_its_transpose(seed, rows, columns, is_complex):
+@example(0, 9, 25, True)
+def test_bands_solve_a_shuffled_grid(most_in_loop, seed, rows, columns, is_complex):
     random, size = np.random.default_rng(seed), rows * columns
     near = sum(np.eye(size, k=k) for k in (-rows, -1, 1, rows)) * random.normal(size=(size, size))
     matrix = near * (1j if is_complex else 1) / 2 + 9 * np.eye(size)
@@ -103,10 +106,11 @@ def test_bands_solve_a_shuffled_grid_and_its_transpose(seed, rows, columns, is_c
     plan, rhs = eliminate(matrix != 0, abs(matrix) > 5), random.normal(size=size) + 0 * matrix[0]
 
     def both(values):
-        factors = bands.factor(plan, values)
+        factors = bands.factor.__wrapped__(plan, values)  # Its `jit` would recall another limit.
         return [bands.solve(plan, factors, rhs, transpose) for transpose in (False, True)]
 
-    found = jax.jit(both)(matrix[plan.rows, plan.columns])
+    with mock.patch.object(bands, "MOST_IN_LOOP", most_in_loop):
+        found = jax.jit(both)(matrix[plan.rows, plan.columns])
     assert_close([matrix @ found[0], matrix.T @ found[1]], [rhs, rhs])
     assert bands.band_of(plan).width <= 2 * max(rows, bands.NARROWEST)
 

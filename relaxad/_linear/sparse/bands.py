@@ -20,6 +20,8 @@ MOST_ENTRIES = 2**26
 """In the diagonal blocks. The factors take five times as many."""
 NARROWEST = 16
 """Narrower blocks would add levels, and each level takes launches."""
+MOST_IN_LOOP = 2**19
+"""Entries of a level. From here on, all levels keep one shape, so that XLA compiles just one."""
 
 
 class Band(NamedTuple):
@@ -66,47 +68,73 @@ class Level(NamedTuple):
 
 def _inverses(blocks: Array) -> Array:
     """A zero pivot becomes one. That is a change of rank one, which a Krylov step makes good."""
-    (factors, pivots), identity = lu_factor(blocks), jnp.eye(blocks.shape[-1], dtype=blocks.dtype)
+    identity = jnp.eye(blocks.shape[-1], dtype=blocks.dtype)
+    is_padding = (blocks == 0).all(-1, keepdims=True)  # A GPU's LU may divide by a zero pivot.
+    factors, pivots = lu_factor(blocks + identity * is_padding)
     factors += identity * (factors == 0)
     return lu_solve((factors, pivots), jnp.broadcast_to(identity, blocks.shape))
 
 
-def _padded(blocks: Array, before: int, after: int) -> Array:
-    return jnp.pad(blocks, [(before, after)] + [(0, 0)] * (blocks.ndim - 1))
+def _resized(blocks: Array, count: int) -> Array:
+    """Cut, or padded with zeros. A block of zeros is inverted as the identity."""
+    padding = [(0, count - len(blocks), 0)] + [(0, 0, 0)] * (blocks.ndim - 1)
+    return jax.lax.pad(blocks, jnp.zeros((), blocks.dtype), padding)
+
+
+def _halved(diagonals: list[Array], count: int) -> tuple[list[Array], Level]:
+    """From an odd number of blocks on each diagonal to the odd ones' system, as `count` blocks."""
+    lower, middle, upper = diagonals
+    inverse, before, after = _inverses(middle[::2]), lower[::2], upper[::2]
+    left, right = -lower[1::2] @ inverse[:-1], -upper[1::2] @ inverse[1:]
+    down, up = [left, right], [inverse, -inverse @ before, -inverse @ after]
+    middle = middle[1::2] + left @ after[:-1] + right @ before[1:]
+    rest = [_resized(x, count) for x in (left @ before[:-1], middle, right @ after[1:])]
+    return rest, Level(jnp.concatenate(down, -1), jnp.concatenate(up, -1))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def factor(plan: Elimination, values: Inexact[Array, " entries"]) -> list[Level]:
-    """Factor the matrix. Pivots are sought within blocks alone, so check the residual."""
-    band = band_of(plan)
-    count, width = -(-plan.size // band.width), band.width
-    spare = np.arange(plan.size, count * width) % width
-    blocks = jnp.zeros((3, count, width, width), values.dtype).at[1, -1, spare, spare].set(1)
-    lower, middle, upper = blocks.at[band.places].add(values[band.inside], unique_indices=True)
-    levels = []
-    while count := len(middle):
-        # After an even count, one more block of zeros lets each odd one have two neighbours.
-        even = _inverses(middle[::2]), lower[::2], upper[::2]
-        inverse, before, after = (_padded(x, 0, 1 - count % 2) for x in even)
-        left, right = -lower[1::2] @ inverse[:-1], -upper[1::2] @ inverse[1:]
-        down, up = [left, right], [inverse, -inverse @ before, -inverse @ after]
-        levels.append(Level(jnp.concatenate(down, -1), jnp.concatenate(up, -1)))
-        middle = middle[1::2] + left @ after[:-1] + right @ before[1:]
-        lower, upper = left @ before[:-1], right @ after[1:]
-    return levels
+    """The large levels, and then a stack of the rest. Pivots stay within blocks."""
+    band, levels = band_of(plan), []
+    count, width = -(-plan.size // band.width) | 1, band.width
+    blocks = jnp.zeros((3, count, width, width), values.dtype)
+    diagonals = list(blocks.at[band.places].add(values[band.inside], unique_indices=True))
+    while count > 1 and count * width**2 > MOST_IN_LOOP:
+        diagonals, level = _halved(diagonals, count := count // 2 | 1)
+        levels.append(level)
+    rest = jax.lax.scan(lambda x, _: _halved(x, count), diagonals, length=count.bit_length())[1]
+    return [*levels, rest]
+
+
+def _times(matrices: Array, *parts: Array) -> Array:
+    return (matrices * jnp.concatenate(parts, -1)[:, None]).sum(-1)
+
+
+def _down(rhs: Array, level: Level) -> tuple[Array, Array]:
+    """The right sides of the odd blocks' system, and those of the even blocks."""
+    even = rhs[::2]
+    return rhs[1::2] + _times(level.down, even[:-1], even[1:]), even
+
+
+def _up(odd: Array, level: Level, even: Array) -> Array:
+    """All unknowns of a level, from those of its odd blocks."""
+    after = _resized(_resized(odd, len(even) - 1), len(even))
+    found = _times(level.up, even, jnp.roll(after, 1, 0), after)
+    return jnp.stack([found, after], 1).reshape(-1, even.shape[1])[:-1]
 
 
 def _substituted(levels: list[Level], rhs: Inexact[Array, "count width"]) -> Array:
-    def times(matrices: Array, *parts: Array) -> Array:
-        return (matrices * jnp.concatenate(parts, -1)[:, None]).sum(-1)
+    (level, *later), rhs = levels, _resized(rhs, len(rhs) | 1)
+    if later:
+        odd, even = _down(rhs, level)
+        return _up(_substituted(later, odd), level, even)
 
-    if not levels:
-        return rhs
-    (down, up), even = levels[0], _padded(rhs[::2], 0, 1 - len(rhs) % 2)
-    odd = _substituted(levels[1:], rhs[1::2] + times(down, even[:-1], even[1:]))
-    before, after = _padded(odd, 1, 0), _padded(odd, 0, 1)
-    pairs = jnp.stack([times(up, even, before, after), after], 1)
-    return pairs.reshape(-1, rhs.shape[1])[: len(rhs)]
+    def down(rhs: Array, level: Level) -> tuple[Array, Array]:
+        odd, even = _down(rhs, level)
+        return _resized(odd, len(rhs)), even
+
+    last, evens = jax.lax.scan(down, rhs, level)
+    return jax.lax.scan(lambda x, own: (_up(x, *own), None), last, (level, evens), reverse=True)[0]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -116,7 +144,7 @@ def solve(
     band = band_of(plan)
 
     def forward(x: Any) -> Array:
-        x = _padded(x, 0, -plan.size % band.width).reshape(-1, band.width)
+        x = _resized(x, plan.size + -plan.size % band.width).reshape(-1, band.width)
         return _substituted(levels, x).ravel()[: plan.size]
 
     given, wanted = (band.row_order, band.column_order)[:: -1 if transpose else 1]
