@@ -21,9 +21,9 @@ FAMILIES = {
     "Burgers: cells": (workloads.burgers, [256, 4096, 65_536]),
     "sound in 2-D: side": (workloads.acoustics, [64, 256, 1024]),
     "network of width 64: members": (workloads.network, [16, 1024]),
-    "1,024 members: network's width": (functools.partial(workloads.network, 1024), [512]),
+    "1,024 members: network's width": (functools.partial(workloads.network, 1024), [128, 512]),
 }
-TOLERANCES = {"float64": 1e-2, "float32": 3e-2}
+TOLERANCES = {"float64": 1e-3, "float32": 1e-2}
 """How far a gradient may be from the `scan`'s. Keeping the law changes it by the method's error."""
 LARGEST_IN_KERNEL = 2**16
 """Entries of one member's largest array. Beyond it, one block would hold up the whole run."""
@@ -124,7 +124,8 @@ def report(quick, rounds, out):
     cases = []
     with concurrent.futures.ThreadPoolExecutor() as pool:
         for family, size, dtype in chosen:
-            with jax.enable_x64(dtype == "float64"):
+            # The peers get the precision in products that a law gives us.
+            with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
                 cases.append(_prepared(family, size, dtype, 5 if quick else STEPS, pool))
     limits, results = {dtype: _limits(dtype, quick) for dtype in TOLERANCES}, []
     for case in cases:

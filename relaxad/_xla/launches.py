@@ -63,6 +63,16 @@ def _inlined(program: Any, inputs: Sequence[Any], equations: list, values: dict)
     return renamed(jaxpr.outvars)
 
 
+def _needed(equations: list[JaxprEqn], outputs: Sequence[Any]) -> list[JaxprEqn]:
+    """XLA could not drop an unused total once it is merged."""
+    live, kept = set(map(id, outputs)), []
+    for equation in reversed(equations):
+        if not live.isdisjoint(map(id, equation.outvars)):
+            kept.append(equation)
+            live.update(map(id, equation.invars))
+    return kept[::-1]
+
+
 def _is_total(equation: Any) -> bool:
     """Whether it reduces to one number. Merged with others, any other may not fit a kernel."""
     is_reduction = equation.primitive.name in _REDUCTIONS
@@ -74,6 +84,7 @@ def _run(members: int, fields: Fields, program: Any, arguments: Sequence[Any]) -
     inputs, waiting = [Var(x.aval) for x in program.jaxpr.invars], []
     values: dict[Any, Any] = dict(zip(inputs, arguments, strict=True))
     outputs = _inlined(program, inputs, waiting, values)
+    waiting = _needed(waiting, outputs)
     names = program.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
 
     def read(atoms: Sequence[Any]) -> list[Any]:

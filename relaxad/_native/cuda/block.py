@@ -172,15 +172,12 @@ class Block(Team):
         """Groups are as wide as it takes to employ all threads, and to read memory side by side."""
         split = sum(map(bool, result.strides))
         rows, terms = result.shape[:split], result.shape[split:]
-        count, largest = (
-            math.prod(terms),
-            max(inputs, key=lambda x: x.memory.size if x.memory else 0),
-        )
-        lies_along = count > 1 and abs(largest.strides[-1]) == 1
-        wanted = max(
-            self.threads // math.prod(rows), min(count // LONGEST_RUN, WARP) * lies_along, 1
-        )
-        return Deal(self.threads, rows, terms, 1 << min(wanted, 2 * count - 1).bit_length() - 1)
+        largest = max(inputs, key=lambda x: x.memory.size if x.memory else 0)
+        count, wanted = math.prod(terms), max(self.threads // math.prod(rows), 1)
+        if count > 1 and abs(largest.strides[-1]) == 1:
+            wanted = max(wanted, min(count // LONGEST_RUN, WARP))
+        group = 1 << (min(wanted, 2 * count - 1).bit_length() - 1)  # A power of two.
+        return Deal(self.threads, rows, terms, group)
 
     def in_order(
         self, shape: Sequence[int], unrolled: bool, written: Array, key: Callable[[Index], Index]
