@@ -603,10 +603,16 @@ def random_program(seed, shape):
     return program(2, random.Random(seed))
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(exhaustive, range(6, 90))])
-def test_random_programs(seed):
+def style_for(seed):
     names = list(STYLES)[slice(5) if seed < 48 else slice(5, 6) if seed < 60 else slice(6, 8)]
-    shape, style = [(3,), (9, 2), (50, 3)][seed % 3], STYLES[names[seed % len(names)]]
+    return names[seed % len(names)]
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(6), *map(exhaustive, range(6, 90))], ids=lambda x: f"{x}-{style_for(x)}"
+)
+def test_random_programs(seed):
+    shape, style = [(3,), (9, 2), (50, 3)][seed % 3], STYLES[style_for(seed)]
     x, y = (sample(shape, seed=2 * seed + k, special=0.05) for k in (0, 1))
     compare({seed: random_program(seed, shape)}, np.int32(2), x, y, signed_zeros=False, style=style)
 
