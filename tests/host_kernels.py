@@ -80,4 +80,13 @@ class OnHost(Cuda):
         return list(custom_call(ffi.TARGET, inputs, outputs)(*arrays, program=program))
 
 
+class Watched(OnHost):
+    """Keeps what it was last asked to launch."""
+
+    def launch(self, text, grid, arrays, inputs, outputs):
+        self.text, self.grid, self.outputs = text, grid, outputs
+        self.threads = grid.blocks * grid.threads
+        return super().launch(text, grid, arrays, inputs, outputs)
+
+
 ON_HOST = OnHost()

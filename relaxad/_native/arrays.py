@@ -89,6 +89,11 @@ class Array:
             return cls([constant(0, dtype)] * math.prod(shape), dtype, shape)
         return cls(Memory.allocate(dtype, math.prod(shape), varies), dtype, shape)
 
+    @classmethod
+    def passed(cls, shape: Sequence[int], dtype: np.dtype, varies: bool | None = None) -> "Array":
+        """To be written, in memory that a called function or another thread can reach."""
+        return cls(Memory.allocate(dtype, math.prod(shape), varies, is_passed=True), dtype, shape)
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)

@@ -117,7 +117,7 @@ def _as_function(program: Any, operands: Sequence[Array]) -> list[Array]:
 
 
 def _block_for(x: Array) -> Array:
-    return Array(Memory.allocate(x.dtype, x.size, x.varies, is_passed=True), x.dtype, x.shape)
+    return Array.passed(x.shape, x.dtype, x.varies)
 
 
 def outlined(name: Hashable, body: Body, operands: Sequence[Array]) -> list[Array]:

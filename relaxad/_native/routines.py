@@ -72,7 +72,7 @@ class _Native(Machine):
         return _InMemory(Array(Memory.constant(narrow), narrow.dtype, narrow.shape))
 
     def zeros(self, size: int) -> _InMemory:
-        zeros = Array(Memory.allocate(self.dtype, size, is_passed=True), self.dtype, [size])
+        zeros = Array.passed([size], self.dtype)
         zeros.write(Array.of(np.zeros((), self.dtype)).broadcast([size]))
         return _InMemory(zeros)
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from . import flow, loops
 from .code import Function
 from .flow import Index, Position
+from .loops import Body, Reduction
 from .memory import Memory
 
 if TYPE_CHECKING:
@@ -22,9 +23,6 @@ class Team:
     of_pointers = " noalias"
     """What LLVM may assume of a function's parameters."""
     of_functions = ""
-
-    map_into = staticmethod(loops.map_into)
-    reduce_into = staticmethod(loops.reduce_into)
 
     def shares(self, *written: Memory | None) -> bool:
         """Whether several threads would share out a loop that writes to these."""
@@ -41,6 +39,21 @@ class Team:
     ) -> Iterator[Position]:
         """`flow.steps`, on the same condition."""
         return flow.steps(start, stop, unrolled)
+
+    def map_into(
+        self, outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], work: int
+    ) -> None:
+        loops.map_into(outputs, body, inputs, work)
+
+    def reduce_into(
+        self,
+        outputs: Sequence["Array"],
+        body: Body,
+        inputs: Sequence["Array"],
+        work: int,
+        how: Reduction,
+    ) -> None:
+        loops.reduce_into(outputs, body, inputs, work, how)
 
     def in_order(
         self, shape: Sequence[int], unrolled: bool, written: "Array", key: Callable[[Index], Index]

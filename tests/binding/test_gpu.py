@@ -158,7 +158,7 @@ LARGE = {
 }
 
 
-def gradient_of_large(name):
+def gradient_of_large(name, members=3):
     f, options = LARGE[name]
     options = {"t1": 0.5, "dt": 0.125, "method": "RK2", "backend": "native"} | options
     cells, dtype = options.pop("cells", CELLS), options.pop("dtype", "float64")
@@ -166,7 +166,7 @@ def gradient_of_large(name):
     def loss(u, rate):
         return jnp.sum(relaxad.solve(f, u, args=rate, **options).y1 ** 3)
 
-    starts = np.sin(np.outer(WEIGHTS[:3], np.linspace(0, 3, cells))).astype(dtype)
+    starts = np.sin(np.outer(WEIGHTS[:members], np.linspace(0, 3, cells))).astype(dtype)
     return jax.grad(lambda x: jax.vmap(loss, (0, None))(*x).sum()), (starts, np.array(0.7, dtype))
 
 
@@ -183,7 +183,7 @@ def test_a_block_for_each_member(name, gpu, cpu):
 @pytest.mark.exhaustive
 def test_a_thread_for_each_member_with_arrays_in_scratch_memory(gpu, cpu, monkeypatch):
     monkeypatch.setattr(cuda, "CROWD", 1)
-    assert_agree(gpu, cpu, *gradient_of_large("sparse stages"))
+    assert_agree(gpu, cpu, *gradient_of_large("sparse stages", MEMBERS))
 
 
 @pytest.mark.exhaustive

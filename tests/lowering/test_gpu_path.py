@@ -19,6 +19,7 @@ from helpers import (
     swing,
     value_and_jacobians,
 )
+from native.test_kernels import lowered
 from native.test_native_rules import assert_same, random_program, sample
 from relaxation.test_projection import PENDULUM, TOP
 from test_reference import CASES
@@ -55,10 +56,6 @@ def wave_loss(w0, gravity, **options):
 def ripples(side):
     x, y = np.meshgrid(*[2 * np.pi * np.arange(side) / side] * 2)
     return np.stack([1 + 0.2 * np.sin(x + y), 0.1 * np.sin(x), 0.1 * np.cos(y)])
-
-
-def lowered(function, *inputs, platform="cuda"):
-    return jax.jit(function).trace(*inputs).lower(lowering_platforms=(platform,)).as_text()
 
 
 def test_a_gpu_gets_none_of_the_rewrites_for_a_cpu():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, exhaustive
 from host_blocks import take_faults
-from host_kernels import OnHost
+from host_kernels import Watched
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -23,25 +23,13 @@ pytestmark = pytest.mark.native
 RANDOM = np.random.default_rng(0)
 
 
-class Watched(OnHost):
-    """Keeps the texts and the grids that it is asked to launch."""
-
-    def __init__(self):
-        self.texts, self.grids = [], []
-
-    def launch(self, text, grid, *buffers):
-        self.texts.append(text)
-        self.grids.append(grid)
-        return super().launch(text, grid, *buffers)
-
-
 def run(function, *inputs, threads=64):
     """The results of two members with these inputs, and the kernel's text."""
     target, program = Watched(), Program.of(function, *inputs)
     ensemble = Ensemble(2, [0] * len(inputs), [0] * len(program.out_avals), 1)
     stage = functools.partial(target.call_for_each, program, in_blocks(threads), ensemble=ensemble)
     found = jax.device_get(jax.jit(stage)([np.stack([x, x]) for x in inputs]))
-    return jax.tree.map(lambda x: x[1], found), target.texts[0]
+    return jax.tree.map(lambda x: x[1], found), target.text
 
 
 def count_barriers(text):
@@ -146,4 +134,4 @@ def test_the_size_of_a_block_follows_from_the_state(members, cells, grid, monkey
 
     monkeypatch.setitem(TARGETS, "cpu", target := Watched())
     jax.jit(jax.vmap(final)).lower(np.ones((members, cells)))
-    assert target.grids[-1] == grid
+    assert target.grid == grid

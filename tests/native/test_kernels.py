@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import Y0, assert_close, exhaustive
-from host_kernels import ON_HOST, OnHost, for_host
+from host_kernels import ON_HOST, OnHost, Watched, for_host
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -74,15 +74,6 @@ def test_the_adjoint_keeps_its_checkpoints_in_the_tape():
         return int(re.findall(r"tensor<(\d+)xui8>", found[1])[0])
 
     assert scratch(600) - scratch(100) < 500 * STARTS.nbytes
-
-
-class Watched(OnHost):
-    """Keeps what it is asked to launch."""
-
-    def launch(self, text, grid, arrays, inputs, outputs):
-        self.text, self.grid, self.outputs = text, grid, outputs
-        self.threads = grid.blocks * grid.threads
-        return super().launch(text, grid, arrays, inputs, outputs)
 
 
 def mixed_types(x):

@@ -40,10 +40,6 @@ class _Phase(NamedTuple):
     is_alone: bool
 
 
-def _common(shape: Sequence[int], dtype: np.dtype) -> Array:
-    return Array(Memory.allocate(dtype, math.prod(shape), is_passed=True), dtype, shape)
-
-
 def _only_if(condition: Real | None) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if condition is None else when(condition)
 
@@ -111,7 +107,7 @@ class Block(Team):
             for i in self._every(self.threads, self._thread, stop - start):
                 yield i + start
 
-    def map_into(  # pyright: ignore[reportIncompatibleMethodOverride]
+    def map_into(
         self, outputs: Sequence[Array], body: Body, inputs: Sequence[Array], work: int
     ) -> None:
         arrays = loops.simplified([*outputs, *inputs])
@@ -120,7 +116,7 @@ class Block(Team):
             for output, value in zip(outputs, body([x[index] for x in inputs]), strict=True):
                 output[index] = value
 
-    def reduce_into(  # pyright: ignore[reportIncompatibleMethodOverride]
+    def reduce_into(
         self,
         outputs: Sequence[Array],
         body: Body,
@@ -138,7 +134,7 @@ class Block(Team):
         deal = self._deal_for(result, inputs)
         rows, warps = math.prod(deal.rows), -(-deal.group // WARP)
         is_direct = warps == 1 and self.shares(result.memory)
-        parts = result if is_direct else _common([*deal.rows, warps], result.dtype)
+        parts = result if is_direct else Array.passed([*deal.rows, warps], result.dtype)
 
         def put(index: Index, total: Scalar) -> None:
             result[index] = how.combine(total, result[index]) if how.goes_on else total
@@ -190,11 +186,15 @@ class Block(Team):
             yield from flow.indices(shape, unrolled)
             return
         threads, count, each = self.threads, math.prod(shape), [self.threads]
-        claims, waits = _common([CLAIMS_PER_THREAD * threads], INDEX), _common(each, BOOL)
+        claims, waits = Array.passed([CLAIMS_PER_THREAD * threads], INDEX), Array.passed(each, BOOL)
         claims.write(Array.full(claims.shape, as_real(-1)))
         rank = Array.full((), as_real(0)).copy(in_memory=True)
         goes_on = Array.empty((), BOOL, in_memory=True)
         assert claims.memory
+
+        def claim_of(index: Index) -> Real:
+            return as_real(written.position(key(index))) & (claims.size - 1)
+
         for turn in flow.steps(0, -(-count // threads), unrolled=False):
             flat = self._thread + turn * threads
             index = Deal(threads, tuple(shape)).at(flat)
@@ -203,16 +203,13 @@ class Block(Team):
             for _ in flow.repeated(lambda: goes_on[()]):
                 rank[()] += threads  # Any claim of this round beats those of the rounds before.
                 ticket = rank[()] - self._thread
-                for is_claiming in True, False:
-                    for own in self.indices(each, False):
-                        with when(waits[own]):
-                            claim = as_real(written.position(key(index))) & (claims.size - 1)
-                            if is_claiming:
-                                raise_to(ticket, claims.memory, claim)
-                                continue
-                            with when(claims[claim,].equals(ticket)):
-                                yield index
-                                waits[own] = constant(False, BOOL)
+                for own in self.indices(each, False):
+                    with when(waits[own]):
+                        raise_to(ticket, claims.memory, claim_of(index))
+                for own in self.indices(each, False):
+                    with when(waits[own]), when(claims[claim_of(index),].equals(ticket)):
+                        yield index
+                        waits[own] = constant(False, BOOL)
                 either = Reduction(constant(False, BOOL), operator.or_, operator.or_, 1)
                 self.reduce_into([goes_on.broadcast(each)], list, [waits], 1, either)
 
