@@ -12,7 +12,17 @@ import jax
 
 from relaxad.experiments._reproduce import STUDIES, reproduce
 
-from . import backends, derivative_control, equal_steps, figures, gpu, laws, processor, scaling
+from . import (
+    backends,
+    derivative_control,
+    equal_steps,
+    figures,
+    gpu,
+    laws,
+    processor,
+    scaling,
+    sensitivities,
+)
 from .races import contest
 from .races.catalogue import RACES
 from .workloads import WORKLOADS
@@ -47,6 +57,7 @@ PARTS = {
     "equal-steps": _equal_steps,
     "processor": _report_of(processor),
     "derivative-control": _report_of(derivative_control),
+    "sensitivities": _report_of(sensitivities),
     "scaling": _report_of(scaling),
     "backends": _report_of(backends),
     "laws": lambda options, _: laws.report(options.quick),
