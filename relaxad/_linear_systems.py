@@ -23,6 +23,7 @@ from ._sweeps.audit import Audit
 from ._sweeps.forward import forward_sweep
 from ._sweeps.sources import GivenSources, Internals
 from ._sweeps.tangent import tangent_sweep
+from ._sweeps.tape import most_rows
 
 
 class TangentSolution(NamedTuple):
@@ -144,7 +145,7 @@ def _by_tangent_sweep(problem: Problem, sources: GivenSources) -> _Solved:
 
 def _by_adjoint_sweep(problem: Problem, sources: GivenSources) -> _Solved:
     problem = problem._replace(plan=problem.plan.under_jvp())
-    outputs, counters, tape = forward_sweep(problem, record=True)
+    outputs, counters, tape = forward_sweep(problem, most_rows(problem.plan))
     cotangent = zeros_like(outputs)
     assert tape is not None and cotangent.saved is not None
     cotangent = cotangent._replace(saved=cotangent.saved._replace(y=sources.step))

@@ -50,7 +50,8 @@ def solve(given: Arguments) -> Solution:
         max_steps: A bound on the steps, rejected ones included. Needed if a time is traced and
             the steps are fixed. Unused steps cost no time.
         throw: Whether a failure raises. If not, `Solution.result` reports it.
-        checkpoints: How many states a gradient may keep. The default is one for each step.
+        checkpoints: How many states a gradient may keep. By default it keeps those that fit,
+            and replays the other steps.
         rtol: The relative tolerance of adaptive steps: a number, or a pytree like the state.
         atol: The absolute tolerance, likewise. The default is `rtol / 1000`, times the largest
             entry of each array of `y0` if that is below one.

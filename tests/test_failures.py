@@ -1,5 +1,6 @@
 """Bad input is refused by name, and a failure on the way gives its cause and loses nothing."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -158,16 +159,15 @@ def test_interval_that_float32_cannot_hold():
         swing(t0=1e9, t1=1e9 + 10)
 
 
-def test_gradient_too_large_to_store_points_to_checkpoints():
-    def final(y0):
-        return relaxad.solve(lambda t, y, _: -y, y0, t1=1.0, dt=0.5, max_steps=10**6).y1.sum()
+def test_ensemble_whose_steps_are_too_many_to_keep():
+    def final(y0, **options):
+        return relaxad.solve(lambda t, y, _: -y, y0, t1=1.0, rtol=1e-3, **options).y1.sum()
 
-    y0 = jnp.ones(10**4)
-    with pytest.raises(ValueError, match=r"limit of 8 GiB\. Pass `checkpoints"):
-        jax.grad(final)(y0)
-    with pytest.raises(ValueError, match=r"limit of 8 GiB\. Pass `checkpoints"):
-        jax.vmap(jax.grad(final))(y0.reshape(100, 100))
-    assert_close(*jax.jvp(final, (y0,), (y0,)))
+    starts = jax.ShapeDtypeStruct((10**5, 6), float)
+    for options in {"dense": True}, {"saveat": "steps"}:
+        with pytest.raises(ValueError, match=r"100000 members.*8 GiB.*smaller `max_steps`"):
+            jax.eval_shape(jax.vmap(functools.partial(final, **options)), starts)
+        jax.eval_shape(jax.vmap(functools.partial(final, max_steps=99, **options)), starts)
 
 
 def test_traced_values_get_the_same_checks():

@@ -153,7 +153,8 @@ def test_each_family_of_methods(case):
 )
 def test_adaptive_derivative_holds_the_accepted_steps(case):
     case = case | {"t1": 2.0, "dt": 1.5}
-    solve = solver_of(case, rtol=1e-3, atol=1e-5, saveat="steps")
+    suffices = case["method"] is not relaxad.BS3  # Its derivative would take finer steps.
+    solve = solver_of(case, rtol=1e-3, atol=1e-5, saveat="steps", control_derivatives=suffices)
 
     def evaluate(x):
         return solve(x), value_and_jacobians(solve)(x)

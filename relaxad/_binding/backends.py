@@ -132,16 +132,20 @@ def _warn_once(error: Exception, f: Traced) -> None:
 def _by_native(
     run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, load: Load
 ) -> Any:
-    inputs, own, target = operands[0], functools.partial(run, plan), where.target
+    inputs, target = operands[0], where.target
     if needs_host(plan, inputs):
         raise Unsupported("it cannot show progress or make a callback")
     if reason := target.why_unavailable():
         raise Unsupported(reason)
     work = _workload(plan, inputs, load)
     if load.members and inputs.model.depth and work.members:
+        loop = dataclasses.replace(plan.loop, copies=min(work.members, target.most_at_once))
+        own = functools.partial(run, dataclasses.replace(plan, loop=loop))
         return by_member(own, plan, operands, load.members, where, work, load.donated)
     style = target.style(work._replace(members=1))
-    return natively(target, own, operands, style=style, donated=load.donated)
+    return natively(
+        target, functools.partial(run, plan), operands, style=style, donated=load.donated
+    )
 
 
 def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination) -> Any:

@@ -23,7 +23,7 @@ from .._native.code import Unsupported
 from .._native.compiler import Ensemble, Program, Rows, positions_of
 from .._native.destination import Destination
 from .._native.target import Target, Workload
-from .._stepping.operands import Direction, Grid, Inputs, Limits
+from .._stepping.operands import Direction, Inputs
 from .._stepping.plan import Plan
 from .._sweeps.tape import Tape
 from .shards import Names, Shards, is_split
@@ -84,16 +84,11 @@ class Members:
 EACH: Any = Members()
 _IN_BUFFERS: Any = {"scalars": Members(2), "states": Members(1)}
 IN_TAPE = Tape(*(_IN_BUFFERS.get(name, EACH) for name in Tape._fields))
-IN_GRID = Grid(_IN_BUFFERS["scalars"], EACH, EACH, EACH, EACH)
 
 
 def in_inputs(inputs: Inputs) -> Inputs:
     places: Any = tuple(Members(0, span) for span in inputs.model.spans)
     return Inputs(EACH, EACH, EACH, EACH, dataclasses.replace(inputs.model, parameters=places))
-
-
-def in_limits(limits: Limits) -> Limits:
-    return Limits(*[EACH] * len(limits))._replace(grid=limits.grid and IN_GRID)
 
 
 def in_direction(inputs: Inputs, varied: Iterable[int], axis: int) -> Direction:
@@ -108,11 +103,9 @@ def spread(places: Any, tree: Any) -> Any:
 
 
 def _on_rows(change: Callable[[Any, Any], Any], tree: Any) -> Any:
-    """Change the buffers of each tape and each grid in it, given the last row in use."""
+    """Change the buffers of each tape in it, given the last row in use."""
 
     def changed(owner: Any) -> Any:
-        if type(owner) is Grid:
-            return owner._replace(cells=change(owner.cells, owner.stop))
         if type(owner) is not Tape:
             return owner
         scalars, states = jax.tree.map(
@@ -120,7 +113,7 @@ def _on_rows(change: Callable[[Any, Any], Any], tree: Any) -> Any:
         )
         return owner._replace(scalars=scalars, states=states)
 
-    return jax.tree.map(changed, tree, is_leaf=lambda x: type(x) in (Tape, Grid))
+    return jax.tree.map(changed, tree, is_leaf=lambda x: type(x) is Tape)
 
 
 def by_member(

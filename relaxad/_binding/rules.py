@@ -15,20 +15,19 @@ import jax.numpy as jnp
 from jax.interpreters import ad
 
 from .._core.raising import check_derivative
-from .._core.vector import Flag, sum_of
-from .._derivative_control import grid as grids
-from .._derivative_control.refinement import Programs, to_tolerance, with_refinement_limits
+from .._core.vector import Flag, select, sum_of
+from .._derivative_control.refinement import Miss, is_tied, merged, to_tolerance, with_sharers
+from .._derivative_control.step_times import saving_at_times
 from .._native.destination import Destination
 from .._stepping.operands import Direction, Inputs, Limits, Outputs, Wanted
 from .._stepping.plan import Plan, Problem
 from .._sweeps import tape as taping
 from .._sweeps.audit import Audit
+from .._sweeps.buffers import Buffers
 from .._sweeps.forward import Solved, blank_results, forward_sweep
-from .._sweeps.orders import Request, differentiate_each
-from . import loads
-from .audited_pass import AuditedPass
+from .._sweeps.orders import Request, blank_derivative, differentiate_each, fanned
 from .backends import Load, needs_host
-from .ensembles import EACH, IN_TAPE, in_limits, spread
+from .ensembles import EACH, IN_TAPE, Members, in_direction, in_inputs, spread
 from .primal import primal_from
 from .primitive import (
     Batched,
@@ -47,29 +46,23 @@ from .primitive import (
 class Solve(Operation):
     """From `(inputs, limits)` to `(outputs, counters, tape)`."""
 
-    record: bool = False
+    rows: int | None = None
+    """The rows of the tape, if it keeps one."""
 
     def run(self, operands: tuple[Inputs, Limits]) -> Solved:
-        return forward_sweep(Problem(self.plan, *operands), self.record)
-
-    def compute(self, operands: tuple[Inputs, Limits], where: Destination) -> Solved:
-        if not (self.record and self.plan.control.controls_derivatives):
-            return super().compute(operands, where)
-        (inputs, limits), programs = operands, _programs(self.plan, operands[0], where)
-        return programs.solve(
-            self.plan, inputs, with_refinement_limits(self.plan, limits, programs)
-        )
+        return forward_sweep(Problem(self.plan, *operands), self.rows)
 
     def load(self, operands: tuple[Inputs, Limits]) -> Load:
-        return loads.of_solve(*operands, self.record)
+        given = in_inputs(operands[0]), EACH
+        return Load(members=(given, (EACH, EACH, None if self.rows is None else IN_TAPE)))
 
     def blank(self, operands: tuple[Inputs, Limits]) -> Solved:
-        return blank_results(Problem(self.plan, *operands), self.record)
+        return blank_results(Problem(self.plan, *operands), self.rows)
 
     def jvp(self, operands: tuple[Inputs, Limits], tangents: Any) -> tuple[Solved, Solved]:
         # Whether a transpose follows is not known yet. If none does, this sweep is pruned.
-        record = self.record or taping.fits(self.plan, operands[0])
-        outputs, counters, tape = Solve(self.plan, record)(operands)
+        rows = taping.rows_to_reserve(self.plan, operands[0]) if self.rows is None else self.rows
+        outputs, counters, tape = Solve(self.plan, rows)(operands)
         arguments = Arguments(*operands, tape, (direction_of(tangents[0]),), None)
         wanted = Wanted(times=_moves_times(tangents[0]))
         if not needs_host(self.plan, operands[0]):  # Effects would keep the forward sweep alive.
@@ -77,15 +70,47 @@ class Solve(Operation):
             outputs, counters = primal_from((outputs, counters), again)
         else:
             tangent = Derivative(self.plan, wanted)(arguments)
-        rest = counters, tape if self.record else None
+        rest = counters, None if self.rows is None else tape
         return (outputs, *rest), (tangent, *zero_tangents(rest))
 
     def batch(self, operands: tuple[Inputs, Limits], axis: NewAxis) -> Any:
-        inputs = axis.as_members(operands[0])
-        outputs, counters, tape = self((inputs, axis.placed(in_limits(operands[1]), operands[1])))
+        problem = axis.as_members(operands[0]), axis.all_at(0, operands[1])
+        if self.plan.nodes.size or not self.plan.saving.has_times:
+            _check_steps_fit(self.plan, problem[0])
+        fits = (self.rows or 0) <= taping.rows_that_fit(self.plan, problem[0])
+        outputs, counters, tape = (self if fits else Solve(self.plan, 0))(problem)
         if tape is not None:
             tape = jax.tree.map(lambda x, at: Batched(x, at.axis), tape, spread(IN_TAPE, tape))
+        if tape is not None and not fits:
+            tape = _with_stand_ins(self.plan, tape, jax.eval_shape(self.blank, problem)[2])
         return *jax.tree.map(lambda x: Batched(x, 0), (outputs, counters)), tape
+
+
+def _check_steps_fit(plan: Plan, inputs: Inputs) -> None:
+    """One member has been checked already. Unlike a tape, these buffers cannot be replayed."""
+    saved = jax.eval_shape(functools.partial(Buffers.start, plan), inputs)
+    kept = jax.tree.leaves((saved.nodes, None if plan.saving.has_times else saved.saved))
+    needed = sum(x.size * x.dtype.itemsize for x in kept)
+    if not jax.export.is_symbolic_dim(needed) and needed > taping.STORAGE_LIMIT:
+        raise ValueError(
+            f"Keeping up to {plan.capacity} steps of {inputs.t0.size} members would take "
+            f"{needed / 2**30:.3g} GiB, past the limit of {taping.STORAGE_LIMIT // 2**30} GiB. In "
+            'place of `dense=True` or `saveat="steps"`, pass the times you need as `saveat`. Or '
+            "pass a smaller `max_steps`."
+        )
+
+
+def _with_stand_ins(plan: Plan, ending: taping.Tape, types: Any) -> taping.Tape:
+    """A result cannot change its shape under `vmap`. `Derivative.batch` drops these buffers."""
+
+    def stand_in(place: Members, batched: jax.ShapeDtypeStruct) -> Batched:
+        shape = batched.shape[: place.axis] + batched.shape[place.axis + 1 :]
+        value = 0 if plan.loop.zeroes_buffers else jnp.nan
+        return Batched(jnp.full(shape, value, batched.dtype), None)
+
+    buffers = taping.Tape(*types[:2], *[None] * 6, types.shifts)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    found = jax.tree.map(stand_in, spread(IN_TAPE, buffers), buffers)
+    return ending._replace(scalars=found.scalars, states=found.states, shifts=found.shifts)
 
 
 class Arguments(NamedTuple):
@@ -113,25 +138,38 @@ class Derivative(Operation):
     def _request(self, operands: Arguments) -> Request:
         return Request(self.plan, self.wanted, self.solves, *operands)
 
-    def run(self, operands: Arguments) -> Any:
+    def run(self, operands: Arguments) -> tuple[Any, Any, Miss | None]:
+        if self.plan.control.controls_derivatives:
+            return to_tolerance(self._request(operands), self.fan)
         found = differentiate_each(self._request(operands), len(self.fan), Audit())
-        return found.derivative, found.solution
+        return found.derivative, found.solution, None
 
     def compute(self, operands: Arguments, where: Destination) -> Any:
-        if not self.plan.control.controls_derivatives:
-            result, solution = super().compute(operands, where)
-            return self._checked(operands, result, solution, None)
-        size, depth = math.prod(self.fan), len(self.fan)
-        linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), operands[3:])
-        tape = operands.tape if operands.cotangent is not None and not operands.directions else None
-        request = self._request(Arguments(*operands[:2], tape, *linear))
-        programs = _programs(self.plan, operands.inputs, where)
-        result, solution, *audit = to_tolerance(request, programs)
-        result = jax.tree.map(lambda x: x.reshape((*self.fan, *x.shape[1:])), result)
-        return self._checked(Arguments(*operands[:3], *linear), result, solution, tuple(audit))
+        if operands.cotangent is None:
+            operands = operands._replace(tape=None)
+        result, solution, miss = super().compute(operands, where)
+        if miss is not None and not self.plan.saving.has_times and not is_tied(operands.cotangent):
+            result, miss = self._at_times_of_steps(operands, where, result, miss)
+        return self._checked(operands, result, solution, miss)
 
-    def _checked(self, operands: Arguments, result: Any, solution: Any, audit: Any) -> Any:
-        plan = self.plan
+    def _at_times_of_steps(
+        self, operands: Arguments, where: Destination, result: Any, miss: Miss
+    ) -> tuple[Any, Miss]:
+        """Finer steps cannot be the saved ones, so a member that needs them saves at times."""
+
+        def again() -> tuple[Any, Miss]:
+            solved = Solve(self.plan, operands.tape and operands.tape.rows)(operands[:2])
+            request, restore = saving_at_times(self._request(operands), solved, self.fan)
+            timed = Derivative(request.plan, self.wanted, self.fan)
+            new, _, left = Operation.compute(timed, Arguments(*request[3:-1]), where)
+            missed = with_sharers(request, miss.misses)
+            new = merged(request, missed, restore(new), result, len(self.fan))
+            return new, select(missed, left, miss)
+
+        return jax.lax.cond(miss.misses.any(), again, lambda: (result, miss))
+
+    def _checked(self, operands: Arguments, result: Any, solution: Any, miss: Miss | None) -> Any:
+        plan, audit = self.plan, miss and (miss.is_gross, miss.t)
 
         def should_be_finite() -> Flag:
             """Some optimizers send a NaN through and discard what comes back."""
@@ -158,17 +196,25 @@ class Derivative(Operation):
         return ~_is_finite(result.parameters) | _has_nan(own)
 
     def load(self, operands: Arguments) -> Load:
-        load, given, result = loads.of_derivative(self._request(operands), self.fan)
-        return load._replace(members=(Arguments(*given), (result, EACH)))
+        inputs, _, tape, directions, cotangent = operands
+        depth = len(self.fan)
+        each: Any = Members(depth)
+        summed = () if cotangent is None else self.wanted.parameters
+        linear = tuple(in_direction(inputs, x.parameters, depth) for x in directions), each
+        given = Arguments(in_inputs(inputs), EACH, tape and IN_TAPE, *linear)
+        result = each if cotangent is None else in_direction(inputs, summed, depth)
+        is_thinned = tape and taping.is_thinned(self.plan, tape.rows)
+        stack = tuple(jax.tree.leaves(tape.states)) if tape and is_thinned else ()
+        return Load(math.prod(self.fan), summed, (given, (result, EACH, EACH)), stack)
 
     def blank(self, operands: Arguments) -> Any:
-        result, solution = loads.blank_derivative(self._request(operands), self.fan)
+        result, solution = blank_derivative(self._request(operands), self.fan)
         return (result, solution) if self.solves else result
 
     def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
         directions, terms = operands.directions, []
         if is_perturbed(tangents.inputs):
-            more = (*directions, loads.fanned(direction_of(tangents.inputs), self.fan))
+            more = (*directions, fanned(direction_of(tangents.inputs), self.fan))
             wanted = self.wanted._replace(times=self.wanted.times or _moves_times(tangents.inputs))
             higher = dataclasses.replace(self, wanted=wanted)
             terms.append(higher(operands._replace(directions=more)))
@@ -223,10 +269,12 @@ class Derivative(Operation):
             return rest._replace(parameters=parameters)
 
         tape = operands.tape
+        if tape is not None and _rows(tape) > taping.rows_that_fit(self.plan, inputs):
+            tape = tape.ending
         result = self(
             Arguments(
                 inputs,
-                axis.placed(in_limits(operands.limits), operands.limits),
+                axis.all_at(0, operands.limits),
                 None if tape is None else axis.placed(IN_TAPE, tape),
                 tuple(map(batched, operands.directions)),
                 axis.all_at(position, operands.cotangent),
@@ -264,17 +312,11 @@ class SolvingDerivative(Derivative):
         return super()._batched(result[0], axis, member_axis), solution
 
 
-def _programs(plan: Plan, inputs: Inputs, where: Destination) -> Programs:
-    """The programs that an audited derivative runs, and runs again on finer steps."""
-
-    def record(plan: Plan, *operands: Any) -> Solved:
-        # An audited solve would come back here.
-        control = dataclasses.replace(plan.control, controls_derivatives=False)
-        return Solve(dataclasses.replace(plan, control=control), record=True)(operands)
-
-    loop = dataclasses.replace(plan.loop, one_cpu=where.is_one_cpu)
-    empty = functools.partial(grids.empty, loop, inputs.t0, grids.num_rows(plan, inputs.t0.size))
-    return Programs(record, AuditedPass.of, empty)
+def _rows(tape: Any) -> int:
+    """The rows of a `Batched` tape."""
+    if tape.scalars is None:
+        return 0
+    return tape.scalars.value.shape[int(tape.scalars.axis == 0)] - 1
 
 
 def _moves_times(tangents: Inputs) -> bool:

@@ -11,9 +11,9 @@ from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
 
 
-def _per_member(function: Callable, depth: int, axis: int = 0) -> Callable:
+def _per_member(function: Callable, depth: int) -> Callable:
     for _ in range(depth):
-        function = jax.vmap(function, axis, axis)
+        function = jax.vmap(function)
     return function
 
 
@@ -42,9 +42,9 @@ def _write(buffer: Array, value: Array, index: Array) -> Array:
     )
 
 
-def take(buffers: Tree, index: Count, members_at: int = 0) -> Tree:
-    """Read each member's entry `index`. The member axes are the buffers' first or their last."""
-    read = _per_member(_read, index.ndim, members_at)
+def take(buffers: Tree, index: Count) -> Tree:
+    """Read each member's entry `index`."""
+    read = _per_member(_read, index.ndim)
     return jax.tree.map(lambda buffer: read(buffer, index), buffers)
 
 
@@ -57,8 +57,8 @@ def gather(buffers: Tree, indices: Count) -> Tree:
     return jax.tree.map(lambda buffer: read(buffer, indices), buffers)
 
 
-def put(buffers: Tree, index: Count, values: Tree, members_at: int = 0) -> Tree:
-    write = _per_member(_write, index.ndim, members_at)
+def put(buffers: Tree, index: Count, values: Tree) -> Tree:
+    write = _per_member(_write, index.ndim)
     return jax.tree.map(lambda buffer, value: write(buffer, value, index), buffers, values)
 
 

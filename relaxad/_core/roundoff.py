@@ -148,3 +148,9 @@ FINEST_TOLERANCE = Threshold(64)
 """An error estimate's own roundoff would fail a tighter relative tolerance."""
 NUDGE = Threshold(3)
 """A number that is scaled by so little is as good as the same, but rounds in another way."""
+SCRAMBLE = Threshold(power=3 / 4)
+"""A derivative whose direction is scaled by so little shares none of its rounding errors."""
+UNSTABLE_NOISE = Threshold(power=1 / 2)
+"""Roundoff above this share of a derivative has been amplified by an unstable step."""
+TIGHTEST_FINER = Threshold(power=1 / 2)
+"""A finer solve that is tightened to this `rtol` still fails no test by roundoff."""

@@ -25,11 +25,10 @@ from .._binding.primitive import (
 from .._binding.rules import Solve, direction_of
 from .._core.members import gather, repeated
 from .._core.vector import Count, Flag, Scalar, Vector, add
-from .._derivative_control import grid as grids
 from .._lowering.members import in_any_member
 from .._methods.extension import extended
 from .._stepping.events.conditions import flags_of, traits
-from .._stepping.operands import Counters, EventLog, Inputs, Limits, Outputs, Wanted
+from .._stepping.operands import Counters, EventLog, Grid, Inputs, Limits, Outputs, Wanted
 from .._stepping.plan import Plan
 from .._stepping.saving.base import NoNodes, Saving
 from .._stepping.saving.interpolated import Interpolated
@@ -189,8 +188,7 @@ def _as_saves(
     spare = jnp.full_like(order.sum(-1, order.dtype, keepdims=True), count)  # Sharded like it.
     limits = limits._replace(order=jnp.concatenate([order, spare], axis=-1))
     if nodes is not None and operation.has_tested_saves:
-        times = jax.lax.stop_gradient(nodes.ends.t)
-        limits = limits._replace(grid=grids.through(times, nodes.last, plan.capacity + 1))
+        limits = limits._replace(grid=_grid_of(nodes))
         # Kept within those steps, it takes a few more.
         plan = dataclasses.replace(plan, capacity=2 * plan.capacity)
         limits = limits._replace(max_steps=jnp.full_like(limits.max_steps, plan.capacity))
@@ -211,6 +209,13 @@ def _as_saves(
     end = jax.lax.stop_gradient(outputs.t)
     inside = within(inputs.t0[..., None], end[..., None], given, precision)[1]
     return y, (inside, ~jnp.isnan(gammas), jax.lax.stop_gradient(counters), end)
+
+
+def _grid_of(nodes: Nodes) -> Grid:
+    """The steps between the nodes."""
+    times = jax.lax.stop_gradient(nodes.ends.t)
+    ends, lengths = times[..., 1:], abs(jnp.diff(times))
+    return Grid.of(jnp.stack([ends, lengths, jnp.ones_like(ends)], axis=-1), nodes.last)
 
 
 def _ascending(keys: Scalar) -> Count:

@@ -1,21 +1,22 @@
-"""The audit: what each derivative sweep enters in the accounts, and the finer grid it writes."""
+"""The audit: what each derivative sweep enters in the accounts and in the log."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .._core import roundoff
-from .._core.members import only_from
-from .._core.model import Span, Varied
+from .._core.model import Span, Varied, within_step
 from .._core.vector import (
     Count,
     Flag,
     Scalar,
     Vector,
+    combine,
+    larger,
     masked,
     select,
     sum_of,
@@ -24,93 +25,131 @@ from .._core.vector import (
 )
 from .._lowering.control_flow import branch
 from .._lowering.members import highest_of_directions
+from .._methods.extension import stiff_weights
 from .._methods.stage_derivatives import Pull, Pulled, Seeds, push_stages
 from .._methods.stages import Step
-from .._methods.tableau import Block, Schedule
+from .._methods.tableau import Block
 from .._stepping.attempt import Attempt
 from .._stepping.derivatives import Cotangents, Replay, Tangent
-from .._stepping.operands import Grid, Inputs, Wanted
+from .._stepping.operands import Inputs, Wanted
 from .._stepping.plan import Plan
 from .._stepping.row import Row
 from .._sweeps.audit import Audit
-from . import grid
 from .accounts import (
-    Accounts,
-    Budget,
-    Entry,
-    GlobalErrors,
-    StepInfo,
-    after_step,
-    for_each_order,
-    global_errors,
+    Carried,
+    Lost,
+    Quantities,
+    Summed,
+    beyond,
+    for_each_entry,
+    largest,
+    of_members,
     quantities,
-    with_result,
+    ratios,
 )
-from .adjoint_error import AdjointError, damped_adjoint, pull_with_error
+from .budget import Budget
+from .damping import MOST_LOST, lost_in
+from .estimates import AdjointError, pull_with_error
+from .grid import Log
 
 
-class LocalErrors(NamedTuple):
-    """What the steps' own errors ask for."""
+class Pass(NamedTuple):
+    """What differs between the passes, and between the members."""
 
-    worst: Scalar
-    """The largest error of a step, in tolerances."""
-    worst_time: Scalar
-    more_steps: Scalar
+    budget: Budget
+    is_first: Flag
+    """Whether it takes the solve's own steps."""
+    judges: Flag
+    """Whether errors are carried along to the results. If not, it finds each step's own."""
+    state_error: Scalar
+    """The mean on the solve's own steps, in tolerances. It sets the limits of finer ones too."""
+    per_cell: Count
+    """The steps that share a cell of the log."""
 
 
 class Report(NamedTuple):
-    global_errors: GlobalErrors
-    local_errors: LocalErrors
-    grid: Grid
+    """What the audit of one order of derivative has found."""
+
+    errors: Quantities
+    sizes: Quantities
+    worst: Scalar
+    """The largest relative error of a step."""
+    cells: Array
+    steps: Any = None
+    state_error: Any = None
+
+
+class _Linear(NamedTuple):
+    """What each order of derivative has of its own."""
+
+    carried: Carried
+    summed: Summed
+    worst: Scalar
+    has_missed: Scalar
+    """One if the pass has missed on its way. It then stops carrying, and so locates too."""
+    lost: Lost | None
+    log: Log
+
+
+class _Progress(NamedTuple):
+    """What a step adds, or the sums of that."""
+
+    steps: Count
+    state_error: Scalar
+    time: Scalar
 
 
 class AuditState(NamedTuple):
-    accounts: Accounts
-    local_errors: LocalErrors
-    sums: Varied
-    """The sums of the errors of the parameters' cotangents, for implicit steps. The error that one
-    step makes in a fast mode is taken back by the next."""
-    cells: Array
-    row: Count
-    """The next free one."""
-    last_length: Scalar
-    elapsed: Scalar
+    linear: _Linear
+    progress: _Progress
 
 
-@for_each_order
-def _entered(
-    fixed: tuple[StepInfo, Scalar, Array],
-    given: tuple[Accounts, LocalErrors, Entry],
-    spans: Sequence[Span],
-    schedule: Schedule,
-) -> tuple[Accounts, LocalErrors, Scalar]:
-    """Enter a step's errors. Also returns into how many parts the step should be split."""
-    (step, t, judges), (accounts, local_errors, entry) = fixed, given
-    accounts = after_step(accounts, entry, step, spans, schedule)
-    error = masked(step.length > 0, accounts.error).astype(t.dtype)
+class _Entry(NamedTuple):
+    """What one step enters. The first three are of the tangent or the adjoint of the state."""
 
-    def split() -> Scalar:
-        smooth = grid.parts_for(error, schedule.error_order)
-        is_kink = (accounts.abrupt > 0) & (error > 1)
-        return highest_of_directions(jnp.where(is_kink, grid.MOST_PARTS, smooth))
+    error: Vector
+    total: Vector
+    """With what the step has made of the earlier errors."""
+    ends: tuple[Vector, Vector]
+    other_errors: list[Vector]
+    other_values: list[Vector]
 
-    parts = jax.lax.cond(judges, lambda: jnp.ones_like(t), split)
-    worst = select(error > local_errors.worst, (error, t), local_errors[:2])
-    return accounts, LocalErrors(*worst, local_errors.more_steps + (parts - 1)), parts
+
+class _Place(NamedTuple):
+    """What is the same for each order of derivative."""
+
+    this_pass: Pass
+    inputs: Inputs
+    t: Scalar
+    y: Vector
+    slope: Vector
+    row: Row
+    counts: Flag
+    """Whether the sweep needs the step."""
+    before: _Progress
+    own: _Progress
+
+
+def _for_each_order(update: Callable[..., Any], fixed: Any, linear: Any) -> Any:
+    """`update(fixed, linear)`, which treats the tangents of `linear` as it does the values.
+
+    So forward mode through a sweep audits the higher derivative too.
+    """
+    wrapped = jax.custom_jvp(update)
+    wrapped.defjvp(lambda given, tangents: (wrapped(*given), wrapped(given[0], tangents[1])))
+    return wrapped(jax.lax.stop_gradient(fixed), linear)
 
 
 @dataclass(frozen=True)
 class ErrorAudit(Audit):
-    """Estimates a derivative's errors while a sweep runs, and writes the grid that they ask for."""
+    """Estimates a derivative's errors while a sweep runs, and logs the steps that make them."""
 
     plan: Plan
     wanted: Wanted
-    budget: Budget
     is_forward: bool
-    carries: Bool[Array, ""]
-    """Whether the adjoint carries its errors along. If not, it finds each step's own."""
+    this_pass: Pass
     cells: Array
-    """The grid's rows, still to be written. Made within `vmap`, JAX 0.10 would batch them."""
+    """The log's rows, still to be written. Made within `vmap`, JAX 0.10 would batch them."""
 
     needs_every_stage = True
 
@@ -125,92 +164,62 @@ class ErrorAudit(Audit):
         return self._shifts_time or self.plan.differentiable
 
     @property
-    def _distrusts_damping(self) -> bool:
-        """A long implicit step damps an error even where the equation would not.
+    def _is_result(self) -> bool:
+        """Whether the state's derivative is one, where the sweep ends."""
+        return self.is_forward or self.wanted.y0 or self.wanted.times
 
-        An adjoint that is damped so has no size that is trusted, which shows the same.
+    def _audited(self, inputs: Inputs) -> list[int]:
+        """The cotangents of a dense solution have a kink at each node. Only their sum counts.
+
+        That of a DAE's null space has a part that would change the rank, and converges to nothing.
         """
-        return self.is_forward and self.plan.schedule.implicit
+        functions, varied = inputs.model.functions, self.wanted.parameters
+        null_space = functions.algebraic.reads if functions.algebraic else ()
+        return sorted(functions.reads_directly.intersection(varied).difference(null_space))
 
-    def _spans(self, inputs: Inputs, varied: Varied) -> list[Span]:
-        like_state = [(True,) * inputs.model.depth] * (self._has_state + self._distrusts_damping)
-        return [inputs.model.spans[i] for i in _audited(inputs, varied)] + like_state
+    def _vectors(self, inputs: Inputs, varied: Varied) -> list[Vector]:
+        return [inputs.model.as_vector(i, varied[i]) for i in self._audited(inputs)]
 
-    def _opened(self, inputs: Inputs, varied: Varied) -> Accounts:
-        spans, others = self._spans(inputs, varied), _as_vectors(inputs, varied)
-        others += [inputs.y0] * (len(spans) - len(others))
-        return Accounts.start(inputs.y0, others, spans, inputs.t0)
+    def _spans(self, inputs: Inputs) -> list[Span]:
+        """Of the parameters, and then of the state itself."""
+        own = [(True,) * inputs.model.depth] * self._has_state
+        return [inputs.model.spans[i] for i in self._audited(inputs)] + own
 
-    def blank(self, inputs: Inputs, varied: Varied) -> GlobalErrors:
-        accounts = self._opened(inputs, varied)
-        return GlobalErrors(*[jnp.concatenate([accounts.carried.peak, accounts.summed.peak])] * 2)
-
-    def start(self, inputs: Inputs, varied: Varied, rows: Count) -> AuditState:
-        accounts, zero = self._opened(inputs, varied), jnp.zeros_like(inputs.t0)
-        sums = {
-            i: jnp.zeros_like(varied[i])
-            for i in _audited(inputs, varied)
-            if self.plan.schedule.implicit
-        }
-        cells, row = self.cells, jnp.minimum(rows, len(self.cells) - 1)
-        return AuditState(
-            accounts,
-            LocalErrors(zero, zero, zero),
-            sums,
-            cells,
-            row,
-            accounts.error,
-            accounts.error,
-        )
+    def start(self, inputs: Inputs, varied: Varied) -> AuditState:
+        spans, others = self._spans(inputs), self._vectors(inputs, varied)
+        others = zeros_like(others + [inputs.y0] * self._has_state)
+        zero = jnp.zeros_like(self.this_pass.state_error)
+        summed = Summed(others, *[zeros_like(of_members(others, spans, zero))] * 2)
+        log = Log(self.cells, zeros_like(jnp.stack([inputs.t0] * 4, axis=-1)))
+        carried = Carried.zeros(inputs.y0)
+        lost = Lost(carried.size, carried.size, zero) if self.plan.schedule.implicit else None
+        linear = _Linear(carried, summed, zero, zero, lost, log)
+        return AuditState(linear, _Progress(jnp.zeros_like(zero, jnp.int32), zero, zero))
 
     def rewound(self, first: AuditState, last: AuditState) -> AuditState:
-        return first._replace(cells=last.cells)
-
-    def _after(
-        self, state: AuditState, inputs: Inputs, step: Step, row: Row, entry: Entry, varied: Varied
-    ) -> AuditState:
-        if self._has_state:
-            # A slope is as accurate as the state is against its motion, whatever `atol` allows.
-            noise = (roundoff.HARMLESS(step.end) / self.budget.tolerance) * abs(step.end)
-            error = step.error if self._shifts_time else with_value(zeros_like(step.d), step.error)
-            entry.other_errors.append(error)
-            entry.other_values.append(with_value(abs(step.end - inputs.y0) + noise, step.end))
-        if self._distrusts_damping:
-            entry.other_errors.append(entry.error)
-            entry.other_values.append(entry.before + entry.after)
-        length = masked(row.live, abs(jax.lax.stop_gradient(row.h))).astype(step.d.dtype)
-        slope, elapsed = None if self.is_forward else step.slope, state.elapsed + length
-        info = StepInfo(self.budget, length, masked(~row.lands, state.last_length), elapsed, slope)
-        static = self._spans(inputs, varied), self.plan.schedule
-        accounts, local_errors, parts = _entered(
-            (info, row.t, self.carries), (*state[:2], entry), *static
-        )
-        cells = grid.written(state.cells, state.row, row.t, row.h, parts)
-        # Each direction skips the steps that it does not need. The grid has those that any does.
-        next_row = state.row + highest_of_directions(length > 0) * (1 if self.is_forward else -1)
-        last_length = select(row.live, masked(~row.lands, length), state.last_length)
-        return AuditState(accounts, local_errors, state.sums, cells, next_row, last_length, elapsed)
+        return first._replace(linear=first.linear._replace(log=last.linear.log))
 
     def after_tangent(
         self, state: AuditState, inputs: Inputs, done: Attempt, dot: Tangent
     ) -> AuditState:
         plan, step, row = self.plan, done.step, done.row
-        own, error = state.accounts.carried, dot.stages.error
+        own, error = state.linear.carried, dot.stages.error
         assert error is not None
+        if stiff := combine(stiff_weights(plan.schedule), dot.stages.slopes):
+            error += step.stages.h * stiff
 
         def pushed() -> Vector:
-            changes = own.errors, *zeros_like((row.h, row.h)), {}
+            changes = own.excess, *zeros_like((row.h, row.h)), {}
             change = push_stages(inputs.model, plan.linear_solver, step.stages, *changes)
-            return select(matters, own.errors + step.stages.h * change.slope, own.errors)
+            return select(matters, own.excess + step.stages.h * change.slope, own.excess)
 
-        # An error within the slack is left as it is, which mostly spares this second tangent.
-        matters = (
-            quantities(jax.lax.stop_gradient(own.errors)) > self.budget.slack * own.size
-        ).any(axis=0)
-        matters = highest_of_directions(row.live & matters) | plan.differentiable
-        earlier = branch(matters, pushed, own.errors)
-        entry = Entry(error, earlier + error, dot.stages.y, dot.corrected.y, [], [])
-        state = self._after(state, inputs, step, row, entry, {})
+        # Explicit steps hardly damp a small excess. Leaving it mostly spares this second tangent.
+        small = 0 if plan.schedule.implicit else self.this_pass.budget.in_all * own.size
+        is_large = quantities(own.excess) > small
+        matters = self._carries(state, row) & (is_large.any(axis=0) | plan.differentiable)
+        earlier = branch(_in_any_direction(matters), pushed, own.excess)
+        entry = _Entry(error, earlier + error, (dot.stages.y, dot.corrected.y), [], [])
+        state = self._after(state, inputs, step, row, row.moves, entry)
         if not (plan.events.triggers or plan.saving.size or plan.nodes.size):
             return state
         is_saved = done.has_saved | (row.live & bool(plan.nodes.size))
@@ -225,74 +234,159 @@ class ErrorAudit(Audit):
         blocks: tuple[Block, ...],
         seeds: Seeds,
     ) -> tuple[Pulled, AdjointError]:
-        model, earlier = at.problem.inputs.model, state.accounts.carried.errors
-        earlier = masked(at.row.live & self.carries, earlier)
+        model = at.problem.inputs.model
+        earlier = masked(self._carries(state, at.row), state.linear.carried.excess)
         return pull_with_error(model, pull, at.step.stages, blocks, seeds, bar.lam, earlier)
 
     def after_adjoint(
         self,
         state: AuditState,
         at: Replay,
+        taped: Row,
         error: AdjointError,
         lams: tuple[Vector, Vector],
         p_bar: Varied,
     ) -> AuditState:
         (plan, inputs, _), wanted, step, row = at
-        model, own = inputs.model, error.lam
         if plan.events.triggers or (plan.jumps.count and wanted.times):
             state = _as_result(state, row.fires | row.crosses)
-        if self.plan.schedule.implicit:
-            sums = sum_of(
-                state.sums,
-                only_from(row.live, {i: error.parameters[i] for i in state.sums}, model.spans),
-            )
-            state = state._replace(sums=sums)
-            own = jax.lax.cond(  # No step is to blame for what the next one removes.
-                self.carries,
-                lambda: error.lam,
-                lambda: damped_adjoint(model, self.plan.linear_solver, step.stages, error.lam),
-            )
-        others = _as_vectors(inputs, error.parameters), _as_vectors(inputs, p_bar)
-        state = self._after(state, inputs, step, row, Entry(own, error.lam, *lams, *others), p_bar)
-        is_all = model.functions.reads_directly.issuperset(p_bar)
+        others = self._vectors(inputs, error.parameters), self._vectors(inputs, p_bar)
+        entry = _Entry(error.lam, error.lam, lams, *others)
+        state = self._after(state, inputs, step, taped, row.moves, entry)
+        is_all = inputs.model.functions.reads_directly.issuperset(p_bar)
         return state if is_all else _as_result(state, row.live)
 
-    def reports(self, inputs: Inputs, first: AuditState, last: AuditState) -> list[Report]:
-        is_read = self.is_forward or self.wanted.y0 or self.wanted.times
-        last = _as_result(last, jnp.full_like(last.row, is_read, bool))
-        begin, stop = (first.row, last.row) if self.is_forward else (last.row + 1, first.row + 1)
-        given = last.accounts, _as_vectors(inputs, last.sums)
-        errors = global_errors(last.elapsed, given, self._spans(inputs, last.sums))
-        cells = grid.of_cells(last.cells, stop)._replace(first=begin)
-        return [Report(errors, last.local_errors, cells)]
+    def _carries(self, state: AuditState, row: Row) -> Flag:
+        goes_on = self.plan.differentiable | (state.linear.has_missed == 0)
+        return row.moves & self.this_pass.judges & goes_on
 
-    def with_next_order(self, reports: list[Report], tangents: list[Report]) -> list[Report]:
-        """Only the parts of the grid are found for each order."""
-        return reports + [
-            new._replace(grid=old.grid._replace(cells=new.grid.cells))
-            for old, new in zip(reports, tangents, strict=True)
-        ]
+    def _after(
+        self, state: AuditState, inputs: Inputs, step: Step, row: Row, counts: Flag, entry: _Entry
+    ) -> AuditState:
+        if self._has_state:
+            # A slope is as accurate as the state is against its motion, whatever `atol` allows.
+            noise = (roundoff.HARMLESS(step.end) / self.this_pass.budget.rtol) * abs(step.end)
+            error = step.error if self._shifts_time else with_value(zeros_like(step.d), step.error)
+            entry.other_errors.append(error)
+            entry.other_values.append(with_value(abs(step.end - inputs.y0) + noise, step.end))
+        own = masked(row.moves, (row.error, abs(row.h)))
+        own = (jax.lax.stop_gradient(x).astype(step.d.dtype) for x in jax.tree.leaves(own))
+        progress = state.progress, _Progress(row.moves.astype(jnp.int32), *own)
+        point = within_step(step.stages.times[0]), step.stages.values[0], step.slope
+        place = _Place(self.this_pass, inputs, *point, row, counts, *progress)
+        static = replace(self, this_pass=None, cells=None)  # The rule outlives their trace.
+        linear = _for_each_order(static._entered, place, (state.linear, entry))
+        return AuditState(linear, sum_of(*progress))
+
+    def _entered(self, at: _Place, given: tuple[_Linear, _Entry]) -> _Linear:
+        (old, entry), spans, counts = given, self._spans(at.inputs), at.counts
+        budget, is_first, _, usual, per_cell = at.this_pass
+        limit = budget.for_step(jnp.where(is_first, at.own.state_error, usual), at.before.steps)
+        per_time, slope = 1 / (at.before.time + at.own.time), None if self.is_forward else at.slope
+        carried, scale = old.carried.grown(entry.ends, slope, at.own.time, per_time)
+        total, forgiven, earlier = entry.total, limit * scale, old.carried.excess
+        if self.is_forward:  # Estimates may cancel, by chance or by symmetry, where errors do not.
+            total = total.map(lambda x, own: jnp.copysign(abs(x - own) + abs(own), x), entry.error)
+        for_sums = limit
+        if self.plan.control.may_kink:  # The smooth steps that follow one must not work it off.
+            is_kept = quantities(earlier) > forgiven
+            forgiven, for_sums = jnp.where(is_kept, 0, forgiven), masked(~is_kept.any(0), limit)
+        carried = carried._replace(excess=beyond(total, forgiven)).where(counts, old.carried)
+
+        errors, is_open = entry.other_errors, None
+        if self._has_state:  # The state's errors are not carried, so they must not cancel either.
+            errors = [*errors[:-1], abs(errors[-1])]
+        if self.plan.schedule.implicit:  # The next step takes back the errors of a fast mode.
+            is_open = (carried.excess.peak() > 0) | (earlier.peak() > 0)
+        summed = old.summed.after(errors, entry.other_values, spans, counts, for_sums, is_open)
+
+        size = larger(carried.floor(per_time), scale)
+        scales = _above_roundoff(jnp.concatenate([size, summed.peak]), limit)
+        each = jnp.concatenate([quantities(entry.error), of_members(errors, spans, limit)])
+        error = masked(counts, largest(ratios(each, scales)))
+        new = old._replace(carried=carried, summed=summed, worst=larger(old.worst, error))
+        if new.lost is None:
+            new = new._replace(has_missed=jnp.where(self._misses(at, new, size), 1, old.has_missed))
+        else:
+            lost, error = self._lost(at, new.lost, carried.size, earlier, total, error, limit)
+            new = new._replace(lost=lost)
+        logged = at.row, at.inputs.heading, highest_of_directions(error), at.before.steps, per_cell
+        return new._replace(log=old.log.after(*logged))
+
+    def _misses(self, at: _Place, now: _Linear, size: Quantities) -> Flag:
+        """Whether explicit steps have missed already. They are unlikely to damp their errors."""
+        budget, carried, summed = at.this_pass.budget, now.carried, now.summed
+        # A sum that is just leaving zero may only seem to, so it counts in the first pass alone.
+        counts = at.this_pass.is_first & (now.worst < budget.loosest)
+        misses = counts & (largest(summed.worst) > budget.in_all * largest(summed.peak))
+        if not self._is_result:
+            return misses
+        is_large = carried.excess.peak() > budget.in_all * largest(larger(size, carried.size))
+        return misses | (is_large & (counts | (not self.is_forward)))
+
+    def _lost(
+        self,
+        at: _Place,
+        old: Lost,
+        size: Quantities,
+        earlier: Vector,
+        total: Vector,
+        error: Scalar,
+        limit: Scalar,
+    ) -> tuple[Lost, Scalar]:
+        """Enter what an implicit step has damped away. Returns the error to blame it for too."""
+        inputs, row, peak = at.inputs, at.row, larger(old.peak, _above_roundoff(size, limit))
+        units = larger(peak, quantities(total))
+        before, after = (largest(ratios(quantities(x), units)) for x in (earlier, total))
+        is_due = at.counts & (after > larger(before, at.this_pass.budget.in_all / MOST_LOST))
+        left = inputs.targets[..., -1] - row.t if self.is_forward else row.t + row.h - inputs.t0
+        method = inputs.model, self.plan.linear_solver, not self.is_forward
+
+        def damped() -> Quantities:
+            like = for_each_entry(jnp.where(units > 0, units, 1), total)
+            found = lost_in(*method, at.t, at.y, row.h, left, total, like)
+            return quantities(masked(is_due, found))
+
+        lost = branch(_in_any_direction(is_due), damped, jnp.zeros_like(peak))
+        # The steps that follow no longer show the mode, but must be as short.
+        length = at.own.time**self.plan.schedule.error_order
+        is_lost = largest(ratios(lost, peak)) > limit
+        rate = jnp.where(is_lost, larger(old.rate, error / length), old.rate)
+        return Lost(jnp.maximum(old.most, lost), peak, rate), larger(rate * length, error)
+
+    def reports(self, inputs: Inputs, state: AuditState) -> list[Report]:
+        def report(fixed: tuple[Scalar, Scalar], linear: _Linear) -> Report:
+            (time, limit), (excess, worst, peak) = fixed, linear.summed
+            own = linear.carried.as_result(jnp.full_like(time, is_result, bool))
+            sizes = larger(own.floor(masked(time > 0, 1 / time)), own.result_sizes)
+            worst, missed = jnp.maximum(worst, of_members(excess, spans, time)), linear.has_missed
+            last = linear.lost or (2 * limit * missed[None], jnp.ones_like(missed[None]))
+            errors = jnp.concatenate([own.result_errors, worst, last[0]])
+            sizes = jnp.concatenate([sizes, peak, last[1]])
+            return Report(errors, sizes, linear.worst, linear.log.cells)
+
+        spans, fixed = self._spans(inputs), (state.progress.time, self.this_pass.budget.in_all)
+        (steps, state_error, _), is_result = state.progress, self._is_result
+        own = _for_each_order(report, fixed, state.linear)
+        per_step = jnp.maximum(steps, 1).astype(state_error.dtype)
+        return [own._replace(steps=steps, state_error=state_error / per_step)]
 
     def axes(self, order: int) -> list[Any]:
-        """The directions share their grid."""
-        axes: Any = 0, 0, None
+        """The directions share their log."""
+        axes: Any = 0, 0, 0, None, None, None
         return [Report(*axes)] * 2 ** (order - 1)
 
 
+def _above_roundoff(sizes: Quantities, limit: Scalar) -> Quantities:
+    """So that no step is blamed for a quantity that is the roundoff of the largest."""
+    return sizes + roundoff.EPS(limit) / limit * largest(sizes)
+
+
+def _in_any_direction(flags: Flag) -> Flag:
+    """So that a branch stays one under `jacfwd` and `jacrev`."""
+    return highest_of_directions(flags.astype(jnp.int32)) > 0
+
+
 def _as_result(state: AuditState, is_read: Flag) -> AuditState:
-    """Count the errors that the state's derivative carries, where it enters a result."""
-    return state._replace(accounts=with_result(is_read, state.accounts))
-
-
-def _audited(inputs: Inputs, varied: Varied) -> list[int]:
-    """The cotangents of a dense solution have a kink at each node. Only their sum counts.
-
-    That of a DAE's null space has a part that would change the rank, and converges to nothing.
-    """
-    functions = inputs.model.functions
-    null_space = functions.algebraic.reads if functions.algebraic else ()
-    return sorted(functions.reads_directly.intersection(varied).difference(null_space))
-
-
-def _as_vectors(inputs: Inputs, varied: Varied) -> list[Vector]:
-    return [inputs.model.as_vector(i, varied[i]) for i in _audited(inputs, varied)]
+    carried = _for_each_order(lambda flag, x: x.as_result(flag), is_read, state.linear.carried)
+    return state._replace(linear=state.linear._replace(carried=carried))

@@ -1,57 +1,81 @@
-"""Writing the `Grid` of finer steps that an audit asks for. The step control follows it."""
+"""The log of a sweep's steps and their errors, and the cells of finer steps that it asks for."""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.members import put, repeated
-from .._core.vector import Count, Scalar
-from .._lowering.loop import Loop
-from .._stepping.operands import Grid
-from .._stepping.plan import Plan
+from .._core.members import put, take
+from .._core.vector import Count, Flag, Scalar, masked, select, smaller, sum_of
+from .._lowering.members import longest
+from .._stepping.row import Row
 
 MOST_PARTS = 16
+"""Of a step, in one round. The estimate of a step that resolves nothing does not say how many."""
 
 
-MOST_CELLS, FEWEST_ROWS = 2**25, 256
-"""The most rows of all members together, and the fewest of each. They bound a JVP's memory."""
+class Log(NamedTuple):
+    """A cell holds the least of `t`, `-(t + h)`, `h` and `-error`, as if time ran forward.
+
+    If the steps outnumber the rows, several share a cell.
+    """
+
+    cells: Float[Array, "*members rows 4"]
+    last: Float[Array, "*members 4"]
+
+    def after(
+        self, row: Row, heading: Scalar, error: Scalar, index: Count, per_cell: Count
+    ) -> "Log":
+        t, h, cell = heading * row.t, abs(row.h), jax.lax.div(index, per_cell)
+        # A step that lands may be a sliver, which must not bound the others.
+        entry = t, -(t + h), jnp.where(row.lands, jnp.inf, h), -error.astype(t.dtype)
+        entry = jnp.stack(entry, axis=-1)
+        last = select(cell * per_cell == index, entry, smaller(entry, self.last))
+        place = jnp.where(row.moves, cell, self.cells.shape[-2] - 1)
+        return Log(put(self.cells, place, last), select(row.moves, last, self.last))
 
 
-def parts_for(error: Scalar, order: int) -> Scalar:
-    """The parts to split a step into, so that an `error` of this order falls well below one."""
-    return jnp.where(error > 0.5, jnp.minimum((8 * error) ** (1 / order), MOST_PARTS), 1)
+def parts_for(excess: Scalar, order: Scalar) -> Scalar:
+    """The parts to split a step into, if its error is of this order and so many times too large."""
+    return jnp.clip((2 * excess) ** (1 / order), 1, MOST_PARTS)
 
 
-def num_rows(plan: Plan, members: int) -> int:
-    """The rows of each member's grid, with one to spare."""
-    room = FEWEST_ROWS if jax.export.is_symbolic_dim(members) else MOST_CELLS // max(members, 1)
-    return min(plan.capacity, max(room, FEWEST_ROWS)) + 1
+class Split(NamedTuple):
+    cells: Float[Array, "*members rows 3"]
+    size: Count
+    steps: Scalar
+    parts: Scalar
+    """The sum over all those steps."""
+    worst: tuple[Scalar, Scalar]
+    """The largest error over its limit, and its time."""
 
 
-def of_cells(cells: Array, stop: Count) -> Grid:
-    one = jnp.ones_like(stop, cells.dtype)
-    return Grid(cells, jnp.zeros_like(stop), stop, one, one)
+def split(
+    logs: list[Array],
+    rows: tuple[Count, Count],
+    cells: Array,
+    wanted: Flag,
+    heading: Scalar,
+    limit: Scalar,
+    order: Scalar,
+) -> Split:
+    """Overwrite the `cells` of the members that are `wanted`, from the first of the `rows` on."""
+    (first, last), zero = rows, jnp.zeros_like(heading)
+    count = masked(wanted, abs(last - first) + 1)
 
+    def one(i: Array, so_far: Split) -> Split:
+        row = first + i * jnp.sign(last - first)
+        cell = functools.reduce(jnp.minimum, (take(x, jnp.maximum(row, 0)) for x in logs))
+        t, end, h, error = jnp.unstack(cell, axis=-1)
+        span, excess, is_used = -end - t, -error / limit, (i < count) & (t < -end)
+        length, parts = jnp.minimum(h, span), parts_for(excess, order)
+        place = jnp.where(is_used, so_far.size, cells.shape[-2] - 1)
+        new = put(so_far.cells, place, jnp.stack([-heading * end, length, parts], axis=-1))
+        more = masked(is_used, (jnp.ones_like(place), span / length, span / length * parts))
+        worst = select(is_used & (excess > so_far.worst[0]), (excess, heading * t), so_far.worst)
+        return Split(new, *sum_of(so_far[1:4], more), worst)
 
-def empty(loop: Loop, t: Scalar, rows: int, key: Array | None = None) -> Grid:
-    """A grid that bounds no step."""
-    cells = loop.allocate(rows, repeated(t, 3, axis=0), key)
-    return of_cells(cells, jnp.zeros_like(t, jnp.int32))
-
-
-def through(times: Float[Array, "*members nodes"], steps: Count, rows: int) -> Grid:
-    """The grid of the steps between these times."""
-    ends, lengths = times[..., 1:], abs(jnp.diff(times))
-    cells = jnp.moveaxis(jnp.stack([ends, lengths, jnp.ones_like(ends)]), -1, 0)
-    return of_cells(cells[:rows], jnp.minimum(steps, rows - 1))
-
-
-def written(cells: Array, row: Count, t: Scalar, h: Scalar, parts: Scalar) -> Array:
-    """The cells, with the step from `t` to `t + h` in this row."""
-    t, h = jax.lax.stop_gradient((t, h))
-    return put(cells, row, jnp.stack([t + h, abs(h), parts.astype(t.dtype)]), members_at=-1)
-
-
-def finest(first: Grid, second: Grid) -> Grid:
-    """Merge two grids with the same steps. Only the parts of the `second` are read."""
-    return first._replace(cells=first.cells.at[:, 2].max(second.cells[:, 2]))
+    start = Split(cells, jnp.zeros_like(wanted, jnp.int32), zero, zero, (zero, zero))
+    return jax.lax.fori_loop(0, longest(count), one, start)

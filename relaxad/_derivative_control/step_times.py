@@ -1,6 +1,7 @@
 """With `saveat="steps"`, a finer solve saves at the times of the steps that gave the value."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +12,15 @@ from .._core.vector import Scalar
 from .._methods.extension import extended
 from .._stepping.operands import Direction, Targets
 from .._stepping.saving.interpolated import Interpolated
+from .._sweeps.forward import Solved
 from .._sweeps.orders import Request
 
 
-def saving_at_times(request: Request, solve: Callable) -> tuple[Request, Callable[[Any], Any]]:
+def saving_at_times(
+    request: Request, solved: Solved, fan: tuple[int, ...]
+) -> tuple[Request, Callable[[Any], Any]]:
     """The same request with save times, and the map from its derivative to the original's."""
-    plan, inputs, directions = request.plan, request.inputs, request.directions
-    outputs, counters, _ = solve(plan, inputs, request.limits)
+    (plan, _, _, inputs, limits, tape, directions, *_), (outputs, counters, _) = request, solved
     assert outputs.saved is not None
     times, sign = outputs.saved.t[..., :-1], inputs.heading[..., None]
 
@@ -32,17 +35,21 @@ def saving_at_times(request: Request, solve: Callable) -> tuple[Request, Callabl
         moved = jnp.take_along_axis(edges(t0, targets), anchors, axis=-1)
         return jnp.concatenate([moved, targets], axis=-1)
 
+    def each(function: Callable) -> Callable:
+        return functools.reduce(lambda inner, _: jax.vmap(inner), fan, function)
+
     def restore(bar: Any) -> Any:
         if not isinstance(bar, Direction):
             return bar
         transpose = jax.linear_transpose(change, inputs.t0, inputs.targets)
-        t0_bar, targets_bar = jax.vmap(transpose)(bar.targets)
+        t0_bar, targets_bar = each(transpose)(bar.targets)
         return bar._replace(t0=bar.t0 + t0_bar, targets=targets_bar)
 
     taken = jnp.arange(plan.saving.size, dtype=counters.saved.dtype) < counters.saved[..., None]
     targets = jnp.concatenate([jnp.where(taken, times, sign * jnp.inf), inputs.targets], axis=-1)
     saving = Interpolated(plan.saving.size, plan.saving.has_function, takes_events=True)
     plan = dataclasses.replace(plan, schedule=extended(plan.schedule), saving=saving)
-    directions = tuple(x._replace(targets=jax.vmap(change)(x.t0, x.targets)) for x in directions)
-    at_times = inputs._replace(targets=targets)
-    return request._replace(plan=plan, inputs=at_times, directions=directions), restore
+    directions = tuple(x._replace(targets=each(change)(x.t0, x.targets)) for x in directions)
+    limits = limits._replace(expected_events=counters.events)
+    request = request._replace(plan=plan, inputs=inputs._replace(targets=targets), limits=limits)
+    return request._replace(tape=tape and tape.ending, directions=directions), restore

@@ -25,9 +25,11 @@ NAMED_SAVINGS = {"steps": EachStep}
 """The kinds of saving that `saveat` takes by name. Each has room for the start and every step."""
 
 
-def step_control(given: Arguments, adaptive: bool) -> StepControl:
+def step_control(given: Arguments, adaptive: bool, may_kink: bool) -> StepControl:
     audits = flag("control_derivatives", given.control_derivatives)
-    return AdaptiveSteps(PIController(), controls_derivatives=audits) if adaptive else StepControl()
+    if not adaptive:
+        return StepControl()
+    return AdaptiveSteps(PIController(), controls_derivatives=audits, may_kink=may_kink)
 
 
 def check_saveat(saveat: Any) -> None:

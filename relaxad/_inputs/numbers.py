@@ -167,8 +167,8 @@ def derived_max_steps(numbers: Numbers, adaptive: bool, max_events: int) -> int:
         remedy = "" if adaptive else " or adaptive steps"
         raise ValueError(
             f"`{name}`={longest} needs {steps:.3g} steps, past the limit of "
-            f"{MOST_DERIVED_STEPS:,}. Use a larger `{name}`{remedy}, or pass `max_steps` (and "
-            "`checkpoints`, for a gradient) if that is meant."
+            f"{MOST_DERIVED_STEPS:,}. Use a larger `{name}`{remedy}, or pass `max_steps` if that "
+            "is meant."
         )
     if adaptive:
         return max(ADAPTIVE_STEPS, 4 * (math.ceil(steps) + stops))

@@ -28,6 +28,7 @@ from .linear_solver import check_options, choose_solver, users_inverse
 from .mass import read_mass
 from .method import check_method, choose_method
 from .numbers import (
+    ADAPTIVE_STEPS,
     Numbers,
     check_known,
     count,
@@ -42,7 +43,7 @@ from .numbers import (
 from .saved_values import SavedLayout
 from .scheme import laws_of, read_scheme
 from .state import Layout, read_state
-from .switches import may_switch
+from .switches import may_kink, may_switch
 
 
 class Prepared(eqx.Module):
@@ -141,6 +142,8 @@ def prepare(given: Arguments) -> Prepared:
         _check_steps_fit("dense=True" if dense else 'saveat="steps"', capacity, size, layout)
     _check_events_fit(max_events, layout)
 
+    has_kinks = may_kink(functions, len(state), in_time=numbers.jump_ts is None)
+    is_derived = given.max_steps is None and (not adaptive or max_steps > ADAPTIVE_STEPS)
     method, saving = schedule(tableau), features.saving(given, numbers, adaptive, capacity)
     if saving.interpolates or (adaptive and dense):
         method = extended(method) if saving.interpolates else accurate_throughout(method)
@@ -149,7 +152,7 @@ def prepare(given: Arguments) -> Prepared:
         linear_solver=choose_solver(given, tableau, layout, part, mass) if implicit else None,
         correction=scheme.correction(functions.laws),
         timing=scheme.timing,
-        control=features.step_control(given, adaptive),
+        control=features.step_control(given, adaptive, has_kinks),
         saving=saving,
         nodes=EachStep(capacity + 1) if dense else NoNodes(),
         jumps=features.jumps(given, numbers, listed),
@@ -157,6 +160,7 @@ def prepare(given: Arguments) -> Prepared:
         constraints=AlgebraicConstraints() if is_dae else Constraints(),
         loop=features.loop(given),
         capacity=capacity,
+        fills_capacity=keeps_steps or is_derived,
         checkpoints=None if given.checkpoints is None else count("checkpoints", given.checkpoints),
         throw=options.flag("throw", given.throw),
         precision=precision,

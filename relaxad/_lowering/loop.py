@@ -24,14 +24,16 @@ class Loop:
     """Whether unused rows must be zero, as they must for `jax_debug_nans` and for tangents."""
     one_cpu: bool = False
     """Whether it is being compiled to run here, on one CPU device."""
+    copies: int = 1
+    """If it is one member's program: how many run at once, each with buffers of its own."""
 
     def under_jvp(self) -> "Loop":
         """The loop of a sweep that JAX differentiates in forward mode."""
         return replace(self, zeroes_buffers=True)
 
-    def allocate(self, rows: int, like: Tree, key: Array | None) -> Tree:
+    def allocate(self, rows: int, like: Tree, key: Array | None, axis: int = 0) -> Tree:
         """Buffers whose unused rows cost nothing. A `key` tells equal ones apart."""
-        return uninitialized(rows, like, self.zeroes_buffers, self.one_cpu, key)
+        return uninitialized(rows, like, axis, self.zeroes_buffers, self.one_cpu, key)
 
     def run(
         self,

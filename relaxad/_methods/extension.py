@@ -12,12 +12,14 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .order import TOLERANCE, order_conditions
-from .tableau import Block, Schedule
+from .tableau import Block, Schedule, Weights
 
 MOST_EXCESS = 3
 """How many times the step's own error estimate the extension's error may be."""
 EXTRA_NODES = (0.3, 0.15, 0.8, 0.55, 0.4, 0.9, 0.7)
 """Where stages are added until that holds, after one at the end of the step."""
+SEEN_WHEN_STIFF = 0.1
+"""The share of an infinitely fast mode that an estimate shows, as KenCarp4's does."""
 _THETA = Polynomial([0.5, 0.5])
 _SAMPLES = np.linspace(0, 1, 33)
 
@@ -159,3 +161,22 @@ def accurate_throughout(schedule: Schedule) -> Schedule:
                 schedule, error_weights=tuple((weights + error * usable @ difference).tolist())
             )
     return schedule
+
+
+@functools.lru_cache(maxsize=64)
+def stiff_weights(schedule: Schedule) -> Weights:
+    """What to add to the error weights so that they see a mode however fast it is.
+
+    An L-stable embedded method damps it as the step does, and their difference vanishes.
+    """
+    a, nothing = np.array(schedule.matrices[0]), (0.0,) * len(schedule.b)
+    if not schedule.implicit:
+        return nothing
+    stiff = np.linalg.solve(a + 1e-6 * np.eye(len(a)), -np.ones(len(a)))  # `hF` at `hλ = -1e6`.
+    if abs(np.array(schedule.error_weights) @ stiff) > SEEN_WHEN_STIFF / 2:
+        return nothing
+    usable, lower = _usable(schedule), _Conditions.of(schedule, range(1, schedule.error_order), 1)
+    rows = np.vstack([lower.rows, stiff]) @ usable
+    wanted = -SEEN_WHEN_STIFF * np.eye(len(rows))[-1]
+    found = _solved(rows, wanted, _blur(schedule))[0]
+    return tuple((np.allclose(rows @ found, wanted, atol=TOLERANCE) * usable @ found).tolist())

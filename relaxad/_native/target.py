@@ -48,6 +48,8 @@ class Target(abc.ABC):
     """The parameters through which each function finds its scratch memory."""
     fewest_moved: float
     """The entries from which `memmove` copies faster than a loop."""
+    most_at_once: int
+    """How many members may have scratch memory at the same time."""
 
     # Limits
 

@@ -116,6 +116,7 @@ def _commit(plan: Plan, state: State, tried: Candidate, verdict: Verdict) -> tup
         event=verdict.firing,
         sides=stop.sides,
         saves=masked(verdict.kept, tried.saves),
+        error=tried.error if plan.control.controls_derivatives else None,
     )
     slope = None if state.slope is None else step.stages.slope(plan.schedule.last_stage or 0)
     y, clock, slope, warm_start = select(

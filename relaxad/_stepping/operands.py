@@ -128,14 +128,18 @@ class Sides(NamedTuple):
 class Grid(NamedTuple):
     """A longest step that depends on time: the steps of an earlier solve, each split into parts."""
 
-    cells: Float[Array, "rows 3 *members"]
+    cells: Float[Array, "*members rows 3"]
     """The end of each step, its length, and its parts."""
-    first: Count
-    stop: Count
-    """Each member has the rows from `first` up to this."""
+    size: Count
+    """The rows that each member has."""
     share: Scalar
-    """The share of the splitting that `max_steps` has room for."""
+    """The share of the splitting that there is room for."""
     fewest_parts: Scalar
+
+    @classmethod
+    def of(cls, cells: Array, size: Count) -> "Grid":
+        one = jnp.ones_like(size, cells.dtype)
+        return cls(cells, size, one, one)
 
 
 class Limits(NamedTuple):

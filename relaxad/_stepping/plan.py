@@ -44,7 +44,9 @@ class Plan:
     constraints: Constraints
     loop: Loop
     capacity: int
-    """An upper bound of `max_steps`, which sizes the tape."""
+    """An upper bound of `max_steps`."""
+    fills_capacity: bool
+    """Whether the solve is known to take about that many steps, or to keep a state for each."""
     checkpoints: int | None
     throw: bool
     precision: str | None

@@ -66,6 +66,8 @@ class Row(NamedTuple):
     sides: Sides | None
     saves: Count | None
     """How many save times it passes, if those are interpolated."""
+    error: Scalar | None
+    """The state's error estimate in tolerances, if derivatives are controlled."""
 
     @property
     def place(self) -> Place:

@@ -1,1 +1,1 @@
-"""The forward, tangent and adjoint sweeps, with their tape, checkpoints and buffers."""
+"""The forward, tangent and adjoint sweeps, with their tape, windows, checkpoints and buffers."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._core.members import only_from, repeated
 from .._core.model import Varied
@@ -29,6 +29,7 @@ from . import tape as taping
 from .audit import Audit
 from .buffers import Counts
 from .sources import Internals, Sources
+from .windows import last_to_first
 
 
 class _Carry(NamedTuple):
@@ -49,6 +50,8 @@ class AdjointResult(NamedTuple):
     cotangents: Direction
     internals: Internals | None
     reports: list[Any]
+    ending: taping.Tape
+    """How the solve ended whose steps were pulled."""
 
 
 def adjoint_sweep(
@@ -58,16 +61,24 @@ def adjoint_sweep(
     wanted: Wanted,
     audit: Audit,
     sources: Sources,
+    is_stale: Bool[Array, ""] | None = None,
 ) -> AdjointResult:
-    """Find the cotangents of the inputs. With sources, this solves the paper's `E'ᵀλ = w`."""
-    problem, counts, last_used = _as_needed(problem, tape, cotangent, wanted, sources)
+    """Find the cotangents of the inputs. With sources, this solves the paper's `E'ᵀλ = w`.
+
+    It takes the steps again if the tape lacks them, or if that `is_stale`.
+    """
+    if cotangent.nodes is None:
+        problem = problem._replace(plan=replace(problem.plan, nodes=NoNodes()))
+        events = tape.events and tape.events._replace(nodes=None)
+        tape = tape._replace(nodes=None, events=events)
+    whole, (problem, last_used) = problem, _as_needed(problem, tape, cotangent, wanted, sources)
     given, plan = problem.inputs, problem.plan
     problem = plan.constraints.start(problem)
     inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
 
-    def retreat(carry: _Carry) -> _Carry:
+    def retreat(tape: taping.Tape, carry: _Carry) -> _Carry:
         # Take the step again, unless nothing depends on it.
-        row = taping.row_at(plan, tape, carry.next_row)
+        row = taping.row_at(plan, tape, carry.next_row, inputs.y0.dtype)
         y, stack = checkpoints.state_at(plan, inputs, tape, carry.stack, carry.next_row)
         taped, counts = row, carry.counts.before(plan, row)
         row = shared(select(row.live & last_used.reaches(counts), row, _void_row(problem, row)))
@@ -92,56 +103,60 @@ def adjoint_sweep(
         times = TimeCotangents(tau, carry.times.dt, bar.targets)
         times = pull_length(plan, row, counts.saved, back.h_bar, times, wanted.dt)
         p_bar = sum_of(bar.parameters, only_from(row.live, back.p_bar, inputs.model.spans))
-        as_taped = at._replace(row=taped._replace(kind=row.kind))
-        audited = audit.after_adjoint(carry.audit, as_taped, back.error, (bar.lam, lam), p_bar)
+        audited = audit.after_adjoint(carry.audit, at, taped, back.error, (bar.lam, lam), p_bar)
         found = sources.record(carry.internals, counts.saved, at, bar.end.y, back, times.t)
         rest = stack, factors_after(step, carry.factors), leaks, found, audited
         return _Carry(carry.next_row - 1, lam, times, p_bar, counts, *rest)
 
-    length, varied = longest(tape.length), inputs.model.varied(wanted.parameters)
+    def pull(tape: taping.Tape, carry: _Carry) -> _Carry:
+        length, stack = longest(tape.length), checkpoints.initial_stack(plan, tape)
+        return plan.loop.run(
+            "adjoint",
+            functools.partial(retreat, tape),
+            carry._replace(next_row=length - 1, counts=_counts(tape), stack=stack),
+            unfinished=lambda carry: carry.next_row >= 0,
+            fraction_done=lambda carry: 1 - (carry.next_row + 1) / length,
+        )._replace(stack=None)
+
+    varied = inputs.model.varied(wanted.parameters)
     first = _Carry(
-        next_row=length - 1,
+        next_row=jnp.int32(0),
         lam=cotangent.y,
         times=TimeCotangents(cotangent.t, *zeros_like((inputs.dt, inputs.targets))),
         p_bar=zeros_like(varied),
-        counts=counts,
-        stack=checkpoints.initial_stack(plan, tape),
+        counts=_counts(tape),
+        stack=None,
         factors=first_factors(plan, inputs),
         leaks=_no_leaks(problem),
         internals=sources.start(inputs),
-        audit=audit.start(inputs, varied, tape.length),
+        audit=audit.start(inputs, varied),
     )
-    last = plan.loop.run(
-        "adjoint",
-        retreat,
-        first,
-        unfinished=lambda carry: carry.next_row >= 0,
-        fraction_done=lambda carry: 1 - (carry.next_row + 1) / length,
-    )
+    last, ending = last_to_first(whole, tape, is_stale, pull, first)
     bar = Direction(last.lam, *last.times, last.p_bar)
     bar = plan.saving.pull_first(inputs, cotangent.saved, bar)
     bar = plan.nodes.pull_first(inputs, cotangent.nodes, bar)
     bar = plan.constraints.pull_start(given, problem, bar)
-    return AdjointResult(bar, last.internals, audit.reports(inputs, first.audit, last.audit))
+    return AdjointResult(bar, last.internals, audit.reports(inputs, last.audit), ending)
+
+
+def _counts(tape: taping.Tape) -> Counts:
+    return Counts(tape.saved, None if tape.events is None else tape.events.number, tape.nodes)
 
 
 def _as_needed(
     problem: Problem, tape: taping.Tape, cotangent: Outputs, wanted: Wanted, sources: Sources
-) -> tuple[Problem, Counts, Counts]:
+) -> tuple[Problem, Counts]:
     """Leave out what nothing depends on: after a blow-up, zero times its derivative is NaN.
 
-    Returns the problem without that, the counts at the end, and the last entries that are used.
+    Returns the problem without that, and the last entries that are used.
     """
-    (plan, inputs, limits), nodes = problem, tape.nodes
-    if cotangent.nodes is None:
-        plan, nodes = replace(plan, nodes=NoNodes()), None
-    counts = Counts(tape.saved, None if tape.events is None else tape.events.number, nodes)
+    (plan, inputs, limits), counts = problem, _counts(tape)
     last_used = sources.last_used(counts, counts.last_used(cotangent, limits.order))
     if any(not all(inputs.model.spans[i]) for i in wanted.parameters):
         is_used = last_used.reaches(zeros_like(counts))
         inputs = inputs.with_stand_ins(is_used & tape.stepped)
     limits = limits._replace(status=jnp.full_like(tape.saved, Status.running))
-    return Problem(plan, inputs, limits), counts, last_used
+    return Problem(plan, inputs, limits), last_used
 
 
 def _no_leaks(problem: Problem) -> Leaks | None:

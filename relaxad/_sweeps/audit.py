@@ -3,12 +3,13 @@
 from typing import Any
 
 from .._core.model import Varied
-from .._core.vector import Count, Vector
+from .._core.vector import Vector
 from .._methods.stage_derivatives import Pull, Pulled, Seeds
 from .._methods.tableau import Block
 from .._stepping.attempt import Attempt
 from .._stepping.derivatives import Cotangents, Replay, Tangent
 from .._stepping.operands import Inputs
+from .._stepping.row import Row
 
 
 class Audit:
@@ -17,8 +18,8 @@ class Audit:
     needs_every_stage = False
     """Whether the adjoint sweep must evaluate the stages of the error estimate too."""
 
-    def start(self, inputs: Inputs, varied: Varied, rows: Count) -> Any:
-        """The state before the first step. The adjoint sweep has so many `rows` ahead of it."""
+    def start(self, inputs: Inputs, varied: Varied) -> Any:
+        """The state before the first step."""
         return None
 
     def rewound(self, first: Any, last: Any) -> Any:
@@ -42,18 +43,23 @@ class Audit:
         return pull(blocks, seeds), None
 
     def after_adjoint(
-        self, state: Any, at: Replay, error: Any, lams: tuple[Vector, Vector], p_bar: Varied
+        self,
+        state: Any,
+        at: Replay,
+        taped: Row,
+        error: Any,
+        lams: tuple[Vector, Vector],
+        p_bar: Varied,
     ) -> Any:
-        """Enter that error. `lams` are the `λ` that the step carried, and the sum at its start."""
+        """Enter that error. `lams` are the `λ` that the step carried, and the sum at its start.
+
+        The `taped` row is not void even if the sweep skips it.
+        """
         return state
 
-    def reports(self, inputs: Inputs, first: Any, last: Any) -> list[Any]:
-        """What it has found between its first and its last state."""
+    def reports(self, inputs: Inputs, state: Any) -> list[Any]:
+        """What it has found. Under forward mode, their tangents are those of the next order."""
         return []
-
-    def with_next_order(self, reports: list[Any], tangents: list[Any]) -> list[Any]:
-        """The reports of a sweep under forward mode, from its own and their tangents."""
-        return reports
 
     def axes(self, order: int) -> list[Any]:
         """The `out_axes` of the reports, for a `vmap` over directions."""

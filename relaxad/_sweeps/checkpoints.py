@@ -30,15 +30,16 @@ class Stack(NamedTuple):
 
 def initial_stack(plan: Plan, tape: taping.Tape) -> Stack | None:
     """`None` if the tape has kept every state."""
-    if not taping.is_thinned(plan):
+    if not taping.is_thinned(plan, tape.rows):
         return None
-    stride = taping.stride(plan)
-    slots = jnp.arange(taping.num_states(plan), dtype=jnp.int32)
+    assert tape.states is not None
+    stride = taping.stride(plan, tape.rows)
+    slots = jnp.arange(taping.num_states(plan, tape.rows), dtype=jnp.int32)
     top = jnp.maximum(longest(tape.length) - 1, 0) // stride
     return Stack(tape.states, jnp.minimum(slots, top) * stride, top)
 
 
-def _distance_to_next(gap: Int[Array, ""], free: Int[Array, ""]) -> Int[Array, ""]:
+def distance_to_next(gap: Int[Array, ""], free: Int[Array, ""]) -> Int[Array, ""]:
     """How far to replay before keeping a state, `gap` rows short of the one wanted.
 
     With `free` slots and `r` replays of each row, `C(free + r, r)` rows can be reversed.
@@ -62,19 +63,18 @@ def state_at(
     plan: Plan, inputs: Inputs, tape: taping.Tape, stack: Stack | None, index: Int[Array, ""]
 ) -> tuple[Vector, Stack | None]:
     """The starting state of row `index`. Rows must be asked for in descending order."""
-    index = jnp.maximum(index, 0)
     if stack is None:
-        return take(tape.states, index), None
+        return taping.read(tape.states, index), None
 
     def replay(i: Int[Array, ""], state: tuple[Vector, Factors | None]) -> tuple:
-        (y, factors), row = state, taping.row_at(plan, tape, i)
+        (y, factors), row = state, taping.row_at(plan, tape, i, inputs.y0.dtype)
         step = take_step(plan, inputs, row.place, y, row.moves, False, factors=factors)
         y = select(row.moves, state_after(plan, inputs, step, row), y)
         return y, factors_after(step, factors)
 
     def push(stack: Stack) -> Stack:
         here, top = stack.rows[stack.top], stack.top + 1
-        there = here + _distance_to_next(index - here, len(stack.rows) - top)
+        there = here + distance_to_next(index - here, len(stack.rows) - top)
         start = take(stack.states, stack.top), first_factors(plan, inputs)
         y, _ = jax.lax.fori_loop(here, there, replay, start)
         return Stack(put(stack.states, top, y), stack.rows.at[top].set(there), top)

@@ -1,5 +1,6 @@
 """The forward sweep: attempts until every member has finished, saving and recording each."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -20,35 +21,43 @@ Solved: TypeAlias = tuple[Outputs, Counters, taping.Tape | None]
 Carry = TypeVar("Carry", bound=Any)
 
 
-class _Carry(NamedTuple):
+class Progress(NamedTuple):
     state: State
     buffers: Buffers
     recording: taping.Recording | None
 
 
-def forward_sweep(problem: Problem, record: bool) -> Solved:
-    """Solve. With `record`, also keep the tape that the adjoint sweep needs."""
-    plan, inputs, _ = problem = problem.plan.constraints.start(problem)
-
-    def advance(carry: _Carry) -> _Carry:
-        state, buffers, recording = carry
-        shifts = None if recording is None else recording.shifts
-        done = attempt(problem, state, with_shifts(buffers.saved, shifts))
-        buffers, shifts = buffers.written(problem, done)
-        if recording is not None:
-            recording = taping.record(plan, recording._replace(shifts=shifts), state.y, done.row)
-        return _Carry(done.after, buffers, recording)
-
-    empty = taping.start(problem) if record else None
-    first = _Carry(first_state(problem), Buffers.start(plan, inputs), empty)
-
-    def rewound(last: _Carry) -> _Carry:
-        recording = last.recording and last.recording._replace(length=jnp.int32(0))
-        return _Carry(first.state, last.buffers, recording)
-
-    state, buffers, recording = run_attempts("solve", problem, advance, first, rewound)
-    tape = None if recording is None else taping.finish(plan, recording, state.counters)
+def forward_sweep(problem: Problem, rows: int | None) -> Solved:
+    """Solve. Given its `rows`, also keep the tape that the adjoint sweep needs."""
+    problem = problem.plan.constraints.start(problem)
+    state, buffers, recording = to_the_end(
+        problem, None if rows is None else taping.start(problem, rows)
+    )
+    tape = None if recording is None else taping.finish(problem.plan, recording, state.counters)
     return Outputs(state.y, state.clock.t, *buffers), state.counters, tape
+
+
+def to_the_end(problem: Problem, recording: taping.Recording | None) -> Progress:
+    """Take all steps of a problem whose start is consistent."""
+    first = Progress(first_state(problem), Buffers.start(problem.plan, problem.inputs), recording)
+
+    def rewound(last: Progress) -> Progress:
+        recording = last.recording and last.recording._replace(length=jnp.int32(0))
+        return Progress(first.state, last.buffers, recording)
+
+    return run_attempts("solve", problem, functools.partial(advance, problem), first, rewound)
+
+
+def advance(problem: Problem, so_far: Progress) -> Progress:
+    """Make one attempt, and save and record it."""
+    state, buffers, recording = so_far
+    shifts = None if recording is None else recording.shifts
+    done = attempt(problem, state, with_shifts(buffers.saved, shifts))
+    buffers, shifts = buffers.written(problem, done)
+    if recording is not None:
+        recording = recording._replace(shifts=shifts)
+        recording = taping.record(problem.plan, recording, state.y, done.row)
+    return Progress(done.after, buffers, recording)
 
 
 def run_attempts(
@@ -92,8 +101,8 @@ def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
     return Outputs(inputs.y0, inputs.t0, *Buffers.start(plan, inputs))
 
 
-def blank_results(problem: Problem, record: bool) -> Solved:
+def blank_results(problem: Problem, rows: int | None) -> Solved:
     """Arrays of the types that `forward_sweep` returns."""
     plan, counters = problem.plan, zeros_like(State.start(problem).counters)
-    tape = taping.finish(plan, taping.start(problem), counters) if record else None
+    tape = None if rows is None else taping.finish(plan, taping.start(problem, rows), counters)
     return initial_outputs(plan, problem.inputs), counters, tape

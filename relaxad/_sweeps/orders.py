@@ -8,14 +8,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jaxtyping import Array, Bool
 
 from .._core.members import mapped
-from .._core.vector import Flag
+from .._core.vector import Flag, zeros_like
 from .._stepping.operands import Counters, Direction, EventLog, Inputs, Limits, Outputs, Wanted
 from .._stepping.plan import Plan, Problem
 from .adjoint import adjoint_sweep
 from .audit import Audit
-from .forward import forward_sweep
+from .forward import blank_results, initial_outputs
 from .singular_start import inside
 from .sources import Sources
 from .tangent import tangent_sweep
@@ -32,9 +33,11 @@ class Request(NamedTuple):
     inputs: Inputs
     limits: Limits
     tape: Tape | None
-    """Reverse mode records its own, unless it is given one and needs no tangent of it."""
+    """Reverse mode needs at least how the solve ended."""
     directions: tuple[Direction, ...]
     cotangent: Outputs | None
+    is_stale: Bool[Array, ""] | None = None
+    """Whether the `limits` lead to other steps than those on the tape."""
 
     @property
     def order(self) -> int:
@@ -44,11 +47,6 @@ class Request(NamedTuple):
     def sweep_plan(self) -> Plan:
         """The plan of the innermost sweep, which JAX differentiates for each further order."""
         return self.plan.under_jvp() if self.order > 1 else self.plan
-
-    @property
-    def num_together(self) -> int:
-        """The length of the first axis of the directions and the cotangent."""
-        return len(jax.tree.leaves((self.directions, self.cotangent))[0])
 
 
 class Found(NamedTuple):
@@ -62,7 +60,7 @@ class Found(NamedTuple):
 
 
 def differentiate(request: Request, audit: Audit) -> Found:
-    _, wanted, solves, inputs, limits, tape, directions, cotangent = request
+    _, wanted, solves, inputs, limits, tape, directions, cotangent, is_stale = request
     plan, outer = request.sweep_plan, directions[1:] if cotangent is None else directions
     if directions:
         inputs = inputs._replace(model=inputs.model.for_forward_mode())
@@ -78,14 +76,14 @@ def differentiate(request: Request, audit: Audit) -> Found:
         return Found(found.tangents, found.reports, counters.status == 0, counters.events, solution)
 
     def reverse(inputs: Inputs) -> Found:
-        problem = Problem(plan, inputs, limits)
-        taped = tape if tape is not None and not outer else forward_sweep(problem, record=True)[2]
-        assert cotangent is not None and taped is not None
-        found = adjoint_sweep(problem, taped, cotangent, wanted, audit, Sources())
-        return Found(found.cotangents, found.reports, taped.solved, taped.events, None)
+        assert cotangent is not None and tape is not None
+        # A higher derivative needs the tangents of the steps, which the tape lacks.
+        given = Problem(plan, inputs, limits), tape.ending if outer else tape, cotangent, wanted
+        bar, _, reports, ending = adjoint_sweep(*given, audit, Sources(), is_stale)
+        return Found(bar, reports, ending.solved, ending.events, None)
 
     sweep = forward if cotangent is None else reverse
-    found = functools.reduce(functools.partial(_along, audit), outer, sweep)(inputs)
+    found = functools.reduce(_along, outer, sweep)(inputs)
     return found._replace(derivative=with_infinities(found.derivative))
 
 
@@ -101,13 +99,23 @@ def differentiate_each(request: Request, depth: int, audit: Audit) -> Found:
     return one(request.directions, request.cotangent)
 
 
-def _along(
-    audit: Audit, function: Callable[[Inputs], Found], direction: Direction
-) -> Callable[[Inputs], Found]:
+def blank_derivative(request: Request, fan: tuple[int, ...]) -> tuple[Any, Any]:
+    """Arrays of the types of the derivative, and of the solution if that is asked for."""
+    plan, wanted, solves, inputs, limits, *_ = request
+    is_forward = request.cotangent is None
+    found = initial_outputs(plan, inputs) if is_forward else inputs.point(wanted.parameters)
+    solution = blank_results(Problem(plan, inputs, limits), None)[:2] if solves else None
+    return fanned(zeros_like(found), fan), solution
+
+
+def fanned(tree: Any, fan: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: jax.lax.broadcast(x, fan), tree)
+
+
+def _along(function: Callable[[Inputs], Found], direction: Direction) -> Callable[[Inputs], Found]:
     def derivative(inputs: Inputs) -> Found:
         point = inputs.point(direction.parameters)
         found, along = jax.jvp(lambda point: function(inputs.at(point)), (point,), (direction,))
-        reports = audit.with_next_order(found.reports, along.reports)
-        return found._replace(derivative=along.derivative, reports=reports)
+        return found._replace(derivative=along.derivative, reports=found.reports + along.reports)
 
     return derivative

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
 from .._core.vector import Scalar, Vector, select
 from .._stepping.attempt import finish
 from .._stepping.derivatives import Changes, take_with_tangents, tangent_step
@@ -77,14 +75,14 @@ def tangent_sweep(
         Outputs(last.state.y, last.state.clock.t, *last.values),
         last.state.counters,
         last.internals,
-        audit.reports(inputs, first.audit, last.audit),
+        audit.reports(inputs, last.audit),
     )
 
 
 def _first_carry(
     problem: Problem, direction: Direction, audit: Audit, sources: Sources, keeps_values: bool
 ) -> _Carry:
-    (plan, inputs, limits), state, slope_dot = problem, first_state(problem), None
+    (plan, inputs, _), state, slope_dot = problem, first_state(problem), None
     if state.slope is not None:
         change = direction.t0, direction.y0, direction.parameters
         slope_dot = inputs.model.push_slope(0, inputs.first_time, state.y, change)
@@ -96,5 +94,5 @@ def _first_carry(
         tangents=Buffers.push_start(plan, inputs, direction),
         values=Buffers.start(plan, inputs) if keeps_values else Buffers(),
         internals=sources.start(inputs),
-        audit=audit.start(inputs, {}, jnp.zeros_like(limits.status)),
+        audit=audit.start(inputs, {}),
     )

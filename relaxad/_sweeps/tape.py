@@ -1,6 +1,7 @@
 """What the forward sweep keeps for the adjoint: a few scalars a step, and starting states.
 
-Buffers here lead with the row, then the member axes, so that a row is contiguous.
+Buffers here lead with the row, then the member axes, so that a row is contiguous. They have a spare
+row, which also takes the steps that do not fit. `windows.py` then finds those again.
 """
 
 import math
@@ -8,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.members import put, repeated, take
-from .._core.vector import Count, Flag, Scalar, Vector
+from .._core.vector import Count, Flag, Scalar, Vector, select
 from .._lowering.members import anyone
 from .._lowering.values import stacked
 from .._relaxation.correction import Record
@@ -21,14 +22,23 @@ from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
 
 STORAGE_LIMIT = 8 * 2**30
-"""The most bytes that one solve's tape, or its saved steps, may take."""
+"""The most bytes of a buffer that the solve is going to fill."""
+RESERVE, ZEROED_RESERVE = 2**30, 2**24
+"""The most bytes for steps that may never be taken. Less, if filling them with zeros takes time."""
+RESERVED_STEPS = {True: (2**14, 2**11), False: (2**18, 2**18)}
+"""The most such steps, adaptive or not, alone and in an ensemble. A short ensemble would spend its
+time on fresh pages. Fixed steps get more, as their adjoint otherwise compiles no solve."""
+FEWEST_ROWS = 8
 
 
 class Tape(NamedTuple):
-    scalars: Float[Array, "rows width *members"]
-    states: Vector
+    """Without its two buffers, it still says how the solve ended."""
+
+    scalars: Float[Array, "rows width *members"] | None
+    states: Vector | None
     """The starting state of every `stride`-th row."""
     length: Count
+    """The number of rows, whether or not they fit."""
     saved: Count
     stepped: Flag
     """Whether the member took any step. Its `f` is then finite at the start."""
@@ -38,35 +48,76 @@ class Tape(NamedTuple):
     shifts: Scalar | None
     """One for each interpolated save, so that the adjoint need not search for it again."""
 
+    @property
+    def rows(self) -> int:
+        """The rows that it has room for."""
+        buffer: Any = self.scalars.own if isinstance(self.scalars, Either) else self.scalars
+        return 0 if buffer is None else len(buffer) - 1
+
+    @property
+    def ending(self) -> "Tape":
+        return self._replace(scalars=None, states=None, shifts=None)
+
+
+class Either(NamedTuple):
+    """One of two buffers, chosen at run time without a copy."""
+
+    is_own: Bool[Array, ""]
+    own: Any
+    given: Any
+
+
+def read(buffer: Any, row: Int[Array, ""]) -> Any:
+    if not isinstance(buffer, Either):
+        return take(buffer, row)
+    is_own, own, given = buffer
+    return select(is_own, take(own, is_own * row), take(given, ~is_own * row))
+
 
 class Recording(NamedTuple):
     """A tape while it is written."""
 
-    scalars: Float[Array, "rows width *members"]
-    states: Vector
+    scalars: Float[Array, "rows width *members"] | None
+    states: Vector | None
     length: Int[Array, ""]
     shifts: Scalar | None
 
 
-def num_rows(plan: Plan) -> int:
+def most_rows(plan: Plan) -> int:
     """Room for every attempt. A row is kept if any member's step is, so it may hold void ones."""
     return plan.capacity + spare_attempts(plan)
 
 
-def is_thinned(plan: Plan) -> bool:
-    return plan.checkpoints is not None and plan.checkpoints < num_rows(plan)
+def rows_that_fit(plan: Plan, inputs: Inputs) -> int:
+    """The most rows that the memory allows."""
+    state = 0 if plan.checkpoints else inputs.y0.size * inputs.y0.dtype.itemsize
+    size = (state + _width(plan) * inputs.t0.dtype.itemsize) * inputs.t0.size * plan.loop.copies
+    size = 1 if jax.export.is_symbolic_dim(size) else max(size, 1)
+    if plan.fills_capacity and most_rows(plan) * size <= STORAGE_LIMIT:
+        return most_rows(plan)
+    reserve = ZEROED_RESERVE if plan.loop.zeroes_buffers else RESERVE
+    return min(most_rows(plan), max(reserve // size, FEWEST_ROWS))
 
 
-def stride(plan: Plan) -> int:
-    """Half the checkpoints are spread over the solve; the adjoint places the others."""
-    if plan.checkpoints is None or not is_thinned(plan):
-        return 1
-    return math.ceil(num_rows(plan) / max(plan.checkpoints // 2, 1))
+def rows_to_reserve(plan: Plan, inputs: Inputs) -> int:
+    """The rows to make room for. Beyond these, a larger `max_steps` adds none."""
+    steps = RESERVED_STEPS[plan.adaptive][bool(inputs.model.depth) or plan.loop.copies > 1]
+    steps = plan.capacity if plan.fills_capacity else steps
+    return min(steps + spare_attempts(plan), rows_that_fit(plan, inputs))
 
 
-def num_states(plan: Plan) -> int:
-    """The states that a tape has room for. One is spare, because every attempt writes its own."""
-    return min(num_rows(plan), plan.checkpoints or num_rows(plan)) + 1
+def is_thinned(plan: Plan, rows: int) -> bool:
+    return plan.checkpoints is not None and plan.checkpoints < rows
+
+
+def stride(plan: Plan, rows: int) -> int:
+    """Half the checkpoints are spread over the rows; the adjoint places the others."""
+    return math.ceil(rows / max((plan.checkpoints or 0) // 2, 1)) if is_thinned(plan, rows) else 1
+
+
+def num_states(plan: Plan, rows: int) -> int:
+    """The states that a tape has room for, with the spare one."""
+    return min(rows, plan.checkpoints or rows) + 1
 
 
 def _optional(plan: Plan) -> tuple[Any, ...]:
@@ -79,8 +130,9 @@ def _optional(plan: Plan) -> tuple[Any, ...]:
         plan.events.triggers,
         plan.events.num_sides,
         plan.saving.interpolates,
+        plan.control.controls_derivatives,
     )
-    kinds = "i", "f", firing, sides, "i"
+    kinds = "i", "f", firing, sides, "i", "f"
     return tuple(x if kept else None for x, kept in zip(kinds, used, strict=True))
 
 
@@ -89,32 +141,13 @@ def _width(plan: Plan) -> int:
     return 4 + len(jax.tree.leaves(_optional(plan))) + plan.correction.extra_width
 
 
-def num_bytes(plan: Plan, inputs: Inputs) -> int:
-    state = sum(leaf.size * leaf.dtype.itemsize for leaf in inputs.y0.leaves)
-    scalars = _width(plan) * inputs.t0.size * inputs.t0.dtype.itemsize
-    return num_states(plan) * state + num_rows(plan) * scalars
-
-
-def fits(plan: Plan, inputs: Inputs) -> bool:
-    needed = num_bytes(plan, inputs)
-    is_open = jax.export.is_symbolic_dim(needed)
-    return plan.checkpoints is not None or is_open or needed <= STORAGE_LIMIT
-
-
-def check_fits(plan: Plan, inputs: Inputs) -> None:
-    if not fits(plan, inputs):
-        raise ValueError(
-            f"The gradient of this solve would keep {num_bytes(plan, inputs) / 2**30:.3g} GiB for "
-            f"up to {plan.capacity} steps, past the limit of {STORAGE_LIMIT // 2**30} GiB. Pass "
-            "`checkpoints=n` to keep only n states, or lower `max_steps`."
-        )
-
-
-def start(problem: Problem) -> Recording:
-    plan, inputs, limits = problem
-    key = None if limits.grid is None else limits.grid.share
-    scalars = plan.loop.allocate(num_rows(plan) + 1, repeated(inputs.t0, _width(plan), axis=0), key)
-    states, shifts = plan.loop.allocate(num_states(plan), inputs.y0, key), None
+def start(problem: Problem, rows: int, key: Array | None = None) -> Recording:
+    """With no `rows`, it only counts them. A `key` keeps XLA from moving it out of a loop."""
+    plan, inputs, _ = problem
+    if not rows:
+        return Recording(None, None, jnp.int32(0), None)
+    scalars = plan.loop.allocate(rows + 1, repeated(inputs.t0, _width(plan), axis=0), key)
+    states, shifts = plan.loop.allocate(num_states(plan, rows), inputs.y0, key), None
     if plan.saving.has_shifts(problem):
         zero = jnp.zeros_like(inputs.t0, inputs.y0.dtype)
         shifts = repeated(zero, plan.saving.size + 1, zero.ndim)
@@ -123,20 +156,24 @@ def start(problem: Problem) -> Recording:
 
 def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
     """Write a step from `y` to the next free row, and keep that if any member's step is live."""
+    length = so_far.length + anyone(row.live)
+    if so_far.scalars is None:
+        return so_far._replace(length=length)
     gamma, relaxed, ill_conditioned, extra, projected, _ = row.record
     code = (
         8 * row.kind + 2 * relaxed + ill_conditioned + (0 if projected is None else 4 * projected)
     )
     sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
-    optional = row.piece, row.end, row.event, sides, row.saves
+    optional = row.piece, row.end, row.event, sides, row.saves, row.error
     own = jax.tree.leaves((row.t, row.h, gamma, code, optional))
     scalars = jnp.stack([x.astype(row.t.dtype) for x in own])
     if extra is not None:
         scalars = jnp.concatenate([scalars, jnp.moveaxis(extra, -1, 0).astype(scalars.dtype)])
     # On a thinned tape, a state that is not kept goes to the slot of the next one that is.
-    slot = -(-so_far.length // stride(plan)) if is_thinned(plan) else so_far.length
+    apart = stride(plan, len(so_far.scalars) - 1)
+    slot = -(-so_far.length // apart) if apart > 1 else so_far.length
     buffers = put(so_far.scalars, so_far.length, scalars), put(so_far.states, slot, y)
-    return Recording(*buffers, so_far.length + anyone(row.live), so_far.shifts)
+    return Recording(*buffers, length, so_far.shifts)
 
 
 def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:
@@ -147,17 +184,17 @@ def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:
     return Tape(recording.scalars, recording.states, length, *ending, recording.shifts)
 
 
-def row_at(plan: Plan, tape: Tape, index: Int[Array, ""]) -> Row:
-    """Rows outside the tape are void."""
-    scalars, dtype = take(tape.scalars, jnp.maximum(index, 0)), tape.states.dtype
+def row_at(plan: Plan, tape: Tape, index: Int[Array, ""], dtype: Any) -> Row:
+    """Rows past a member's end are void. The `dtype` is the state's."""
+    scalars = read(tape.scalars, index)
     own = _width(plan) - plan.correction.extra_width
     (t, h, gamma, code), optional, extra = scalars[:4], iter(scalars[4:own]), scalars[own:]
-    piece, end, event, sides, saves = jax.tree.map(
+    piece, end, event, sides, saves, error = jax.tree.map(
         lambda kind: next(optional).astype(jnp.int32 if kind == "i" else t.dtype), _optional(plan)
     )
     sides = None if sides is None else Sides(*(stacked(x, axis=-1) for x in sides))
-    code = jnp.where((index >= 0) & (index < tape.length), code, 0).astype(jnp.int32)
+    code = jnp.where(index < tape.length, code, 0).astype(jnp.int32)
     extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
     projected = code & 4 > 0 if plan.correction.may_project else None
     record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra, projected)
-    return Row(t, h, code >> 3, record, piece, end, event, sides, saves)
+    return Row(t, h, code >> 3, record, piece, end, event, sides, saves, error)

@@ -15,21 +15,26 @@ _DO_NOTHING = "dce_sink"
 """A handler that jaxlib registers. It takes one operand, and leaves its output as allocated."""
 
 
-def uninitialized(rows: int, like: Tree, must_zero: bool, one_cpu: bool, key: Array | None) -> Tree:
+def uninitialized(
+    rows: int, like: Tree, axis: int, must_zero: bool, one_cpu: bool, key: Array | None
+) -> Tree:
     """Buffers for `rows` values. Zeroing them would make the run time follow `max_steps`.
 
     XLA merges equal allocations and then copies them. A `key` tells them apart.
     """
 
+    def repeated(value: Array) -> Array:
+        return jnp.moveaxis(jax.lax.broadcast(value, (rows,)), 0, axis)
+
     def allocate(value: Array) -> Any:
-        shape = jax.eval_shape(lambda x: jax.lax.broadcast(x, (rows,)), value)  # With its sharding.
+        shape = jax.eval_shape(repeated, value)  # With its sharding.
         if skips_zeroing(rows * value.size * value.dtype.itemsize) and not must_zero:
             if one_cpu and _can_skip_zeroing():
                 marked = value if key is None else value + key.sum().astype(value.dtype)
                 return jax.ffi.ffi_call(_DO_NOTHING, shape)(marked)
             if jax.typeof(value).sharding.mesh.empty:
                 return jax.lax.empty(shape.shape, shape.dtype)
-        return jax.lax.broadcast(jnp.zeros_like(value), (rows,))
+        return repeated(jnp.zeros_like(value))
 
     return jax.tree.map(allocate, like)
 

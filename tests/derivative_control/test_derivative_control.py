@@ -15,6 +15,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import relaxad
+from benchmarks import sensitivities
+from relaxad._inputs.arguments import Arguments
+from relaxad._inputs.prepare import prepare
 
 TIGHT = {"method": "BS5", "rtol": 1e-8, "atol": 1e-10}
 MODES = [jax.jacrev, jax.jacfwd]
@@ -167,13 +170,95 @@ def test_implicit_step_over_an_unstable_rest(mode):
 
 
 @pytest.mark.parametrize(("mode", "programs"), [(jax.grad, 2), (jax.jacfwd, 1)])
-def test_each_pass_runs_the_same_programs(mode, programs):
+def test_refinement_is_inside_the_program(mode, programs):
     """A JVP has no solve beside its tangent sweep."""
-    lowered = jax.jit(mode(lambda u: pushed(u, method="BS3", backend="native").y1[0] ** 2)).lower(
-        0.0
-    )
-    calls = re.findall(r'relaxad_native.*program = \\?"([^"\\]+)', lowered.compile().as_text())
-    assert len(calls) == 2 * programs and len(set(calls)) == programs
+
+    def loss(u):
+        return jax.vmap(lambda u: pushed(u, method="BS3", backend="native").y1[0])(u).sum() ** 2
+
+    text = jax.jit(mode(loss)).lower(np.zeros(3)).compile().as_text()
+    assert len(re.findall(r"custom_call_target=.relaxad_native", text)) == programs
+    assert " while(" not in text
+
+
+@functools.cache
+def hidden_spring(mode, method, **options):
+    """Only the derivative excites the spring. A fast follower reads it."""
+
+    def reading(rest, frequency, damping):
+        def f(t, y, rest):
+            pull = frequency**2 * (rest - y[1]) - 2 * damping * frequency * y[2]
+            return [-0.1 * y[0], y[2], pull, 1e5 * (y[1] - y[3])]
+
+        given = {"t1": 10.0, "args": rest, "method": method, "rtol": 1e-4, **options}
+        return relaxad.solve(f, [1.0, 0, 0, 0], **given).y1[3]
+
+    return jax.jit(mode(reading))
+
+
+IMPLICIT_WAYS = [
+    (jax.grad, "ESDIRK4"),
+    exhaustive(jax.jacfwd, "ESDIRK4"),
+    exhaustive(jax.grad, "Radau5"),
+]
+
+
+@pytest.mark.parametrize(("mode", "method"), IMPLICIT_WAYS)
+def test_implicit_steps_keep_a_fast_oscillation(mode, method):
+    for frequency in 20.0, 100.0, 300.0:
+        found = hidden_spring(mode, method)(0.0, frequency, 0.0)
+        assert abs(found - (1 - np.cos(10 * frequency))) < 0.1
+
+
+@pytest.mark.parametrize(("mode", "method"), IMPLICIT_WAYS[:2])
+def test_oscillation_too_fast_for_max_steps_warns(mode, method):
+    with pytest.warns(UserWarning, match="derivative misses"):
+        hidden_spring(mode, method)(0.0, 3e4, 0.0).block_until_ready()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_fast_mode_that_decays_takes_no_finer_steps(mode):
+    def reading(drive, rate, control):
+        def f(t, y, drive):
+            return [-0.1 * y[0], rate * (drive * y[0] - y[1] + y[2]), -rate * (y[1] + y[2])]
+
+        given = {"method": "ESDIRK4", "rtol": 1e-6, "control_derivatives": control}
+        return relaxad.solve(f, [1.0, 0, 0], t1=10.0, args=drive, **given).y1[1]
+
+    slope = jax.jit(mode(reading), static_argnums=2)
+    for rate in 1e3, 1e6:
+        assert_close(slope(0.0, rate, True), slope(0.0, rate, False), 1e-13)
+        assert_close(slope(0.0, rate, True), np.exp(-1) / 2, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "mode", "dtype"),
+    [
+        ("Tsit5", "reverse, parameters alone", np.float32),
+        exhaustive("Tsit5", "forward", np.float64),
+        exhaustive("Verner8", "reverse", np.float64),
+        exhaustive("ESDIRK4", "reverse", np.float64),
+    ],
+)
+def test_sample_of_the_sweep(method, mode, dtype):
+    found = {seed: sensitivities.outcome(seed, method, mode, dtype) for seed in range(90)}
+    assert {seed: x for seed, x in found.items() if x[1] > 1 or x[2]} == {}
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "has_kinks"),
+    [
+        (lambda t, y, k: -abs(k) * jax.nn.softplus(y), {}, False),
+        (lambda t, y, k: jax.nn.relu(y), {}, True),
+        (lambda t, y, k: jax.nn.relu(y - jnp.arange(64.0)).sum(), {}, False),
+        (lambda t, y, k: jnp.interp(t, jnp.arange(3.0), k * jnp.arange(3.0)), {}, True),
+        (lambda t, y, k: jnp.maximum(t, k), {"jump_ts": [0.5]}, False),
+    ],
+)
+def test_kinks_are_read_from_the_trace(f, options, has_kinks):
+    given = Arguments(f, 1.0, t1=1.0, rtol=1e-3, args=jnp.array(0.5), **options)
+    assert prepare(given).plan.control.may_kink == has_kinks
 
 
 def test_without_control_it_is_the_derivative_of_the_steps_taken():

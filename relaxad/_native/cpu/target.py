@@ -75,6 +75,7 @@ class Cpu(Target):
     platform = "cpu"
     context = "i8* %scratch"
     fewest_moved = 256
+    most_at_once = 64  # Not the number of threads, on which no result may depend.
 
     def why_unavailable(self) -> str | None:
         return _trial()

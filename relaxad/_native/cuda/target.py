@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Container, Sequence
 from typing import Any
 
@@ -69,6 +70,7 @@ class Cuda(Target):
     platform = "cuda"
     context = "i8* %scratch, i64 %thread"
     fewest_moved = math.inf
+    most_at_once = sys.maxsize
 
     @functools.cached_property
     def device(self) -> Any:

@@ -49,7 +49,7 @@ class AdaptiveSteps(StepControl):
 
     def start(self, problem: Problem) -> AdaptiveState:
         h, grid = _first_length(*problem), problem.limits.grid
-        return AdaptiveState(h, self.controller.start(h), None if grid is None else grid.first)
+        return AdaptiveState(h, self.controller.start(h), grid and jnp.zeros_like(grid.size))
 
     def length(self, problem: Problem, state: State) -> Scalar:
         return state.control.h
@@ -147,14 +147,14 @@ def _bound_at(grid: Grid, cell: Count, clock: Clock, sign: Scalar) -> Bound:
     grid, clock = jax.lax.stop_gradient((grid, clock))
 
     def read(row: Count) -> Bound:
-        end, length, parts = take(grid.cells, row, members_at=-1)
-        parts = jnp.maximum(1 + grid.share * (parts - 1), grid.fewest_parts)
-        longest = jnp.where((row < grid.stop) & (length > 0), length / parts, jnp.inf)
-        return Bound(longest, jnp.where(row < grid.stop, sign * clock.until(end), jnp.inf))
+        end, length, parts = jnp.unstack(take(grid.cells, row), axis=-1)
+        parts = 1 + grid.share * (jnp.maximum(parts, grid.fewest_parts) - 1)
+        longest = jnp.where((row < grid.size) & (length > 0), length / parts, jnp.inf)
+        return Bound(longest, jnp.where(row < grid.size, sign * clock.until(end), jnp.inf))
 
     def bound() -> Bound:
         here, ahead = read(cell), read(cell + 1)
         return Bound(jnp.minimum(here.longest, jnp.maximum(here.left, ahead.longest)), here.left)
 
     free = jnp.full_like(sign, jnp.inf)
-    return branch(cell < grid.stop, bound, Bound(free, free))
+    return branch(cell < grid.size, bound, Bound(free, free))

@@ -18,6 +18,8 @@ class StepControl:
 
     controls_derivatives: bool = field(default=False, kw_only=True)
     """Whether derivatives are held to a tolerance too."""
+    may_kink: bool = field(default=False, kw_only=True)
+    """Whether `f` may have kinks, at which their error estimates are far too low."""
 
     is_adaptive: ClassVar[bool] = False
 

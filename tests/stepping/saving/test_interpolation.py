@@ -146,7 +146,7 @@ def top(t, y, p):
     [
         {"entropy": None},
         exhaustive({"method": "BS5"}),
-        exhaustive({"method": "Verner8", "dt": 0.5, "dtmax": 0.5, "control_derivatives": True}),
+        exhaustive({"method": "Verner8", "control_derivatives": True}),
         exhaustive({"save_fn": lambda t, y, p: p[0] * jnp.sin(t + y)}),
         exhaustive({"f": lambda t, y, p: driven(t, y, p * jnp.array([0, 0, 1]))}),
         exhaustive({"relaxation": "projection", "method": "ESDIRK4"}),

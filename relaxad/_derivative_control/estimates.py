@@ -1,17 +1,17 @@
-"""The local error of a step's adjoint, which is the adjoint of its error estimate."""
+"""The local errors of a step's tangent and adjoint: those of its own error estimate."""
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from .._core.model import Model, Varied
 from .._core.vector import Vector, add, combine, sum_of, zeros_like
-from .._linear.stage_matrix import transposed
-from .._linear.system import LinearSolver, StageSystem
 from .._lowering.values import in_one_batch, prefers_one_batch
-from .._methods.stage_derivatives import Pull, Pulled, Seeds, solve_at
+from .._methods.extension import stiff_weights
+from .._methods.stage_derivatives import Pull, Pulled, Seeds
 from .._methods.stages import Stages
 from .._methods.tableau import Block
 
@@ -36,7 +36,9 @@ def pull_with_error(
     """
     schedule, h = stages.schedule, stages.h
     assert schedule.error_weights is not None
-    weights = zip(schedule.error_weights, schedule.b, strict=True)
+    weights = zip(
+        np.add(schedule.error_weights, stiff_weights(schedule)).tolist(), schedule.b, strict=True
+    )
     slopes = [combine(pair, [h * lam, h * earlier]) for pair in weights]
     errors, rest = Seeds([None] * len(slopes), slopes), schedule.tested_blocks[len(blocks) :]
     last = pull(rest, errors) if rest else Pulled([], [], {})
@@ -55,16 +57,6 @@ def pull_with_error(
         )
     parameters = sum_of(error.parameters, last.parameters or None)
     return pulled, AdjointError(add(*error.values, *last.values, earlier), parameters)
-
-
-def damped_adjoint(
-    model: Model, solver: LinearSolver | None, stages: Stages, error: Vector
-) -> Vector:
-    """`(I - γhJ)⁻ᵀ error`, with the matrix of the smallest implicit block that comes first."""
-    block = min((x for x in stages.schedule.blocks if x.a), key=lambda x: len(x.stages))
-    system = StageSystem.of(model, solver, block.a)
-    found = solve_at(system, stages, block, [error] * len(block.stages), transpose=True)[-1]
-    return transposed(model.differential, error, model.is_dae)(found)
 
 
 def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:

@@ -1,0 +1,80 @@
+"""How large a derivative's errors may be, relative to its own size."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core import roundoff
+from .._core.vector import Count, Scalar, Vector, larger, smaller
+from .._stepping.control.norms import times_tolerance
+from .._stepping.plan import Problem
+
+AT_REST = 1e-5
+"""The most that the state's errors need not explain. A step over many periods of a force that the
+state does not feel may show little more, by chance."""
+USUAL_ERROR = 0.1
+"""The state's mean error in tolerances, if the error test has sized its steps."""
+
+
+class Trust(NamedTuple):
+    """How far an error estimate is trusted."""
+
+    per_step: float
+    """How many times the state's own error a step may add."""
+    in_all: float
+    """The tolerances beyond that which may reach a result."""
+    loosest: float
+    """The cap on both, however large `rtol` is."""
+
+
+SMOOTH = Trust(16, 200, 5e-3)
+"""Lotka-Volterra needs the first and a network the last. ESDIRK4 errs by 4 times its estimate."""
+KINKED = Trust(8, 5, 5e-4)
+"""Tsit5 errs by up to 100 times its estimate where the Jacobian jumps, as that of a ReLU does."""
+
+
+class Budget(NamedTuple):
+    rtol: Scalar
+    per_step: Scalar
+    in_all: Scalar
+    loosest: Scalar
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Budget":
+        plan, inputs, limits = problem
+        y0 = jax.lax.stop_gradient(inputs.y0)
+
+        def least(tolerance: Scalar | Vector) -> Scalar:
+            each = times_tolerance(tolerance, y0.map(jnp.ones_like))
+            return 1 / each.map(jnp.reciprocal).max_norm()
+
+        # If `rtol` is zero, `atol` over the size of the state stands for it.
+        rtol, from_atol = least(limits.rtol), least(limits.atol) / y0.max_norm()
+        rtol = jnp.where(rtol > roundoff.EPS(y0), rtol, jnp.fmin(from_atol, AT_REST / 10))
+        rtol = jnp.maximum(rtol, roundoff.FINEST_TOLERANCE(y0))
+        per_step, in_all, loosest = KINKED if plan.control.may_kink else SMOOTH
+        # An estimate of high order overstates more, so steps that are twice too long still do.
+        per_step *= max(2 ** (plan.schedule.error_order - 5), 1)
+        most = jnp.minimum(in_all * rtol, loosest)
+        return cls(rtol, per_step * rtol, most, jnp.full_like(rtol, loosest))
+
+    @property
+    def promised(self) -> Scalar:
+        """A tenth of the derivative, or 1,000 tolerances if that is less."""
+        return jnp.minimum(1000 * self.rtol, 0.1)
+
+    @property
+    def at_rest(self) -> Scalar:
+        return jnp.minimum(self.rtol, AT_REST)
+
+    def for_step(self, state_error: Scalar, steps: Count) -> Scalar:
+        """The limit after so many `steps`. The state's error is in tolerances."""
+        most = self.loosest / (1 + steps.astype(self.rtol.dtype) / 4)
+        explained = smaller(self.per_step * state_error, most)
+        return larger(self.at_rest / 4, explained)
+
+    def for_result(self, state_error: Scalar) -> Scalar:
+        """The limit beyond those of the steps. If the state's mean error is small, few are long."""
+        explained = self.in_all * jnp.sqrt(state_error / USUAL_ERROR)
+        return jnp.clip(explained, self.at_rest, self.in_all)

@@ -1,0 +1,76 @@
+"""Telling a fast mode that decays from one that only a long implicit step has damped.
+
+The step removes both. So its error is carried on by the equation itself, as `exp(tJ)` in a small
+Krylov space. Source: Saad, Analysis of some Krylov subspace approximations to the matrix
+exponential operator (1992).
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .._core import roundoff
+from .._core.model import Model
+from .._core.vector import Scalar, Vector
+from .._linear.system import LinearSolver
+from .._methods.constraints import Constrained, consistent
+
+DIMENSION = 6
+"""Of that space: room for two oscillations beside two rates of decay."""
+HORIZON = 8
+"""A mode has decayed if the equation removes it within so many steps, as in a heat equation."""
+MOST_LOST = 16
+"""A step that removes a fast mode shows about a tenth of it as its error."""
+
+
+def lost_in(
+    model: Model, solver: LinearSolver | None, transpose: bool, *given: Scalar | Vector
+) -> Vector:
+    """How much of a fast mode a step with this error has lost. `given` are as for `of_one`."""
+
+    def of_one(
+        model: Model, t: Scalar, y: Vector, h: Scalar, left: Scalar, error: Vector, like: Vector
+    ) -> Vector:
+        if model.is_dae and transpose:  # An adjoint's algebraic part decays at once.
+            (error,) = jax.vjp(lambda y: consistent(model, solver, t, y, None), y)[1](error)
+        (start, unravel), (units, _) = ravel_pytree(error), ravel_pytree(like)
+        time, zero = Constrained(t, solver) if model.is_dae else t, jnp.zeros_like(t)
+
+        def extended(j: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            (basis, hessenberg), v = so_far, unravel(units * so_far[0][j])
+            if transpose:
+                product = model.pull_slope(0, time, y, {}, v)[1]
+            else:
+                product = model.push_slope(0, time, y, (zero, v, {}))
+            new, column = ravel_pytree(h * product)[0] / units, jnp.zeros_like(hessenberg[0])
+            for _ in range(2):  # Once is not enough beside a much faster mode.
+                new, column = new - (parts := basis @ new) @ basis, column + parts
+            norm = jnp.linalg.norm(new)
+            norm = jnp.where(norm > roundoff.PARALLEL(y) * jnp.linalg.norm(column), norm, 0)
+            basis = basis.at[j + 1].set(new / jnp.where(norm > 0, norm, jnp.inf))
+            return basis, hessenberg.at[j].set(column.at[j + 1].set(norm))
+
+        size, norm = min(len(start), DIMENSION), jnp.linalg.norm(start / units)
+        basis = jnp.zeros((size + 1, len(start)), y.dtype).at[0].set(start / units / norm)
+        empty = basis, jnp.zeros((size, size + 1), y.dtype)
+        basis, hessenberg = jax.lax.fori_loop(0, size, extended, empty)
+        steps = jnp.minimum(HORIZON, abs(left / h)).astype(y.dtype)
+        later = _exponential(steps * hessenberg[:, :-1])[0]
+        later = jnp.where(later @ later < 1, later, jnp.arange(size) == 0)  # It may seem to grow.
+        rate = later @ hessenberg  # A slow mode is left to the step.
+        weight = jnp.fmin(rate @ rate / (later @ later), MOST_LOST)
+        return unravel(jnp.where(norm > 0, weight * norm * units * (later @ basis[:-1]), 0))
+
+    return model.each_member(of_one, *given)
+
+
+def _exponential(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """By scaling and squaring. Without the identity, a slow mode keeps its digits."""
+    norm = abs(a).sum()
+    halvings = jnp.ceil(jnp.log2(jnp.where(norm < jnp.inf, 8 * norm + 1, 1)))
+    a = a * jnp.exp2(-halvings)
+    change = jax.lax.fori_loop(
+        0, halvings.astype(jnp.int32), lambda _, x: 2 * x + x @ x, a + a @ a / 2
+    )
+    return jnp.eye(len(a), dtype=a.dtype) + change
