@@ -5,6 +5,8 @@ Krylov space. Source: Saad, Analysis of some Krylov subspace approximations to t
 exponential operator (1992).
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -37,13 +39,16 @@ def lost_in(
         (start, unravel), (units, _) = ravel_pytree(error), ravel_pytree(like)
         time, zero = Constrained(t, solver) if model.is_dae else t, jnp.zeros_like(t)
 
-        def extended(j: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            (basis, hessenberg), v = so_far, unravel(units * so_far[0][j])
+        def times_jacobian(v: Array) -> Array:
             if transpose:
-                product = model.pull_slope(0, time, y, {}, v)[1]
-            else:
-                product = model.push_slope(0, time, y, (zero, v, {}))
-            new, column = ravel_pytree(h * product)[0] / units, jnp.zeros_like(hessenberg[0])
+                return ravel_pytree(h * model.pull_slope(0, time, y, {}, unravel(v))[1])[0]
+            return ravel_pytree(h * model.push_slope(0, time, y, (zero, unravel(v), {})))[0]
+
+        units = _balanced(times_jacobian, start, units)
+
+        def extended(j: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            basis, hessenberg = so_far
+            new, column = times_jacobian(units * basis[j]) / units, jnp.zeros_like(hessenberg[0])
             for _ in range(2):  # Once is not enough beside a much faster mode.
                 new, column = new - (parts := basis @ new) @ basis, column + parts
             norm = jnp.linalg.norm(new)
@@ -63,6 +68,19 @@ def lost_in(
         return unravel(jnp.where(norm > 0, weight * norm * units * (later @ basis[:-1]), 0))
 
     return model.each_member(of_one, *given)
+
+
+def _balanced(times: Callable[[Array], Array], start: Array, units: Array) -> Array:
+    """Raise the units to the amplitudes that the fastest mode gives each entry.
+
+    A step that damps an oscillation hides those. In units far from them, `exp` is all roundoff.
+    """
+    powers = jnp.zeros((5, len(start)), start.dtype).at[0].set(start)
+    powers = abs(jax.lax.fori_loop(0, 4, lambda k, x: x.at[k + 1].set(times(x[k])), powers))
+    sizes = (powers / units).max(axis=1)
+    rate = jnp.sqrt(jnp.maximum(sizes[4] / sizes[2], 1))
+    found = (powers / jnp.stack([rate**k for k in range(5)])[:, None]).max(axis=0) / sizes[0]
+    return jnp.where(found < jnp.inf, jnp.maximum(units, found), units)
 
 
 def _exponential(a: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -212,8 +212,9 @@ def test_implicit_steps_keep_a_fast_oscillation(mode, method):
 
 @pytest.mark.parametrize(("mode", "method"), IMPLICIT_WAYS[:2])
 def test_oscillation_too_fast_for_max_steps_warns(mode, method):
-    with pytest.warns(UserWarning, match="derivative misses"):
-        hidden_spring(mode, method)(0.0, 3e4, 0.0).block_until_ready()
+    for frequency in 1.3e4, 2.4e4, 3e4:
+        with pytest.warns(UserWarning, match="derivative misses"):
+            hidden_spring(mode, method)(0.0, frequency, 0.0).block_until_ready()
 
 
 @pytest.mark.exhaustive
