@@ -29,7 +29,8 @@ from .forward import Progress, advance, to_the_end
 from .tape import Either, Recording, Tape
 
 MOST_STARTS = 16
-"""With so many, 17 windows are each solved twice, and 969 four times."""
+"""With so many, 17 windows are each solved twice, and 969 four times. A kernel would keep fewer on
+each thread's stack."""
 _UNKNOWN = 2**31 - 2
 
 
@@ -80,7 +81,7 @@ def last_to_first(
 
     first = State.start(problem)
     solve = functools.partial(_up_to_wanted, problem, first, (longest(tape.length) - 1) // rows)
-    slots = min(MOST_STARTS, -(-most // rows), plan.checkpoints or rows) + 1
+    slots = min(MOST_STARTS, plan.checkpoints or rows) + 1
     states, windows = plan.loop.allocate(slots, first, is_own), jnp.zeros(slots, jnp.int32)
     start = carry, tape.ending, _Starts(states, windows, jnp.int32(-1), jnp.int32(_UNKNOWN))
     return jax.lax.while_loop(lambda x: x[2].wanted >= 0, one_window, start)[:2]
