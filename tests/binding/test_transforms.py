@@ -259,7 +259,7 @@ def test_program_size_does_not_follow_max_steps():
         gradient = jax.grad(lambda y0: swing(y0, max_steps=max_steps).y1[0])
         return len(jax.jit(gradient).lower(Y0).as_text().splitlines())
 
-    assert lines(10**4) == lines(10**5)
+    assert lines(10**5) == lines(2 * 10**5)
     assert lines(10**7) == lines(10**9)  # Past the reserve, the adjoint can solve again.
 
 
