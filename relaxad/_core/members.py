@@ -11,7 +11,8 @@ from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
 
 
-def _per_member(function: Callable, depth: int) -> Callable:
+def vmapped(function: Callable, depth: int) -> Callable:
+    """The function mapped over so many leading axes."""
     for _ in range(depth):
         function = jax.vmap(function)
     return function
@@ -44,13 +45,13 @@ def _write(buffer: Array, value: Array, index: Array) -> Array:
 
 def take(buffers: Tree, index: Count) -> Tree:
     """Read each member's entry `index`."""
-    read = _per_member(_read, index.ndim)
+    read = vmapped(_read, index.ndim)
     return jax.tree.map(lambda buffer: read(buffer, index), buffers)
 
 
 def gather(buffers: Tree, indices: Count) -> Tree:
     """`take`, for a row of indices for each member."""
-    read = _per_member(
+    read = vmapped(
         lambda x, i: x.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False),
         indices.ndim - 1,
     )
@@ -58,7 +59,7 @@ def gather(buffers: Tree, indices: Count) -> Tree:
 
 
 def put(buffers: Tree, index: Count, values: Tree) -> Tree:
-    write = _per_member(_write, index.ndim)
+    write = vmapped(_write, index.ndim)
     return jax.tree.map(lambda buffer, value: write(buffer, value, index), buffers, values)
 
 

@@ -1,13 +1,13 @@
 """With `saveat="steps"`, a finer solve saves at the times of the steps that gave the value."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from .._core.members import vmapped
 from .._core.vector import Scalar
 from .._methods.extension import extended
 from .._stepping.operands import Direction, Targets
@@ -35,21 +35,19 @@ def saving_at_times(
         moved = jnp.take_along_axis(edges(t0, targets), anchors, axis=-1)
         return jnp.concatenate([moved, targets], axis=-1)
 
-    def each(function: Callable) -> Callable:
-        return functools.reduce(lambda inner, _: jax.vmap(inner), fan, function)
-
     def restore(bar: Any) -> Any:
         if not isinstance(bar, Direction):
             return bar
         transpose = jax.linear_transpose(change, inputs.t0, inputs.targets)
-        t0_bar, targets_bar = each(transpose)(bar.targets)
+        t0_bar, targets_bar = vmapped(transpose, len(fan))(bar.targets)
         return bar._replace(t0=bar.t0 + t0_bar, targets=targets_bar)
 
     taken = jnp.arange(plan.saving.size, dtype=counters.saved.dtype) < counters.saved[..., None]
     targets = jnp.concatenate([jnp.where(taken, times, sign * jnp.inf), inputs.targets], axis=-1)
     saving = Interpolated(plan.saving.size, plan.saving.has_function, takes_events=True)
     plan = dataclasses.replace(plan, schedule=extended(plan.schedule), saving=saving)
-    directions = tuple(x._replace(targets=each(change)(x.t0, x.targets)) for x in directions)
+    each_change = vmapped(change, len(fan))
+    directions = tuple(x._replace(targets=each_change(x.t0, x.targets)) for x in directions)
     limits = limits._replace(expected_events=counters.events)
     request = request._replace(plan=plan, inputs=inputs._replace(targets=targets), limits=limits)
     return request._replace(tape=tape and tape.ending, directions=directions), restore

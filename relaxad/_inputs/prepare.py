@@ -142,7 +142,7 @@ def prepare(given: Arguments) -> Prepared:
         _check_steps_fit("dense=True" if dense else 'saveat="steps"', capacity, size, layout)
     _check_events_fit(max_events, layout)
 
-    has_kinks = may_kink(functions, len(state), in_time=numbers.jump_ts is None)
+    has_kinks = adaptive and may_kink(functions, len(state), in_time=numbers.jump_ts is None)
     is_derived = given.max_steps is None and (not adaptive or max_steps > ADAPTIVE_STEPS)
     method, saving = schedule(tableau), features.saving(given, numbers, adaptive, capacity)
     if saving.interpolates or (adaptive and dense):

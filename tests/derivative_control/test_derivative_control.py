@@ -182,7 +182,7 @@ def test_refinement_is_inside_the_program(mode, programs):
 
 
 @functools.cache
-def hidden_spring(mode, method, **options):
+def hidden_spring(mode, method):
     """Only the derivative excites the spring. A fast follower reads it."""
 
     def reading(rest, frequency, damping):
@@ -190,7 +190,7 @@ def hidden_spring(mode, method, **options):
             pull = frequency**2 * (rest - y[1]) - 2 * damping * frequency * y[2]
             return [-0.1 * y[0], y[2], pull, 1e5 * (y[1] - y[3])]
 
-        given = {"t1": 10.0, "args": rest, "method": method, "rtol": 1e-4, **options}
+        given = {"t1": 10.0, "args": rest, "method": method, "rtol": 1e-4}
         return relaxad.solve(f, [1.0, 0, 0, 0], **given).y1[3]
 
     return jax.jit(mode(reading))
