@@ -149,7 +149,7 @@ class ErrorAudit(Audit):
     is_forward: bool
     this_pass: Pass
     cells: Array
-    """The log's rows, still to be written. Made within `vmap`, JAX 0.10 would batch them."""
+    """The log's rows, still to be written."""
 
     needs_every_stage = True
 

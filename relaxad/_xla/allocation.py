@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from jaxtyping import Array
 
 from .tuning import skips_zeroing
@@ -33,10 +35,17 @@ def uninitialized(
                 marked = value if key is None else value + key.sum().astype(value.dtype)
                 return jax.ffi.ffi_call(_DO_NOTHING, shape)(marked)
             if jax.typeof(value).sharding.mesh.empty:
-                return jax.lax.empty(shape.shape, shape.dtype)
+                return _empty.bind(shape=shape.shape, dtype=shape.dtype)
         return repeated(jnp.zeros_like(value))
 
     return jax.tree.map(allocate, like)
+
+
+# `jax.lax.empty`, but for the `vmap` of JAX 0.10, which would make a copy for each direction.
+_empty = Primitive("relaxad_empty")
+_empty.def_impl(jax.lax.empty)
+_empty.def_abstract_eval(jax.core.ShapedArray)
+mlir.register_lowering(_empty, mlir.lower_fun(jax.lax.empty, multiple_results=False))
 
 
 @functools.cache

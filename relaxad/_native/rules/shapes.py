@@ -23,7 +23,7 @@ def _all_same(_: Type, *operands: Array) -> list[Array]:
     return list(operands)
 
 
-@fusing_rule("empty", "empty2", implied=("shape", "dtype", "memory_space"))
+@fusing_rule("empty", "empty2", "relaxad_empty", implied=("shape", "dtype", "memory_space"))
 def _empty(out: Type) -> Array:
     return Array(Unset([constant(0, out.dtype)]), out.dtype, out.shape, [0] * len(out.shape))
 
