@@ -150,6 +150,8 @@ NUDGE = Threshold(3)
 """A number that is scaled by so little is as good as the same, but rounds in another way."""
 SCRAMBLE = Threshold(power=3 / 4)
 """A derivative whose direction is scaled by so little shares none of its rounding errors."""
+MIXED_IN = Threshold(power=3 / 2)
+"""The share of its largest entry that an implicit stage may leave in one that should be zero."""
 UNSTABLE_NOISE = Threshold(power=1 / 2)
 """Roundoff above this share of a derivative has been amplified by an unstable step."""
 TIGHTEST_FINER = Threshold(power=1 / 2)

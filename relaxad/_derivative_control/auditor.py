@@ -77,6 +77,7 @@ class Report(NamedTuple):
     cells: Array
     steps: Any = None
     state_error: Any = None
+    time: Any = None
 
 
 class _Linear(NamedTuple):
@@ -234,9 +235,9 @@ class ErrorAudit(Audit):
         blocks: tuple[Block, ...],
         seeds: Seeds,
     ) -> tuple[Pulled, AdjointError]:
-        model = at.problem.inputs.model
+        method = at.problem.inputs.model, self.plan.linear_solver
         earlier = masked(self._carries(state, at.row), state.linear.carried.excess)
-        return pull_with_error(model, pull, at.step.stages, blocks, seeds, bar.lam, earlier)
+        return pull_with_error(*method, pull, at.step.stages, blocks, seeds, bar.lam, earlier)
 
     def after_adjoint(
         self,
@@ -296,8 +297,8 @@ class ErrorAudit(Audit):
         errors, is_open = entry.other_errors, None
         if self._has_state:  # The state's errors are not carried, so they must not cancel either.
             errors = [*errors[:-1], abs(errors[-1])]
-        if self.plan.schedule.implicit:  # The next step takes back the errors of a fast mode.
-            is_open = (carried.excess.peak() > 0) | (earlier.peak() > 0)
+        if old.lost is not None:  # The next step takes back the errors of a fast mode.
+            is_open = (quantities(carried.excess) > limit * old.lost.peak).any(axis=0)
         summed = old.summed.after(errors, entry.other_values, spans, counts, for_sums, is_open)
 
         size = larger(carried.floor(per_time), scale)
@@ -348,10 +349,10 @@ class ErrorAudit(Audit):
             return quantities(masked(is_due, found))
 
         lost = branch(_in_any_direction(is_due), damped, jnp.zeros_like(peak))
-        # The steps that follow no longer show the mode, but must be as short.
+        # If the mode is fast, the steps that follow no longer show it, but must be as short.
         length = at.own.time**self.plan.schedule.error_order
-        is_lost = largest(ratios(lost, peak)) > limit
-        rate = jnp.where(is_lost, larger(old.rate, error / length), old.rate)
+        is_lost = largest(ratios(lost, units)) > larger(limit, 2 * after)
+        rate = jnp.where(is_lost, larger(old.rate, after / length), old.rate)
         return Lost(jnp.maximum(old.most, lost), peak, rate), larger(rate * length, error)
 
     def reports(self, inputs: Inputs, state: AuditState) -> list[Report]:
@@ -359,6 +360,8 @@ class ErrorAudit(Audit):
             (time, limit), (excess, worst, peak) = fixed, linear.summed
             own = linear.carried.as_result(jnp.full_like(time, is_result, bool))
             sizes = larger(own.floor(masked(time > 0, 1 / time)), own.result_sizes)
+            if linear.lost:
+                sizes += roundoff.MIXED_IN(limit) / limit * largest(sizes)
             worst, missed = jnp.maximum(worst, of_members(excess, spans, time)), linear.has_missed
             last = linear.lost or (2 * limit * missed[None], jnp.ones_like(missed[None]))
             errors = jnp.concatenate([own.result_errors, worst, last[0]])
@@ -366,14 +369,14 @@ class ErrorAudit(Audit):
             return Report(errors, sizes, linear.worst, linear.log.cells)
 
         spans, fixed = self._spans(inputs), (state.progress.time, self.this_pass.budget.in_all)
-        (steps, state_error, _), is_result = state.progress, self._is_result
+        (steps, state_error, time), is_result = state.progress, self._is_result
         own = _for_each_order(report, fixed, state.linear)
         per_step = jnp.maximum(steps, 1).astype(state_error.dtype)
-        return [own._replace(steps=steps, state_error=state_error / per_step)]
+        return [own._replace(steps=steps, state_error=state_error / per_step, time=time)]
 
     def axes(self, order: int) -> list[Any]:
         """The directions share their log."""
-        axes: Any = 0, 0, 0, None, None, None
+        axes: Any = 0, 0, 0, None, None, None, None
         return [Report(*axes)] * 2 ** (order - 1)
 
 

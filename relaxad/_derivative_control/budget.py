@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core import roundoff
 from .._core.vector import Count, Scalar, Vector, larger, smaller
+from .._methods.tableau import Schedule
 from .._stepping.control.norms import times_tolerance
 from .._stepping.plan import Problem
 
@@ -30,8 +32,19 @@ class Trust(NamedTuple):
 
 SMOOTH = Trust(16, 200, 5e-3)
 """Lotka-Volterra needs the first and a network the last. ESDIRK4 errs by 4 times its estimate."""
-KINKED = Trust(8, 5, 5e-4)
-"""Tsit5 errs by up to 100 times its estimate where the Jacobian jumps, as that of a ReLU does."""
+KINKED = Trust(700, 400, 0.04)
+"""Where the Jacobian jumps, as that of a ReLU does, these are divided by `understatement`."""
+
+
+def understatement(schedule: Schedule) -> float:
+    """The most by which the error estimate understates that of a jump in the slope, within a step.
+
+    That is 85 for Tsit5, and 400 for BS5.
+    """
+    places = np.linspace(0, 1, 1001)[1:-1]
+    is_before = np.less.outer(schedule.c, places)
+    error, shown = abs(places - schedule.b @ is_before), abs(schedule.error_weights @ is_before)
+    return float((error / np.maximum(shown, 1e-4)).max())
 
 
 class Budget(NamedTuple):
@@ -53,7 +66,10 @@ class Budget(NamedTuple):
         rtol, from_atol = least(limits.rtol), least(limits.atol) / y0.max_norm()
         rtol = jnp.where(rtol > roundoff.EPS(y0), rtol, jnp.fmin(from_atol, AT_REST / 10))
         rtol = jnp.maximum(rtol, roundoff.FINEST_TOLERANCE(y0))
-        per_step, in_all, loosest = KINKED if plan.control.may_kink else SMOOTH
+        per_step, in_all, loosest = SMOOTH
+        if plan.control.may_kink:
+            at_kinks = np.divide(KINKED, understatement(plan.schedule))
+            per_step, in_all, loosest = np.minimum(at_kinks, SMOOTH).tolist()
         # An estimate of high order overstates more, so steps that are twice too long still do.
         per_step *= max(2 ** (plan.schedule.error_order - 5), 1)
         most = jnp.minimum(in_all * rtol, loosest)

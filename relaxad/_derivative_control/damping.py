@@ -62,9 +62,12 @@ def lost_in(
         basis, hessenberg = jax.lax.fori_loop(0, size, extended, empty)
         steps = jnp.minimum(HORIZON, abs(left / h)).astype(y.dtype)
         later = _exponential(steps * hessenberg[:, :-1])[0]
-        later = jnp.where(later @ later < 1, later, jnp.arange(size) == 0)  # It may seem to grow.
-        rate = later @ hessenberg  # A slow mode is left to the step.
-        weight = jnp.fmin(rate @ rate / (later @ later), MOST_LOST)
+        growth = jnp.maximum(jnp.linalg.norm(later), 1)  # That is left to the steps.
+        later = jnp.where(growth < jnp.inf, later / growth, jnp.arange(size) == 0)
+        # The steps can carry a mode that is slow or only decays, unless their own errors are gross.
+        rate, square = later @ hessenberg, later @ later
+        decay = jnp.minimum(rate[:-1] @ later / square, 0)
+        weight = jnp.fmin(rate @ rate / square - decay**2 + abs(start / units).max(), MOST_LOST)
         return unravel(jnp.where(norm > 0, weight * norm * units * (later @ basis[:-1]), 0))
 
     return model.each_member(of_one, *given)

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._core.model import Model, Varied
 from .._core.vector import Vector, add, combine, sum_of, zeros_like
+from .._linear.system import LinearSolver, StageSystem
 from .._lowering.values import in_one_batch, prefers_one_batch
 from .._methods.extension import stiff_weights
-from .._methods.stage_derivatives import Pull, Pulled, Seeds
+from .._methods.stage_derivatives import Pull, Pulled, Seeds, solve_at
 from .._methods.stages import Stages
 from .._methods.tableau import Block
 
@@ -23,6 +24,7 @@ class AdjointError(NamedTuple):
 
 def pull_with_error(
     model: Model,
+    solver: LinearSolver | None,
     pull: Pull,
     stages: Stages,
     blocks: tuple[Block, ...],
@@ -36,11 +38,14 @@ def pull_with_error(
     """
     schedule, h = stages.schedule, stages.h
     assert schedule.error_weights is not None
+    if unrelaxed := _unrelaxed(model, solver, stages, lam):
+        earlier += unrelaxed
     weights = zip(
         np.add(schedule.error_weights, stiff_weights(schedule)).tolist(), schedule.b, strict=True
     )
     slopes = [combine(pair, [h * lam, h * earlier]) for pair in weights]
     errors, rest = Seeds([None] * len(slopes), slopes), schedule.tested_blocks[len(blocks) :]
+    errors.values[schedule.step_stages - 1] = combine([-1.0], [unrelaxed])
     last = pull(rest, errors) if rest else Pulled([], [], {})
     first = blocks[-1].stages.stop
     errors.values[first : first + len(last.values)] = last.values
@@ -57,6 +62,22 @@ def pull_with_error(
         )
     parameters = sum_of(error.parameters, last.parameters or None)
     return pulled, AdjointError(add(*error.values, *last.values, earlier), parameters)
+
+
+def _unrelaxed(
+    model: Model, solver: LinearSolver | None, stages: Stages, lam: Vector
+) -> Vector | None:
+    """The stiff part of `λ`, if an IMEX step adds explicit slopes to its last stage `Y`.
+
+    The stiff modes do not follow those slopes, so that part of `y₁ - Y` is an error. Under a steady
+    force, KenCarp3's own estimate shows a twentieth of it.
+    """
+    schedule, block = stages.schedule, stages.schedule.step_blocks[-1]
+    is_last = np.allclose(schedule.matrices[0][block.stages.start], schedule.b)
+    if len(schedule.matrices) == 1 or not is_last or len(block.a or ()) != 1:
+        return None
+    system = StageSystem.of(model, solver, block.a)
+    return lam - solve_at(system, stages, block, [lam], transpose=True)[0]
 
 
 def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:

@@ -58,6 +58,7 @@ def split(
     cells: Array,
     wanted: Flag,
     heading: Scalar,
+    mean_length: Scalar,
     limit: Scalar,
     order: Scalar,
 ) -> Split:
@@ -71,6 +72,9 @@ def split(
         t, end, h, error = jnp.unstack(cell, axis=-1)
         span, excess, is_used = -end - t, -error / limit, (i < count) & (t < -end)
         length, parts = jnp.minimum(h, span), parts_for(excess, order)
+        # After an overflow every error is infinite. The long steps are the likely cause.
+        by_length = jnp.clip(MOST_PARTS / 2 * length / mean_length, 1, MOST_PARTS)
+        parts = jnp.where(error > -jnp.inf, parts, by_length)
         place = jnp.where(is_used, so_far.size, cells.shape[-2] - 1)
         new = put(so_far.cells, place, jnp.stack([-heading * end, length, parts], axis=-1))
         more = masked(is_used, (jnp.ones_like(place), span / length, span / length * parts))

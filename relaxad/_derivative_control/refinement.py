@@ -219,7 +219,8 @@ def _planned(
     order = jnp.where(old.is_local, 2, plan.schedule.error_order).astype(inputs.t0.dtype)
     ends = 0 * last, jnp.minimum(last, rows)
     logs = [x.cells for x in reports], ends if request.cotangent is None else (ends[1], ends[0])
-    found = split(*logs, state.grid.cells, splits, inputs.heading, limit.astype(order.dtype), order)
+    lengths = inputs.heading, reports[0].time.astype(order.dtype) / count.astype(order.dtype)
+    found = split(*logs, state.grid.cells, splits, *lengths, limit.astype(order.dtype), order)
 
     # If no step's own error explains the miss, small ones have grown. All are then split.
     fewest = parts_for(

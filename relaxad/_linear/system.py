@@ -265,8 +265,8 @@ def _is_ruined(matrix: StageMatrix, sizes: Vector, found: Solved) -> Flag:
     is their difference times the rate. The residual is what that product lacks, and it reaches the
     gradient as it would the loss: times the state.
     """
-    # An iteration may leave the far tails of an adjoint unsolved, wherever the state lies.
-    least = (STALLED_SHARE * sizes.peak()) * sizes.map(jnp.ones_like)
+    # A solve may leave the far tails of an adjoint unsolved, wherever the state lies.
+    least = (max(STALLED_SHARE, roundoff.EPS(sizes)) * sizes.peak()) * sizes.map(jnp.ones_like)
     scale = (sizes + least).dot(abs(matrix.like)) + abs(found.solution).dot(
         matrix.differential_sizes()
     )
