@@ -22,7 +22,10 @@ def _with_law(problem, t1, **given):
 
 
 def burgers():
-    return explicit(_with_law(problems.burgers(4096), 0.1))
+    """Adaptive steps are unstable for the gradient, so the truth takes fixed ones."""
+    task = _with_law(problems.burgers(4096), 0.1)
+    truth = by_diffrax(replace(task, dt=task.t1), diffrax.Dopri8(), adaptive=False)
+    return explicit(task)._replace(truth=lambda: truth.program(0.1 / 800).run()[0])
 
 
 def euler():

@@ -19,6 +19,7 @@ from .._core.vector import (
     larger,
     masked,
     select,
+    smaller,
     sum_of,
     with_value,
     zeros_like,
@@ -74,6 +75,7 @@ class Report(NamedTuple):
     sizes: Quantities
     worst: Scalar
     """The largest relative error of a step."""
+    has_missed: Scalar
     cells: Array
     steps: Any = None
     state_error: Any = None
@@ -291,7 +293,8 @@ class ErrorAudit(Audit):
         for_sums = limit
         if self.plan.control.may_kink:  # The smooth steps that follow one must not work it off.
             is_kept = quantities(earlier) > forgiven
-            forgiven, for_sums = jnp.where(is_kept, 0, forgiven), masked(~is_kept.any(0), limit)
+            own = smaller(forgiven, quantities(entry.error)) if self.is_forward else 0
+            forgiven, for_sums = jnp.where(is_kept, own, forgiven), masked(~is_kept.any(0), limit)
         carried = carried._replace(excess=beyond(total, forgiven)).where(counts, old.carried)
 
         errors, is_open = entry.other_errors, None
@@ -307,7 +310,8 @@ class ErrorAudit(Audit):
         error = masked(counts, largest(ratios(each, scales)))
         new = old._replace(carried=carried, summed=summed, worst=larger(old.worst, error))
         if new.lost is None:
-            new = new._replace(has_missed=jnp.where(self._misses(at, new, size), 1, old.has_missed))
+            misses = _in_any_direction(self._misses(at, new, size))
+            new = new._replace(has_missed=jnp.where(misses, 1, old.has_missed))
         else:
             lost, error = self._lost(at, new.lost, carried.size, earlier, total, error, limit)
             new = new._replace(lost=lost)
@@ -322,8 +326,11 @@ class ErrorAudit(Audit):
         misses = counts & (largest(summed.worst) > budget.in_all * largest(summed.peak))
         if not self._is_result:
             return misses
-        is_large = carried.excess.peak() > budget.in_all * largest(larger(size, carried.size))
-        return misses | (is_large & (counts | (not self.is_forward)))
+        if self.is_forward:  # An entry that is far above its mean may outgrow its errors.
+            most = 2 * carried.area / (at.before.time + at.own.time)
+            is_large = (quantities(carried.excess) > budget.in_all * most) & (carried.size < most)
+            return misses | (counts & is_large.any(axis=0))
+        return misses | (carried.excess.peak() > budget.in_all * largest(larger(size, carried.size)))
 
     def _lost(
         self,
@@ -366,7 +373,7 @@ class ErrorAudit(Audit):
             last = linear.lost or (2 * limit * missed[None], jnp.ones_like(missed[None]))
             errors = jnp.concatenate([own.result_errors, worst, last[0]])
             sizes = jnp.concatenate([sizes, peak, last[1]])
-            return Report(errors, sizes, linear.worst, linear.log.cells)
+            return Report(errors, sizes, linear.worst, missed * (not self.plan.differentiable), linear.log.cells)
 
         spans, fixed = self._spans(inputs), (state.progress.time, self.this_pass.budget.in_all)
         (steps, state_error, time), is_result = state.progress, self._is_result
@@ -376,7 +383,7 @@ class ErrorAudit(Audit):
 
     def axes(self, order: int) -> list[Any]:
         """The directions share their log."""
-        axes: Any = 0, 0, 0, None, None, None, None
+        axes: Any = 0, 0, 0, 0, None, None, None, None
         return [Report(*axes)] * 2 ** (order - 1)
 
 

@@ -209,10 +209,9 @@ def _planned(
     misses = old.pending & _misses(old, budget)
     last = jnp.maximum(count - 1, 0) // this_pass.per_cell
 
-    # A first pass has found the steps' own errors, unless they are so large that they may be noise.
-    is_clear = (
-        (_highest(x.worst for x in reports) < budget.loosest) & this_pass.is_first & (last < rows)
-    )
+    # The log will do if the carried errors were small or were dropped early. Neither is noise.
+    is_slight = (_highest(x.worst for x in reports) < budget.loosest) & this_pass.is_first
+    is_clear = (is_slight | (_highest(x.has_missed for x in reports) > 0)) & (last < rows)
     locates = with_sharers(request, misses & ~old.locates & ~is_clear)
     splits = with_sharers(request, misses) & ~locates & (old.rounds < MOST_ROUNDS)
     limit = budget.for_step(old.state_error, 8 * count)
@@ -234,10 +233,10 @@ def _planned(
     shrunk = old.tightening * (1 + share * more / found.steps) ** -plan.schedule.error_order
     shrunk = jnp.clip(shrunk, roundoff.TIGHTEST_FINER(seed) / budget.rtol, 1).astype(seed.dtype)
     member = old._replace(
-        tightening=jnp.where(splits & old.locates & (found.steps > 0), shrunk, old.tightening),
+        tightening=jnp.where(splits & ~is_slight & (found.steps > 0), shrunk, old.tightening),
         pending=locates | (splits & ~is_full),
         locates=locates,
-        is_local=jnp.where(splits, (more < found.steps) & old.locates, old.is_local),
+        is_local=jnp.where(splits, (more < found.steps) & ~is_slight, old.is_local),
         rounds=old.rounds + splits,
         worst_time=jnp.where(splits, found.worst[1], old.worst_time),
         is_stuck=old.is_stuck | (splits & (old.rounds < 2) & (share < 1)),
