@@ -15,7 +15,6 @@ from .._core.vector import (
     Flag,
     Scalar,
     Vector,
-    combine,
     larger,
     masked,
     select,
@@ -26,7 +25,6 @@ from .._core.vector import (
 )
 from .._lowering.control_flow import branch
 from .._lowering.members import highest_of_directions
-from .._methods.extension import stiff_weights
 from .._methods.stage_derivatives import Pull, Pulled, Seeds, push_stages
 from .._methods.stages import Step
 from .._methods.tableau import Block
@@ -50,7 +48,7 @@ from .accounts import (
 )
 from .budget import Budget
 from .damping import MOST_LOST, lost_in
-from .estimates import AdjointError, pull_with_error
+from .estimates import AdjointError, pull_with_error, tangent_error
 from .grid import Log
 
 
@@ -206,10 +204,8 @@ class ErrorAudit(Audit):
         self, state: AuditState, inputs: Inputs, done: Attempt, dot: Tangent
     ) -> AuditState:
         plan, step, row = self.plan, done.step, done.row
-        own, error = state.linear.carried, dot.stages.error
-        assert error is not None
-        if stiff := combine(stiff_weights(plan.schedule), dot.stages.slopes):
-            error += step.stages.h * stiff
+        own = state.linear.carried
+        error = tangent_error(inputs.model, plan.linear_solver, step.stages, dot.stages)
 
         def pushed() -> Vector:
             changes = own.excess, *zeros_like((row.h, row.h)), {}
@@ -300,8 +296,11 @@ class ErrorAudit(Audit):
         errors, is_open = entry.other_errors, None
         if self._has_state:  # The state's errors are not carried, so they must not cancel either.
             errors = [*errors[:-1], abs(errors[-1])]
-        if old.lost is not None:  # The next step takes back the errors of a fast mode.
-            is_open = (quantities(carried.excess) > limit * old.lost.peak).any(axis=0)
+        if old.lost is not None:  # The next steps take back the errors of a fast mode.
+            peak = larger(old.lost.peak, _above_roundoff(carried.size, limit))
+            old = old._replace(lost=old.lost._replace(peak=peak))
+            was, now = (largest(ratios(quantities(x), peak)) for x in (earlier, carried.excess))
+            is_open = (now > limit) & ((now > 2 * was) | (was > 2 * now))
         summed = old.summed.after(errors, entry.other_values, spans, counts, for_sums, is_open)
 
         size = larger(carried.floor(per_time), scale)
@@ -313,7 +312,7 @@ class ErrorAudit(Audit):
             misses = _in_any_direction(self._misses(at, new, size))
             new = new._replace(has_missed=jnp.where(misses, 1, old.has_missed))
         else:
-            lost, error = self._lost(at, new.lost, carried.size, earlier, total, error, limit)
+            lost, error = self._lost(at, new.lost, earlier, total, error, limit)
             new = new._replace(lost=lost)
         logged = at.row, at.inputs.heading, highest_of_directions(error), at.before.steps, per_cell
         return new._replace(log=old.log.after(*logged))
@@ -330,20 +329,21 @@ class ErrorAudit(Audit):
             most = 2 * carried.area / (at.before.time + at.own.time)
             is_large = (quantities(carried.excess) > budget.in_all * most) & (carried.size < most)
             return misses | (counts & is_large.any(axis=0))
-        return misses | (carried.excess.peak() > budget.in_all * largest(larger(size, carried.size)))
+        return misses | (
+            carried.excess.peak() > budget.in_all * largest(larger(size, carried.size))
+        )
 
     def _lost(
         self,
         at: _Place,
         old: Lost,
-        size: Quantities,
         earlier: Vector,
         total: Vector,
         error: Scalar,
         limit: Scalar,
     ) -> tuple[Lost, Scalar]:
         """Enter what an implicit step has damped away. Returns the error to blame it for too."""
-        inputs, row, peak = at.inputs, at.row, larger(old.peak, _above_roundoff(size, limit))
+        inputs, row, peak = at.inputs, at.row, old.peak
         units = larger(peak, quantities(total))
         before, after = (largest(ratios(quantities(x), units)) for x in (earlier, total))
         is_due = at.counts & (after > larger(before, at.this_pass.budget.in_all / MOST_LOST))
@@ -373,7 +373,13 @@ class ErrorAudit(Audit):
             last = linear.lost or (2 * limit * missed[None], jnp.ones_like(missed[None]))
             errors = jnp.concatenate([own.result_errors, worst, last[0]])
             sizes = jnp.concatenate([sizes, peak, last[1]])
-            return Report(errors, sizes, linear.worst, missed * (not self.plan.differentiable), linear.log.cells)
+            return Report(
+                errors,
+                sizes,
+                linear.worst,
+                missed * (not self.plan.differentiable),
+                linear.log.cells,
+            )
 
         spans, fixed = self._spans(inputs), (state.progress.time, self.this_pass.budget.in_all)
         (steps, state_error, time), is_result = state.progress, self._is_result

@@ -41,9 +41,9 @@ def understatement(schedule: Schedule) -> float:
 
     That is 85 for Tsit5, and 400 for BS5.
     """
-    places = np.linspace(0, 1, 1001)[1:-1]
+    places, weights = np.linspace(0, 1, 1001)[1:-1], np.array(schedule.error_weights)
     is_before = np.less.outer(schedule.c, places)
-    error, shown = abs(places - schedule.b @ is_before), abs(schedule.error_weights @ is_before)
+    error, shown = abs(places - schedule.b @ is_before), abs(weights @ is_before)
     return float((error / np.maximum(shown, 1e-4)).max())
 
 

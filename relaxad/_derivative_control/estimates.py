@@ -12,14 +12,29 @@ from .._core.vector import Vector, add, combine, sum_of, zeros_like
 from .._linear.system import LinearSolver, StageSystem
 from .._lowering.values import in_one_batch, prefers_one_batch
 from .._methods.extension import stiff_weights
-from .._methods.stage_derivatives import Pull, Pulled, Seeds, solve_at
+from .._methods.stage_derivatives import Pull, Pulled, Seeds, StepTangents, solve_at
 from .._methods.stages import Stages
-from .._methods.tableau import Block
+from .._methods.tableau import Block, Schedule
 
 
 class AdjointError(NamedTuple):
     lam: Vector
     parameters: Varied
+
+
+def tangent_error(
+    model: Model, solver: LinearSolver | None, stages: Stages, dot: StepTangents
+) -> Vector:
+    """The local error of a step's tangent."""
+    schedule, error = stages.schedule, dot.error
+    assert error is not None
+    if stiff := combine(stiff_weights(schedule), dot.slopes):
+        error += stages.h * stiff
+    if _lags(schedule):
+        added = dot.y + stages.h * dot.slope - dot.values[schedule.step_stages - 1]
+        added += dot.h * stages.weighted(schedule.b)
+        error += _stiff_part(model, solver, stages, added, transpose=False)
+    return error
 
 
 def pull_with_error(
@@ -38,14 +53,14 @@ def pull_with_error(
     """
     schedule, h = stages.schedule, stages.h
     assert schedule.error_weights is not None
-    if unrelaxed := _unrelaxed(model, solver, stages, lam):
-        earlier += unrelaxed
+    lag = _stiff_part(model, solver, stages, lam, transpose=True) if _lags(schedule) else None
+    earlier = add(earlier, lag)
     weights = zip(
         np.add(schedule.error_weights, stiff_weights(schedule)).tolist(), schedule.b, strict=True
     )
     slopes = [combine(pair, [h * lam, h * earlier]) for pair in weights]
     errors, rest = Seeds([None] * len(slopes), slopes), schedule.tested_blocks[len(blocks) :]
-    errors.values[schedule.step_stages - 1] = combine([-1.0], [unrelaxed])
+    errors.values[schedule.step_stages - 1] = combine([-1.0], [lag])
     last = pull(rest, errors) if rest else Pulled([], [], {})
     first = blocks[-1].stages.stop
     errors.values[first : first + len(last.values)] = last.values
@@ -64,20 +79,24 @@ def pull_with_error(
     return pulled, AdjointError(add(*error.values, *last.values, earlier), parameters)
 
 
-def _unrelaxed(
-    model: Model, solver: LinearSolver | None, stages: Stages, lam: Vector
-) -> Vector | None:
-    """The stiff part of `λ`, if an IMEX step adds explicit slopes to its last stage `Y`.
+def _lags(schedule: Schedule) -> bool:
+    """Whether the step adds explicit slopes to its last stage `Y`, as KenCarp3 does.
 
-    The stiff modes do not follow those slopes, so that part of `y₁ - Y` is an error. Under a steady
-    force, KenCarp3's own estimate shows a twentieth of it.
+    Stiff modes do not follow those slopes, so their part of `y₁ - Y` is an error. Under a steady
+    force, the embedded estimate shows only a twentieth of it.
     """
-    schedule, block = stages.schedule, stages.schedule.step_blocks[-1]
+    block = schedule.step_blocks[-1]
     is_last = np.allclose(schedule.matrices[0][block.stages.start], schedule.b)
-    if len(schedule.matrices) == 1 or not is_last or len(block.a or ()) != 1:
-        return None
+    return len(schedule.matrices) > 1 and is_last and len(block.a or ()) == 1
+
+
+def _stiff_part(
+    model: Model, solver: LinearSolver | None, stages: Stages, vector: Vector, transpose: bool
+) -> Vector:
+    """What the solve of the last stage removes."""
+    block = stages.schedule.step_blocks[-1]
     system = StageSystem.of(model, solver, block.a)
-    return lam - solve_at(system, stages, block, [lam], transpose=True)[0]
+    return vector - solve_at(system, stages, block, [vector], transpose)[0]
 
 
 def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:

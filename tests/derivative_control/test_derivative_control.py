@@ -1,6 +1,7 @@
 """Adaptive derivatives against the differential equation's own, where the state's steps fail."""
 
 import functools
+import itertools
 import re
 
 import jax
@@ -233,6 +234,50 @@ def test_fast_mode_that_decays_takes_no_finer_steps(mode):
         assert_close(slope(0.0, rate, True), np.exp(-1) / 2, 1e-3)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_stiff_follower_of_an_explicit_force(mode):
+    """KenCarp3's own estimate hardly shows that the follower lags."""
+    f = relaxad.IMEX(
+        lambda t, y, given: [given[0] * jnp.cos(2 * t), 0.0],
+        lambda t, y, given: [0.0, given[1] * (y[0] - y[1])],
+    )
+
+    def follower(force, rate, rtol):
+        given = {"args": (force, rate), "method": "KenCarp3", "rtol": rtol}
+        return relaxad.solve(f, [0.0, 1.0], t1=10.0, **given).y1[1]
+
+    slope = jax.jit(mode(follower))
+    for rate, rtol in itertools.product([10.0, 2e3, 3e5], [1e-5, 1e-7]):
+        exact = rate * (rate * np.sin(20) - 2 * np.cos(20)) / (2 * (rate**2 + 4))
+        assert_close(slope(0.0, rate, rtol), exact, 1000 * rtol)
+
+
+@pytest.mark.exhaustive
+def test_kink_wherever_it_falls_within_a_step():
+    """At some places, BS5's estimate shows a 400th of the error."""
+
+    def end(y0, level):
+        given = {"args": level, "method": "BS5", "rtol": 1e-3, "atol": 1e-6}
+        return relaxad.solve(lambda t, y, c: -0.3 * jnp.maximum(y, c), y0, t1=10.0, **given).y1
+
+    levels = np.linspace(0.1, 0.6, 200)
+    slopes = jax.vmap(jax.grad(end), (None, 0))(1.0, levels)
+    assert np.abs(slopes / levels - 1).max() < 0.1
+
+
+@pytest.mark.exhaustive
+def test_adjoint_that_overflows_on_the_first_steps():
+    """Every step after the overflow has an infinite error, but only the long ones are to blame."""
+
+    def position(rest):
+        given = {"args": rest, "method": "Verner8", "rtol": 1e-5, "saveat": [9.0]}
+        f = lambda t, y, rest: [y[1], 300**2 * (rest - y[0])]  # noqa: E731
+        return relaxad.solve(f, [0.0, 0.0], t1=10.0, **given).ys[0, 0]
+
+    assert abs(jax.grad(position)(0.0) - (1 - np.cos(2700))) < 0.01
+
+
 @pytest.mark.parametrize(
     ("method", "mode", "dtype"),
     [
@@ -240,6 +285,7 @@ def test_fast_mode_that_decays_takes_no_finer_steps(mode):
         exhaustive("Tsit5", "forward", np.float64),
         exhaustive("Verner8", "reverse", np.float64),
         exhaustive("ESDIRK4", "reverse", np.float64),
+        exhaustive("KenCarp4", "reverse", np.float32),
     ],
 )
 def test_sample_of_the_sweep(method, mode, dtype):
