@@ -209,7 +209,7 @@ def solar_system():
     return _orbit(planets, _gravitation(masses, lambda i: range(3 * i, 3 * i + 3)))
 
 
-def hires():
+def plant_growth():
     """Schäfer's model of plant growth in light, from the IVP test set."""
 
     def terms(y, k, _):
@@ -227,7 +227,11 @@ def hires():
 
     y0, rates = np.array([1, 0, 0, 0, 0, 0, 0, 0.0057]), np.array([1.71, 8.75, 10.03, 1])
     times = np.geomspace(0.1, 321, 12)
-    task = Task(_stacked(terms), y0, rates, times, goal=1e-5, max_steps=4096, absolute=1e-3)
+    return Task(_stacked(terms), y0, rates, times, goal=1e-5, max_steps=4096, absolute=1e-3), terms
+
+
+def hires():
+    task, terms = plant_growth()
     ways = {
         OURS: [by_relaxad(task, method) for method in ("ESDIRK4", "Radau5")],
         DIFFRAX: [by_diffrax(task, x) for x in (diffrax.Kvaerno5(), diffrax.Kvaerno4())],

@@ -300,7 +300,9 @@ class ErrorAudit(Audit):
             peak = larger(old.lost.peak, _above_roundoff(carried.size, limit))
             old = old._replace(lost=old.lost._replace(peak=peak))
             was, now = (largest(ratios(quantities(x), peak)) for x in (earlier, carried.excess))
-            is_open = (now > limit) & ((now > 2 * was) | (was > 2 * now))
+            is_open = larger(was, now) > limit
+            if len(self.plan.schedule.matrices) > 1:  # A steady error may hide the explicit part's.
+                is_open &= (now > 2 * was) | (was > 2 * now)
         summed = old.summed.after(errors, entry.other_values, spans, counts, for_sums, is_open)
 
         size = larger(carried.floor(per_time), scale)

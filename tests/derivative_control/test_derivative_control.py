@@ -17,6 +17,7 @@ from scipy.linalg import expm
 
 import relaxad
 from benchmarks import sensitivities
+from benchmarks.races import odes
 from relaxad._inputs.arguments import Arguments
 from relaxad._inputs.prepare import prepare
 
@@ -232,6 +233,20 @@ def test_fast_mode_that_decays_takes_no_finer_steps(mode):
     for rate in 1e3, 1e6:
         assert_close(slope(0.0, rate, True), slope(0.0, rate, False), 1e-13)
         assert_close(slope(0.0, rate, True), np.exp(-1) / 2, 1e-3)
+
+
+@pytest.mark.exhaustive
+def test_stiff_fit_takes_no_finer_steps():
+    """Each save excites the fast modes of the adjoint, and several steps take the errors back."""
+    task, _ = odes.plant_growth()
+
+    def gradient(control):
+        given = {"t1": task.t1, "saveat": task.times, "method": "ESDIRK4", "rtol": 1e-6}
+        solve = functools.partial(relaxad.solve, task.f, task.y0, atol=1e-9, **given)
+        loss = lambda k: (solve(args=k, control_derivatives=control).ys ** 2).sum()  # noqa: E731
+        return jax.grad(loss)(task.varied)
+
+    assert_close(gradient(True), gradient(False), 1e-12)
 
 
 @pytest.mark.exhaustive
