@@ -22,6 +22,7 @@ from . import (
     processor,
     scaling,
     sensitivities,
+    switches,
 )
 from .races import contest
 from .races.catalogue import RACES
@@ -58,6 +59,7 @@ PARTS = {
     "processor": _report_of(processor),
     "derivative-control": _report_of(derivative_control),
     "sensitivities": _report_of(sensitivities),
+    "switches": _report_of(switches),
     "scaling": _report_of(scaling),
     "backends": _report_of(backends),
     "laws": lambda options, _: laws.report(options.quick),

@@ -85,6 +85,7 @@ def _solve_system(
     if rows < 2:
         raise ValueError("`w` must be arrays with one row for `y0` and one for each step.")
     fixed: dict[str, Any] = {"saveat": "steps", "max_steps": rows - 1, "throw": True}
+    fixed["switches"] = "ignore"
     if taken := sorted(fixed.keys() & options.keys()):
         raise TypeError(f"`{taken[0]}` is not an option here: the rows of `w` bound the steps.")
     if options.get("rtol") is not None:

@@ -138,8 +138,8 @@ _FOR_FIXED_STEPS = dict.fromkeys(_TOO_LONG, "Reduce `dt`.") | {
 }
 _FOR_ADAPTIVE_STEPS = dict.fromkeys(_FOR_FIXED_STEPS, "Here, even the shortest steps failed.") | {
     "max_steps_reached": (
-        "Loosen `rtol` and `atol`, raise any `dtmax`, list the times at which `f` jumps in "
-        "`jump_ts`, or use an implicit `method` if the problem is stiff."
+        "Loosen `rtol` and `atol`, raise any `dtmax`, or use an implicit `method` if the problem "
+        "is stiff. If it slides along a switch in `f`, smooth that. List any kinks in `jump_ts`."
     )
 }
 

@@ -58,8 +58,8 @@ def solve(given: Arguments) -> Solution:
         dtmax: The longest adaptive step.
         control_derivatives: Whether the tolerances hold for derivatives too. One that needs
             shorter steps than the state is then taken on steps of its own. The value is the same.
-        jump_ts: Times at which `f` may jump, in any order. A step ends at each, and its stages
-            see `f` from their own side. List a switching time here to get its derivative.
+        jump_ts: Times at which `f` has a kink, or a jump that its trace does not show, in any
+            order. A step ends at each, and its stages see `f` from their own side.
         root_finder: How `γ` is found. Derivatives do not depend on it.
         gamma_bounds: The interval in which `γ` must lie.
         on_no_root: With `"unrelaxed"`, a step with no correction is taken plainly, and counted.
@@ -80,6 +80,9 @@ def solve(given: Arguments) -> Solution:
         mass_matrix: A constant `M` in `M y' = f`: a dense or sparse matrix, a lineax operator, or a
             diagonal given like the state. A singular one makes a DAE of index one, whose algebraic
             part in `y0` is only a guess.
+        switches: `"find"` ends a step wherever a comparison or a rounding of `t` or `y` makes `f`
+            jump, and derivatives include how that place moves. `"ignore"` steps over those that
+            no event or `jump_ts` marks.
 
     Raises:
         ValueError: If an argument is invalid.
@@ -93,6 +96,7 @@ def solve(given: Arguments) -> Solution:
     Notes:
         The default `max_steps` is 1.25 times the interval over `dt`, plus 16 and one for each jump
         and event. For adaptive steps it is 16,384, or four times what those and `dtmax` need.
+        Steps to switches come on top: as many again, 4,096, and the length of any table of times.
 
         The solve computes in at least float32. Time is kept in the widest float that JAX has
         enabled, and `f` gets it weakly typed.

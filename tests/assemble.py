@@ -42,10 +42,15 @@ def scattered(t, y, damping):
     return jnp.fft.irfft(jnp.fft.rfft(y)).at[np.arange(300) % 7].add(damping * jnp.tile(y, 3))
 
 
+def switched(t, y, rate):
+    return jnp.where(y > 0.5, -rate, -y) * jnp.sin(rate * np.arange(100))[(90 * t).astype(int)]
+
+
 BOUNCE = relaxad.Event(lambda t, y, _: y[1], 1, lambda t, y, _: -0.9 * y)
 SOLVES = {
     "a law": (pendulum, np.ones(2), {"dt": 0.1, "entropy": energy}),
     "float32, events": (pendulum, np.ones(2, "float32"), {"rtol": 1e-4, "event": BOUNCE}),
+    "switches, a table": (switched, np.ones(2), {"dt": 0.1}),
     "complex, checkpoints": (ring, np.ones(3, complex), {"dt": 0.1, "checkpoints": 4}),
     "stiff": (ring, np.ones(3), {"rtol": 1e-6, "method": "ESDIRK4", "saveat": [0.5]}),
     "24 entries": (ring, np.ones(24), {"rtol": 1e-6}),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .._core.patches import split_tables
 from .._core.traced import Traced
 from .._linear.inverses import BySparseSplit
 from .._native.code import Unsupported
@@ -48,12 +49,12 @@ def needs_host(plan: Plan, inputs: Inputs) -> bool:
 
 def _is_regular(plan: Plan) -> bool:
     """Whether all steps take about the same work, and none is thrown away."""
-    return not (plan.adaptive or plan.schedule.implicit or plan.events.triggers)
+    return not (plan.adaptive or plan.schedule.implicit or plan.events.size)
 
 
 def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
     model, state, members = inputs.model, inputs.y0.size, inputs.t0.size
-    functions = (cost_of(x.jaxpr) for x in jax.tree.leaves(model.functions))
+    functions = (cost_of(x.jaxpr) for x in jax.tree.leaves(model.functions._replace(held=())))
     cost = together([Cost(state, state), *functions])
     steps = min(plan.capacity, TYPICAL_STEPS) if plan.adaptive else plan.capacity
     coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
@@ -61,7 +62,8 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
     is_dense, is_sparse = bool(inverse and inverse.is_dense), isinstance(inverse, BySparseSplit)
     sizes, spans = [model.as_vector(i, x).size for i, x in enumerate(model.parameters)], model.spans
     # Each member has a cotangent of its own, where XLA keeps one for all.
-    summed = sum(sizes[i] for i in load.cotangents if members > 1 and not all(spans[i]))
+    summed = [i for i in load.cotangents if members > 1 and not all(spans[i])]
+    patched = set(summed).difference(split_tables(model, summed)[1])
     return Workload(
         members=members,
         state=state,
@@ -72,7 +74,8 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
         system=is_dense * coupled * state,
         sparse=is_sparse * state,
         own=sum(size for i, size in enumerate(sizes) if any(spans[i]) or i in load.cotangents),
-        summed=load.states * summed,
+        summed=load.states * sum(sizes[i] for i in summed),
+        patched=load.states * sum(sizes[i] for i in patched),
         repeated=sum(size for size, span in zip(sizes, spans, strict=True) if len(set(span)) > 1),
         is_regular=_is_regular(plan),
     )

@@ -46,7 +46,7 @@ class _Advance(Operation):
         if state is None:
             _, inputs, limits = self.plan.constraints.start(Problem(self.plan, inputs, limits))
             return self.blank((inputs, limits, None))
-        done = attempt(Problem(self.plan, inputs, limits), state)
+        done = attempt(Problem(self.plan, inputs, limits).holding(state.modes), state)
         step, row = done.step, done.row
         places = map(Moment, map(within_step, step.stages.times), step.stages.values)
         stages = stacked(list(places), inputs.model.depth)
@@ -60,7 +60,7 @@ class _Advance(Operation):
         stages = repeated(here, count, inputs.model.depth)
         firing = Firing(zero, zero if plan.events.has_times else None)
         result, never = Saved(inputs.y0, inputs.t0, zero.astype(inputs.y0.dtype)), zero != 0
-        calls = _Calls(stages, here, result, never, never, firing if plan.events.triggers else None)
+        calls = _Calls(stages, here, result, never, never, firing if plan.events.size else None)
         return state or State.start(Problem(plan, inputs, limits)), calls
 
     def batch(self, operands: Any, axis: NewAxis) -> Any:

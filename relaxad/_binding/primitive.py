@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .._core.members import on_mesh
+from .._core.mesh import on_mesh
 from .._core.model import Model
 from .._native.destination import Destination
 from .._stepping.operands import Inputs
@@ -196,10 +196,10 @@ def _compute(where: Destination, *leaves: Array, operation: Operation, structure
 
 _NO_FORWARD_MODE = (
     "relaxad.solve needs forward mode through its functions for `jvp`, for second derivatives, for "
-    "implicit stages and for derivatives of events. One of them holds a `custom_vjp` whose "
-    "backward rule cannot be transposed, because it is not linear in the cotangent (as when it "
-    "clips) or calls back. Write it as a `custom_jvp`, or take a first derivative in reverse mode "
-    "with an explicit `method` and no `event`."
+    "implicit stages and for derivatives of events and switches. One of them holds a `custom_vjp` "
+    "whose backward rule cannot be transposed, because it is not linear in the cotangent (as when "
+    "it clips) or calls back. Write it as a `custom_jvp`, or take a first derivative in reverse "
+    'mode with an explicit `method`, no `event` and `switches="ignore"`.'
 )
 
 

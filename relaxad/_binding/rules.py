@@ -178,6 +178,7 @@ class Derivative(Operation):
 
         if plan.throw:
             causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events.triggers)
+            causes += [_STEPPED_OVER] * plan.switches.are_located
             message = " ".join([_NO_JACOBIAN, *causes])
             result = check_derivative(
                 result, self._is_lost(result), should_be_finite, message, audit
@@ -320,7 +321,9 @@ def _rows(tape: Any) -> int:
 
 
 def _moves_times(tangents: Inputs) -> bool:
-    return is_perturbed((tangents.t0, tangents.targets))
+    timed, parameters = tangents.model.functions.timed, tangents.model.parameters
+    of_switches = [parameters[i] for i in timed.heights.reads] if timed else []
+    return is_perturbed((tangents.t0, tangents.targets, of_switches))
 
 
 _NO_JACOBIAN = (
@@ -338,6 +341,13 @@ _NO_SOLVE = (
 _NO_ROOT = (
     "Or an event has no derivative: its `condition` must be continuous and cross zero at a nonzero "
     "rate, and its `action` must be differentiable there."
+)
+_STEPPED_OVER = (
+    "Or it would move a switch of `f` that the steps have gone over. They do so where the solution "
+    "slides along the switch, as when friction sticks: smooth the switch, as with `tanh`, or let "
+    "an event set a flag in the state that holds it there. They also do where switches come much "
+    'faster than the steps, or do not fit into `dense=True` or `saveat="steps"`: raise '
+    '`max_steps`. With `switches="ignore"`, a derivative leaves out how switches move.'
 )
 
 

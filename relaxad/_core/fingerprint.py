@@ -51,22 +51,25 @@ def fingerprint(jaxpr: Jaxpr, within: tuple[Hashable, ...] = ()) -> Hashable:
             return atom.aval, np.asarray(atom.val).tobytes()
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
-    def settings(equation: JaxprEqn) -> Hashable:
-        if is_custom_rule(equation):
-            return _with_rule(equation, within)
-        if equation.primitive is primitives.jit_p and not within:
-            program = equation.params["jaxpr"]
-            if program not in _SEEN:
-                _SEEN[program] = _program(program, within)
-            return _SEEN[program], _settings(equation.params | {"jaxpr": None}, within)
-        return _settings(equation.params, within)
-
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     equations = tuple(
-        (eqn.primitive, tuple(map(name, [*eqn.invars, *eqn.outvars])), settings(eqn))
+        (operation_key(eqn, within), tuple(map(name, [*eqn.invars, *eqn.outvars])))
         for eqn in jaxpr.eqns
     )
     return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+def operation_key(equation: JaxprEqn, within: tuple[Hashable, ...] = ()) -> Hashable:
+    """The key of an equation, apart from its operands."""
+    primitive, params = equation.primitive, equation.params
+    if is_custom_rule(equation):
+        return primitive, _with_rule(equation, within)
+    if primitive is primitives.jit_p and not within:
+        program = params["jaxpr"]
+        if program not in _SEEN:
+            _SEEN[program] = _program(program, within)
+        return primitive, _SEEN[program], _settings(params | {"jaxpr": None}, within)
+    return primitive, _settings(params, within)
 
 
 def _settings(params: dict[str, Any], within: tuple[Hashable, ...]) -> Hashable:

@@ -10,7 +10,8 @@ import jax
 
 from .._lowering.control_flow import branch
 from .._lowering.members import anyone
-from .members import borrowed, on_mesh, only_from
+from .members import borrowed, only_from
+from .mesh import on_mesh
 from .model import Model, Varied
 from .vector import Flag, Moment, Scalar, Tree, Vector, masked, select, zeros_like
 

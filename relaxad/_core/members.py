@@ -73,13 +73,6 @@ def repeated(values: Tree, entries: int, axis: int) -> Tree:
     return jax.tree.map(repeat, values)
 
 
-def on_mesh(value: Array) -> Array:
-    """Until an operation touches it, a NumPy input lacks the current mesh in its type."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return value
-    return jax.lax.squeeze(jax.lax.broadcast(value, (1,)), (0,))
-
-
 def any_per_value(flags: Flag, span: Span) -> Flag:
     """For each value of a parameter, whether any member that reads it is flagged."""
     return flags.any(axis=tuple(axis for axis, differs in enumerate(span) if not differs))

@@ -10,16 +10,24 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from .._lowering.values import map_calls, shared
+from .tables import read_by, tapped
 from .traced import Traced
-from .vector import Count, Scalar, Vector, add, combine, joined, with_uneven_signs
+from .vector import Count, Moment, Scalar, Vector, add, combine, joined, with_uneven_signs
 
 Span: TypeAlias = tuple[bool, ...]
 """For each member axis, outermost first, whether a parameter differs along it or is shared."""
 Varied: TypeAlias = dict[int, Array]
 """The parameters being differentiated (or their tangents or cotangents), by position."""
+Modes: TypeAlias = Float[Array, "*members modes"]
+"""The outcome at which each switch of `f` is held: a truth value, a sign, or a whole number."""
+Heights: TypeAlias = Float[Array, "*members surfaces"]
+"""How far each switch is from each surface at which its mode ends. It is negative beyond that."""
+Flips: TypeAlias = Bool[Array, "*members surfaces"]
+LIVE = 2.0**100
+"""The mode of a switch that is not held, and so acts as in a direct call."""
 
 
 @jax.tree_util.register_dataclass
@@ -44,17 +52,34 @@ class Guarded(abc.ABC):
 Time: TypeAlias = Scalar | Extrapolated | Guarded
 
 
+def added(total: Varied, terms: Varied | None) -> Varied:
+    """Add cotangents, where each may lack some of the parameters."""
+    return total | {i: total[i] + x if i in total else x for i, x in (terms or {}).items()}
+
+
 def _unguarded(t: Time) -> Time:
-    return _unguarded(t.t) if isinstance(t, Guarded) else t
+    return t.t if isinstance(t, Guarded) else t
 
 
 def _guarded_like(like: Time, t: Time) -> Time:
-    return replace(like, t=_guarded_like(like.t, t)) if isinstance(like, Guarded) else t
+    return replace(like, t=t) if isinstance(like, Guarded) else t
 
 
 def within_step(t: Time) -> Scalar:
     own: Any = _unguarded(t)
     return own.samples[0] if isinstance(own, Extrapolated) else own
+
+
+class Surfaces(NamedTuple):
+    """The programs of a group of switches. Each takes the time, the state and all modes."""
+
+    heights: Traced
+    settled: Traced
+    """The program of `Model.settled`."""
+
+    @property
+    def size(self) -> int:
+        return self.heights.shapes[0][0]
 
 
 class Functions(NamedTuple):
@@ -73,6 +98,12 @@ class Functions(NamedTuple):
     """The mass matrix, made regular where it is not. The `parts` have been divided by it."""
     algebraic: Traced | None = None
     """The projection onto the null space of the mass matrix, if it may have one."""
+    held: tuple[Traced, ...] = ()
+    """The `parts` with the modes as their last input, if they have switches."""
+    timed: Surfaces | None = None
+    """The switches whose heights are linear in time, and do not depend on the state."""
+    watched: Surfaces | None = None
+    """All other switches. They are found as the zeros of events' conditions are."""
 
     @property
     def has_checks(self) -> bool:
@@ -105,6 +136,10 @@ class Model(eqx.Module):
     """The number of member axes."""
     nearby: Varied | None = None
     """Other values of the differentiated parameters, at which to test a `Conserved` law."""
+    modes: Modes | None = None
+    """Within a step: the side of each switch from which it sees `f`."""
+    taps: Varied | None = None
+    """Within a pull: zeros that `f` adds to what it reads from each table."""
 
     @classmethod
     def of_one(cls, functions: Functions, parameters: Sequence[Array]) -> "Model":
@@ -127,9 +162,13 @@ class Model(eqx.Module):
         values = tuple(varied.get(i, value) for i, value in enumerate(self.parameters))
         return replace(self, parameters=values)
 
+    def holding(self, modes: Modes | None) -> "Model":
+        return self if modes is None else replace(self, modes=modes)
+
     def with_nearby(self, positions: Iterable[int]) -> "Model":
         """The same model with `nearby` values, moved by uneven shares so that no balance holds."""
-        read = {i for x in (*self.functions.parts, *self.functions.laws) for i in x.reads}
+        functions = self.functions.parts, self.functions.laws, self.functions.timed
+        read = {i for x in jax.tree.leaves(functions) for i in x.reads}
         varied = jax.lax.stop_gradient(self.varied(sorted(read.intersection(positions))))
         ones = joined([self.as_vector(i, jnp.ones_like(x)) for i, x in varied.items()])
 
@@ -161,7 +200,43 @@ class Model(eqx.Module):
         if isinstance(t, Extrapolated):
             first, *others = (self.slope(part, sample, y) for sample in t.samples)
             return add(first, combine(t.weights[1:], [other - first for other in others]))
-        return Vector(self._call(self.functions.parts[part], t, *y.leaves), y.ranks)
+        traced, inputs = self._part(part, t, y)
+        if self.taps:
+            traced, inputs = tapped(traced, tuple(self.taps))[0], (*inputs, *self.taps.values())
+        return Vector(self._call(traced, *inputs), y.ranks)
+
+    def _part(self, part: int, t: Scalar, y: Vector) -> tuple[Traced, tuple[Array, ...]]:
+        if self.modes is None:
+            return self.functions.parts[part], (t, *y.leaves)
+        return self.functions.held[part], (t, *y.leaves, self.modes)
+
+    def places(
+        self, part: int, tables: tuple[int, ...], t: Time, y: Vector
+    ) -> dict[int, Int[Array, "*members entries axes"]]:
+        """The entries of these tables that a call reads."""
+        traced, inputs = self._part(part, within_step(t), y)
+        own = read_by(traced, tables)
+        return dict(
+            zip(own, self._call(tapped(traced, own)[1], *inputs) if own else (), strict=True)
+        )
+
+    def heights(self, group: Surfaces, t: Scalar, y: Vector) -> Heights:
+        """A switch that is live, or in a branch that is not taken, has heights of one."""
+        assert self.modes is not None
+        return self._call(group.heights, t, *y.leaves, self.modes)[0]
+
+    def settled(
+        self, group: Surfaces, at: Moment, flips: Flips, before: Heights
+    ) -> tuple[Modes, Flips]:
+        """The modes beyond the surfaces in `flips`, and the surfaces of each mode that has changed.
+
+        A switch of the group takes its mode from a direct call if it is live, or if its heights
+        have leapt from those `before` and left it on the wrong side.
+        """
+        model, (t, y), before = jax.lax.stop_gradient((self, at, before))
+        assert model.modes is not None
+        modes, changed = model._call(group.settled, t, *y.leaves, model.modes, flips, before)
+        return modes, changed
 
     @jax.jit
     def jitter(self, t: Time, y: Vector, change: Vector, pattern: Count) -> Vector:
@@ -185,6 +260,16 @@ class Model(eqx.Module):
     ) -> tuple[Time, Vector, Varied]:
         """The adjoint of `slope`. As one call, it is traced once and stores no residuals."""
         return jax.vjp(functools.partial(self._slope_at, part, t), _unguarded(t), y, varied)[1](bar)
+
+    def pull_tapped(
+        self, part: int, t: Time, y: Vector, varied: Varied, taps: Varied, bar: Vector
+    ) -> tuple[Time, Vector, Varied, Varied]:
+        """`pull_slope`, and the cotangents of the `taps`."""
+
+        def slope(now: Time, y: Vector, varied: Varied, taps: Varied) -> Vector:
+            return replace(self, taps=taps)._slope_at(part, t, now, y, varied)
+
+        return jax.vjp(slope, _unguarded(t), y, varied, taps)[1](bar)
 
     @jax.jit(static_argnums=1)
     def push_slope(
@@ -263,10 +348,11 @@ class Model(eqx.Module):
     def each_member(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Apply `function(model, *arguments)`, written for one member, to all of them."""
 
-        def single(parameters: Sequence[Array], arguments: Sequence[Any]) -> Any:
-            return function(Model.of_one(self.functions, parameters), *arguments)
+        def single(parameters: Sequence[Array], own: Sequence[Any]) -> Any:
+            return function(Model.of_one(self.functions, parameters).holding(own[0]), *own[1:])
 
-        return _over_members(single, self.spans, self.depth)(self.parameters, arguments)
+        each = _over_members(single, self.spans, self.depth)
+        return each(self.parameters, (self.modes, *arguments))
 
     def _call(self, traced: Traced, *inputs: Array) -> tuple[Array, ...]:
         spans, members = tuple(self.spans[i] for i in traced.reads), inputs[0].shape[: self.depth]

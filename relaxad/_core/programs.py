@@ -1,11 +1,15 @@
 """Reading and rewriting JAX's traced programs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
+import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, primitives
 
+_JAX = str(Path(jax.__file__).parent)
 _STEEP = "sqrt rsqrt cbrt pow log asin acos acosh atan2 igamma igammac"
 
 
@@ -29,6 +33,50 @@ def alone(equation: JaxprEqn, like: Jaxpr) -> Jaxpr:
     """A program of this one equation, with an input for each of its operands."""
     operands: list[Any] = [Var(atom.aval) for atom in equation.invars]
     return rebuilt(like, operands, [equation.replace(invars=operands)], equation.outvars)
+
+
+def run_alone(equation: JaxprEqn, like: Jaxpr, *operands: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(alone(equation, like), [], *operands)
+
+
+def interpret(
+    program: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[int, JaxprEqn, list[Any]], Sequence[Any]],
+    constant: Callable[[Any, Any], Any] = lambda value, _: value,
+) -> list[Any]:
+    """Run a program, open or closed, with `apply(position, equation, operands)` for each equation.
+
+    `constant(value, aval)` gives what stands for a literal or a constant.
+    """
+    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    known = [constant(x, var.aval) for x, var in zip(consts, jaxpr.constvars, strict=False)]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+    for position, equation in enumerate(jaxpr.eqns):
+        results = apply(position, equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def moved_by(jaxpr: Jaxpr, inputs: Sequence[Any]) -> Iterator[tuple[int, JaxprEqn]]:
+    """The equations that depend on these inputs, with their positions."""
+    moving = set(inputs)
+    for position, equation in enumerate(jaxpr.eqns):
+        if any(isinstance(atom, Var) and atom in moving for atom in equation.invars):
+            moving.update(equation.outvars)
+            yield position, equation
+
+
+def jax_source(equation: JaxprEqn) -> str:
+    """The file in JAX's package of the function that a `jit` calls. It is empty for any other."""
+    if equation.primitive is not primitives.jit_p:
+        return ""
+    source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return source.partition(_JAX)[2].replace("\\", "/")
 
 
 def only_feeds(jaxpr: Jaxpr, variable: Any, name: str) -> bool:

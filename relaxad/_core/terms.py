@@ -1,5 +1,6 @@
 """Looking at the terms inside a user's `f`, whose last inputs and whose results are the state's."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 from jaxtyping import Array
 
-from .programs import alone, is_inexact
+from .programs import interpret, is_inexact, run_alone
 from .vector import Vector, with_uneven_signs
 
 _NONZERO_AT_ZERO = {"exp", "exp2", "pow", "cos", "cosh", "acos", "logistic", "erfc", "bessel_i0e"}
@@ -20,27 +21,18 @@ Visitor: TypeAlias = Callable[[JaxprEqn, list[Any], list[bool], Callable[..., li
 """From an equation, its operands, which of them follow the state, and its function, to results."""
 
 
-def _walk(jaxpr: Jaxpr, given: Sequence[Any], moves: Sequence[bool], visit: Visitor) -> list[Any]:
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    values, moving = dict(zip(inputs, given, strict=True)), set(itertools.compress(inputs, moves))
+def _walk(program: Any, given: Sequence[Any], moves: Sequence[bool], visit: Visitor) -> list[Any]:
+    jaxpr = getattr(program, "jaxpr", program)
+    moving = set(itertools.compress(jaxpr.invars, moves))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
+    def apply(_: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         flags = [not isinstance(x, Literal) and x in moving for x in equation.invars]
-        if equation.primitive is primitives.jit_p:
-            body = equation.params["jaxpr"]
-            still = [False] * len(body.consts)
-            results = _walk(body.jaxpr, [*body.consts, *operands], still + flags, visit)
-        else:
-            program = alone(equation, jaxpr)
-            run = lambda *x, program=program: jax.core.eval_jaxpr(program, [], *x)  # noqa: E731
-            results = visit(equation, operands, flags, run)
-        values.update(zip(equation.outvars, results, strict=True))
         moving.update(equation.outvars if any(flags) else ())
-    return list(map(read, jaxpr.outvars))
+        if equation.primitive is primitives.jit_p:
+            return _walk(equation.params["jaxpr"], operands, flags, visit)
+        return visit(equation, operands, flags, functools.partial(run_alone, equation, jaxpr))
+
+    return interpret(program, given, apply)
 
 
 def _visited(jaxpr: Jaxpr, given: Sequence[Any], visit: Visitor) -> list[Any]:

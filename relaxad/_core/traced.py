@@ -8,17 +8,20 @@ reuse one after a global that the function reads has changed.
 import contextvars
 import copy
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jax.experimental import checkify
 from jax.extend.core import Jaxpr, primitives
+from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
 from .._xla.rewrite import evaluate
 from . import terms
 from .fingerprint import fingerprint
 from .forward_mode import forward_differentiable
+from .mesh import on_mesh
 from .programs import (
     all_equations,
     calls_host,
@@ -48,7 +51,8 @@ class Traced:
 
     def __init__(self, jaxpr: Jaxpr, slots: Sequence[int | None], origin: Hashable) -> None:
         self.jaxpr = jaxpr
-        self._slots = tuple(slots)
+        self.slots = tuple(slots)
+        """The parameter that each of its first inputs takes, or `None` if it is unused."""
         self._variant = _Variant()
         self.reads = tuple(slot for slot in slots if slot is not None)
         """Which of the solve's parameters the program takes, in order."""
@@ -59,8 +63,40 @@ class Traced:
         self.has_custom_vjp = any(x.primitive is primitives.custom_vjp_call_p for x in rules)
         # These rules run again in each derivative, so those of an equal function will not do.
         reruns = self.has_custom_vjp or any(x.params["symbolic_zeros"] for x in rules)
-        self._key = self._slots, fingerprint(jaxpr), origin if reruns else None
+        self._key = self.slots, fingerprint(jaxpr), origin if reruns else None
         self._hash = hash(self._key)
+
+    @classmethod
+    def derived(
+        cls,
+        sources: Sequence["Traced"],
+        function: Callable[..., Any],
+        inputs: Sequence[Any],
+        more: Sequence[int] = (),
+    ) -> "Traced":
+        """Trace `function(held, *inputs)`, where `held` has the first inputs of each source.
+
+        The first of the `inputs` take so many `more` parameters.
+        """
+        held = [[var.aval for var in x.jaxpr.invars[: len(x.slots)]] for x in sources]
+
+        def run(*given: Any) -> Any:
+            return function(*jax.tree.map(on_mesh, given))
+
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            closed = jax.make_jaxpr(run)(held, *inputs)
+            if closed.consts:  # Inside a `jit`, they need not become parameters.
+                closed = jax.make_jaxpr(jax.jit(run))(held, *inputs)
+        jaxpr = pe.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
+        slots, used = [*(slot for x in sources for slot in x.slots), *more], _used(jaxpr)
+        pairs = zip(slots, jaxpr.invars, strict=False)
+        new = cls(jaxpr, [x if id(var) in used else None for x, var in pairs], tuple(sources))
+        return new._with(forward=sources[0]._variant.forward)
+
+    @property
+    def input_types(self) -> list[Any]:
+        """The types of its inputs after the parameters."""
+        return [var.aval for var in self.jaxpr.invars[len(self.slots) :]]
 
     def __hash__(self) -> int:
         return self._hash
@@ -86,19 +122,17 @@ class Traced:
     @property
     def reads_directly(self) -> set[int]:
         """The parameters that it takes other than as parts of a dense solution."""
-        pairs = zip(self._slots, self.jaxpr.invars, strict=False)
+        pairs = zip(self.slots, self.jaxpr.invars, strict=False)
         return {
             i for i, x in pairs if i is not None and not only_feeds(self.jaxpr, x, DENSE_OUTPUT)
         }
 
     def uses_input(self, position: int) -> bool:
-        jaxpr, variable = self.jaxpr, self.jaxpr.invars[len(self._slots) + position]
-        atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
-        return any(atom is variable for atom in atoms)
+        return id(self.jaxpr.invars[len(self.slots) + position]) in _used(self.jaxpr)
 
     def held(self, parameters: Sequence[Any]) -> list[Any]:
         """The values of its first inputs, from all parameters. An unused one is `None`."""
-        return [None if slot is None else parameters[slot] for slot in self._slots]
+        return [None if slot is None else parameters[slot] for slot in self.slots]
 
     def for_forward_mode(self) -> "Traced":
         return self._with(forward=True) if self.has_custom_vjp else self
@@ -135,7 +169,7 @@ class Traced:
     ) -> list[Array]:
         """Run the program for one member. It will be batched for so many `members`."""
         given = iter(parameters)
-        values = [None if slot is None else next(given) for slot in self._slots]
+        values = [None if slot is None else next(given) for slot in self.slots]
         run = functools.partial(self._run, members)
         if self._variant.forward:
             run = forward_differentiable(run)
@@ -150,6 +184,11 @@ class Traced:
         if self.has_checks and not self._variant.checked:
             return checkify.checkify(run, errors=frozenset())()[1]
         return run()
+
+
+def _used(jaxpr: Jaxpr) -> set[int]:
+    """The identities of the variables that it reads."""
+    return set(map(id, (*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars))))
 
 
 class Parameters:
@@ -178,8 +217,6 @@ class Parameters:
                 "`f` and `entropy` may not use a `jax.Ref` from outside, because derivatives "
                 "call them again. Pass its value in `args`, or make it a part of the state."
             )
-        atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-        used = {id(atom) for atom in atoms}
-        bound = zip(jaxpr.invars, held, strict=False)
+        bound, used = zip(jaxpr.invars, held, strict=False), _used(jaxpr)
         slots = [self._slot(value) if id(var) in used else None for var, value in bound]
         return Traced(jaxpr, slots, origin)

@@ -1,7 +1,6 @@
 """The states at many times, at the cost of a few calls of `f` for each step that has any."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.members import borrowed, gather, repeated
-from .._core.model import Model
+from .._core.model import Model, Modes
 from .._core.vector import Flag, Moment, Scalar, Vector, add, masked, select, zeros_like
 from .._lowering.control_flow import branch
 from .._lowering.values import shared
@@ -18,10 +17,10 @@ from .._methods.stages import evaluate_stages
 from .._methods.times import Window
 from .._relaxation.leaks import leaks_at
 from .._relaxation.level import Level, level_of, onto_level
-from .._stepping.events.sides import guard, sides_between
 from .._stepping.operands import Inputs
 from .._stepping.plan import Plan
 from .._stepping.saving.interpolant import Interpolant, Knots, per_span
+from .._stepping.switches.between import modes_between
 from .nodes import Indices, Nodes, Queries
 from .polynomial import Curve, Samples, fit, of_steps
 from .system import System
@@ -48,7 +47,7 @@ class _Fitted(NamedTuple):
         cls, plan: Plan, system: System, window: Window, ends: tuple[Moment, Moment], short: Flag
     ) -> "_Fitted":
         def slope(t: Scalar, y: Vector) -> Vector:
-            return system.velocity(window.guard(window.clip(t)), y)
+            return system.velocity(window.clip(t), y)
 
         # A local error of the method's global order keeps that.
         curve, samples = fit(slope, *ends, short, max(plan.schedule.order - 1, 3))
@@ -61,7 +60,7 @@ class _Fitted(NamedTuple):
 
         rates, leaks = [] if plan.correction.conserves else rates_of(samples), None
         if system.model.nearby:
-            places = [(window.guard(window.clip(t)), system.join(y)) for t, y in ends]
+            places = [(window.clip(t), system.join(y)) for t, y in ends]
             leaks = jnp.logical_or(*(leaks_at(system.model, *x, span)[..., 0] for x in places))
             zeros = [jnp.zeros_like(span, ends[0].y.dtype)] * len(samples)
             rates = branch(leaks, lambda: masked(leaks, rates_of(samples)), zeros)
@@ -103,6 +102,7 @@ class _Retaken(NamedTuple):
 
     curve: Interpolant
     finite: Flag
+    modes: Modes | None
 
     @classmethod
     def of(
@@ -113,7 +113,7 @@ class _Retaken(NamedTuple):
         active = jnp.ones_like(t, bool)
         stages = evaluate_stages(*method, model, plan.linear_solver, t, y, h, window, active, True)
         curve = Interpolant.of(plan, model, Knots.of(stages, t, ends[1]))
-        return cls(curve, stages.converged & add(*curve.state.bends).is_finite())
+        return cls(curve, stages.converged & add(*curve.state.bends).is_finite(), model.modes)
 
     def sampled(self, step: Indices | None, t: Scalar) -> "_Retaken":
         return of_steps(self, step)
@@ -122,7 +122,7 @@ class _Retaken(NamedTuple):
         self, plan: Plan, system: System, t: Scalar, projected: Flag
     ) -> tuple[Vector, Flag]:
         t = jnp.where(self.finite, t, self.curve.start.t)
-        y, kept, _ = self.curve.at(plan, system.model, t, projected)
+        y, kept, _ = self.curve.at(plan, system.model.holding(self.modes), t, projected)
         return y, self.finite & kept
 
 
@@ -200,9 +200,10 @@ def _fit(
             h /= nodes.stretch(inputs, step)
             last = jnp.where(abs(h) > abs(end.t - start.t), start.t + h, last)
         window = plan.jumps.window_between(t0, *jax.lax.stop_gradient((first, last)))
-        ends = (Moment(t, system.join(y)) for t, y in (start, end))
-        sides = sides_between(system.model, *ends) if plan.events.num_sides else None
-        window = window._replace(guard=functools.partial(guard, sides, window))
+        if plan.switches.size:
+            ends = (Moment(window.clip(t), system.join(y)) for t, y in (start, end))
+            modes = modes_between(system.model, plan.switches.size, *ends)
+            system = dataclasses.replace(system, model=system.model.holding(modes))
         if plan.adaptive:
             return _Retaken.of(plan, system.model, window, (start, end), h)
         return _Fitted.of(plan, system, window, (start, end), nodes.is_short(inputs, step))

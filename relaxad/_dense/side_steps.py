@@ -13,11 +13,12 @@ from .._binding.rules import Solve
 from .._core.vector import Flag, Moment, Scalar, Vector
 from .._results import Status
 from .._stepping.events.base import Events
-from .._stepping.events.sides import sides_between
 from .._stepping.jumps import Jumps
 from .._stepping.operands import Inputs
 from .._stepping.plan import Plan
 from .._stepping.saving.base import NoNodes
+from .._stepping.switches.base import Switches
+from .._stepping.switches.between import modes_between
 from .operation import Evaluated, Trajectory
 
 
@@ -28,7 +29,8 @@ def by_side_steps(plan: Plan, trajectory: Trajectory, t: Scalar, precision: np.d
         nodes=NoNodes(),
         # An unused jump still keeps the stages off the ends, where a real one may lie.
         jumps=Jumps(min(plan.jumps.count, 1), plan.jumps.margin),
-        events=Events(num_sides=plan.events.num_sides),
+        switches=Switches(plan.switches.size),
+        events=Events(),
         loop=dataclasses.replace(plan.loop, progress=False),
         capacity=1,
         checkpoints=None,
@@ -43,8 +45,8 @@ def by_side_steps(plan: Plan, trajectory: Trajectory, t: Scalar, precision: np.d
             jnp.stack([t] * (1 + plan.jumps.count)),
         )
         inputs = Inputs(start.y, start.t, too_long, targets, trajectory.inputs.model)
-        sides = sides_between(inputs.model, start, end) if plan.events.num_sides else None
-        outputs, counters, _ = Solve(plan)((inputs, limits._replace(sides=sides)))
+        modes = modes_between(inputs.model, plan.switches.size, start, end)
+        outputs, counters, _ = Solve(plan)((inputs, limits._replace(modes=modes)))
         return outputs.y, counters.status == int(Status.successful)
 
     queries, inside = nodes.place(t, precision)

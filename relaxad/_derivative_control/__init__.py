@@ -6,6 +6,7 @@
 | `auditor` | the `Audit`: what a step enters in the accounts and in the log |
 | `estimates`, `damping` | a step's own error, and what an implicit one has damped away |
 | `accounts`, `budget` | how those errors add up, and how much is allowed |
+| `tables` | the part of a table's account that one step touches |
 | `grid` | from the log to the longest steps that a finer solve may take |
 | `step_times` | the save times of a finer solve, if the first saved its steps |
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._core import roundoff
 from .._core.model import Span, Varied, within_step
+from .._core.patches import joined_patches
 from .._core.vector import (
     Count,
     Flag,
@@ -50,6 +51,7 @@ from .budget import Budget
 from .damping import MOST_LOST, lost_in
 from .estimates import AdjointError, pull_with_error, tangent_error
 from .grid import Log
+from .tables import Excerpt
 
 
 class Pass(NamedTuple):
@@ -247,11 +249,32 @@ class ErrorAudit(Audit):
         p_bar: Varied,
     ) -> AuditState:
         (plan, inputs, _), wanted, step, row = at
-        if plan.events.triggers or (plan.jumps.count and wanted.times):
-            state = _as_result(state, row.fires | row.crosses)
-        others = self._vectors(inputs, error.parameters), self._vectors(inputs, p_bar)
-        entry = _Entry(error.lam, error.lam, lams, *others)
-        state = self._after(state, inputs, step, taped, row.moves, entry)
+        if plan.events.size or ((plan.jumps.count or plan.switches.num_timed) and wanted.times):
+            state = _as_result(state, row.restarts)
+        # Of a table, the account sees only the entries that the step has read.
+        audited, spans, excess = (
+            self._audited(inputs),
+            inputs.model.spans,
+            list(state.linear.summed.excess),
+        )
+        patches = joined_patches(error.patches, row.moves, spans)
+        excerpts = {
+            k: Excerpt.of(patches[i], spans[i], excess[k], p_bar[i])
+            for k, i in enumerate(audited)
+            if i in patches
+        }
+        errors, values = (
+            self._vectors(inputs, p_bar | error.parameters),
+            self._vectors(inputs, p_bar),
+        )
+        for k, x in excerpts.items():
+            excess[k], errors[k], values[k] = x.excess, x.error, x.value
+        entry = _Entry(error.lam, error.lam, lams, errors, values)
+        state = self._after(_with_excess(state, excess), inputs, step, taped, row.moves, entry)
+        excess = enumerate(state.linear.summed.excess)
+        state = _with_excess(
+            state, [excerpts[k].whole(x) if k in excerpts else x for k, x in excess]
+        )
         is_all = inputs.model.functions.reads_directly.issuperset(p_bar)
         return state if is_all else _as_result(state, row.live)
 
@@ -403,6 +426,11 @@ def _above_roundoff(sizes: Quantities, limit: Scalar) -> Quantities:
 def _in_any_direction(flags: Flag) -> Flag:
     """So that a branch stays one under `jacfwd` and `jacrev`."""
     return highest_of_directions(flags.astype(jnp.int32)) > 0
+
+
+def _with_excess(state: AuditState, excess: list[Vector]) -> AuditState:
+    summed = state.linear.summed._replace(excess=excess)
+    return state._replace(linear=state.linear._replace(summed=summed))
 
 
 def _as_result(state: AuditState, is_read: Flag) -> AuditState:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._core.model import Model, Varied
+from .._core.patches import Patches
 from .._core.vector import Vector, add, combine, sum_of, zeros_like
 from .._linear.system import LinearSolver, StageSystem
 from .._lowering.values import in_one_batch, prefers_one_batch
@@ -20,6 +21,7 @@ from .._methods.tableau import Block, Schedule
 class AdjointError(NamedTuple):
     lam: Vector
     parameters: Varied
+    patches: Patches
 
 
 def tangent_error(
@@ -61,7 +63,7 @@ def pull_with_error(
     slopes = [combine(pair, [h * lam, h * earlier]) for pair in weights]
     errors, rest = Seeds([None] * len(slopes), slopes), schedule.tested_blocks[len(blocks) :]
     errors.values[schedule.step_stages - 1] = combine([-1.0], [lag])
-    last = pull(rest, errors) if rest else Pulled([], [], {})
+    last = pull(rest, errors) if rest else Pulled([], [], {}, [])
     first = blocks[-1].stages.stop
     errors.values[first : first + len(last.values)] = last.values
 
@@ -76,7 +78,9 @@ def pull_with_error(
             pull(tuple(x for x in blocks if x.stages[0] <= used), errors),
         )
     parameters = sum_of(error.parameters, last.parameters or None)
-    return pulled, AdjointError(add(*error.values, *last.values, earlier), parameters)
+    return pulled, AdjointError(
+        add(*error.values, *last.values, earlier), parameters, error.patches + last.patches
+    )
 
 
 def _lags(schedule: Schedule) -> bool:

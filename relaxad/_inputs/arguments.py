@@ -55,6 +55,7 @@ class Arguments:
     backend: Literal["auto", "native", "xla"] = "auto"
     jac_sparsity: Any = None
     mass_matrix: Any = None
+    switches: Literal["find", "ignore"] = "find"
 
 
 # Python's own message about a missing or unknown argument then names the right function.

@@ -37,10 +37,6 @@ class Event(eqx.Module):
     to the event. After an action, the laws and fixed steps start afresh. To tell several dips apart
     that lie close together, give each its own event. To see each of several final events that fire
     together, pass a `max_events` with room for them.
-
-    Write a switch in `f` with a comparison, `sign`, rounding or `v / abs(v)`, which is how relaxad
-    knows of it. The conditions are then checked at each stage, which takes time. The event must
-    fire in each direction in which the solution crosses.
     """
 
     condition: Callable[[Any, Any, Any], ArrayLike] | Times

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from .._core.model import Surfaces
 from .._lowering.loop import Loop
 from .._stepping.control.adaptive import AdaptiveSteps
 from .._stepping.control.controller import PIController
@@ -56,10 +57,10 @@ def jumps(given: Arguments, numbers: Numbers, listed: dict[int, Any]) -> Jumps:
     return Jumps(count, margin((given.jump_ts, listed)), may_coincide=bool(listed))
 
 
-def events(given: Sequence[Event], most: int, may_switch: bool) -> Events:
-    if not given:
+def events(given: Sequence[Event], most: int, watched: Surfaces | None) -> Events:
+    if not (given or watched):
         return Events()
-    return EventList(triggers(given), most, num_sides=len(given) if may_switch else 0)
+    return EventList(triggers(given), most, num_switches=watched.size if watched else 0)
 
 
 def loop(given: Arguments) -> Loop:

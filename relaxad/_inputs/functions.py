@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.fingerprint import as_key
+from .._core.mesh import on_mesh
 from .._core.model import Functions
 from .._core.traced import Parameters, Traced, is_tracing
 from .._methods.imex import IMEX
@@ -140,7 +141,7 @@ def _trace(
         return parameters.bind(*numbers.trace(flat, inputs), origin)
 
     def trace_in_time(body: Callable[[Any, Any, Any], Sequence[Array]]) -> Traced:
-        return trace(lambda code, x: body(code, x[0], as_state(x[1:])), [time, *state])
+        return trace(lambda code, x: body(code, on_mesh(x[0]), as_state(x[1:])), [time, *state])
 
     def as_state(parts: Sequence[Array]) -> Any:
         return layout.tree(layout.unpack(parts))

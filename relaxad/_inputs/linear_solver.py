@@ -19,11 +19,11 @@ from .._linear.system import LinearSolver
 from .._methods.order import TOLERANCE
 from .._methods.tableau import Tableau, schedule
 from .arguments import Arguments
+from .kinks import may_jump
 from .mass import ReadMass
 from .matrices import LARGEST_KEPT_DENSE, SPARSE_SHARE, read_pattern, real_entries
 from .numbers import is_traced
 from .state import Layout
-from .switches import may_jump
 
 LARGEST_DIRECT, LARGEST_DIRECT_WITH_MASS = 512, 2048
 """More unknowns are solved matrix-free, unless they are sparse. A dense mass matrix shows room."""

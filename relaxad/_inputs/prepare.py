@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.members import on_mesh
+from .._core.mesh import on_mesh
 from .._core.model import Functions, Model
 from .._methods.extension import accurate_throughout, extended
 from .._methods.implicit import ESDIRK4, PAIRS
@@ -24,6 +24,7 @@ from . import features, jumps, options, tolerances
 from .arguments import Arguments
 from .events import events_of, listed_times, most_events, read_times, without_times
 from .functions import TraceOptions, UserCode, check_signatures, trace_functions
+from .kinks import may_kink
 from .linear_solver import check_options, choose_solver, users_inverse
 from .mass import read_mass
 from .method import check_method, choose_method
@@ -43,7 +44,8 @@ from .numbers import (
 from .saved_values import SavedLayout
 from .scheme import laws_of, read_scheme
 from .state import Layout, read_state
-from .switches import may_kink, may_switch
+from .switches.search import feature_for, with_switches
+from .tables import with_tables
 
 
 class Prepared(eqx.Module):
@@ -134,6 +136,12 @@ def prepare(given: Arguments) -> Prepared:
         functions, parameters, saved_layout, part = trace_functions(code, layout, state, how)
 
     keeps_steps = dense or isinstance(given.saveat, str)
+    finds = options.choice("switches", given.switches, "find", "ignore") == "find"
+    functions, sites = with_switches(functions, parameters, finds)
+    in_time, held = numbers.jump_ts is None, {x.path for x in sites}
+    has_kinks = adaptive and may_kink(functions, len(state), in_time, held)
+    if not dense:  # A stored solution has the parameters that it was released with.
+        functions, parameters = with_tables(functions, parameters)
     traced = is_traced((arrays, parameters, numbers))
     max_steps, capacity = _step_limits(given, numbers, adaptive, max_events, keeps_steps, traced)
     if keeps_steps:
@@ -142,7 +150,6 @@ def prepare(given: Arguments) -> Prepared:
         _check_steps_fit("dense=True" if dense else 'saveat="steps"', capacity, size, layout)
     _check_events_fit(max_events, layout)
 
-    has_kinks = adaptive and may_kink(functions, len(state), in_time=numbers.jump_ts is None)
     is_derived = given.max_steps is None and (not adaptive or max_steps > ADAPTIVE_STEPS)
     method, saving = schedule(tableau), features.saving(given, numbers, adaptive, capacity)
     if saving.interpolates or (adaptive and dense):
@@ -156,7 +163,8 @@ def prepare(given: Arguments) -> Prepared:
         saving=saving,
         nodes=EachStep(capacity + 1) if dense else NoNodes(),
         jumps=features.jumps(given, numbers, listed),
-        events=features.events(events, max_events, may_switch(functions, len(state))),
+        switches=feature_for(sites, functions.timed, parameters, keeps_steps),
+        events=features.events(events, max_events, functions.watched),
         constraints=AlgebraicConstraints() if is_dae else Constraints(),
         loop=features.loop(given),
         capacity=capacity,

@@ -149,15 +149,11 @@ def velocity(model: Model, solver: LinearSolver | None, t: Time, y: Vector) -> V
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Constrained(Guarded):
-    """An explicit first stage's time. It makes a step depend on `M y` alone, as the DAE does.
-
-    The state is consistent already, unless `f` has just switched at the zero of a condition.
-    """
+    """An explicit first stage's time. It makes a step depend on `M y` alone, as the DAE does."""
 
     solver: LinearSolver | None = field(metadata={"static": True})
 
     def slope(self, model: Model, part: int, y: Vector) -> Vector:
-        everyone = jnp.ones_like(within_step(self.t), bool) if isinstance(self.t, Guarded) else None
-        y = consistent(model, self.solver, self.t, y, everyone)
+        y = consistent(model, self.solver, self.t, y, None)
         # The rest is the roundoff of the constraints, in their own units.
         return model.differential(model.slope(part, self.t, y))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.model import Model, Time, Varied
+from .._core.patches import Patches, pull_with_patches
 from .._core.vector import Scalar, Vector, add, combine, mixed, scaled, sum_of, total, zeros_like
 from .._linear.stage_matrix import transposed
 from .._linear.system import LinearSolver, StageSystem
@@ -157,6 +158,8 @@ class Pulled(NamedTuple):
     times: list[Time]
     """`(∂f/∂t)_i·w_i`."""
     parameters: Varied
+    patches: Patches
+    """The cotangents of the tables, which `parameters` lacks."""
 
 
 Pull: TypeAlias = Callable[[tuple[Block, ...], Seeds], Pulled]
@@ -170,6 +173,7 @@ def pull_stages(
     blocks: tuple[Block, ...],
     seeds: Seeds,
     varied: Varied,
+    tables: tuple[int, ...],
 ) -> Pulled:
     """Pull cotangents back through `blocks`, last one first. A later stage's seed is its `Λ_i`."""
     schedule, lambdas = stages.schedule, list(seeds.values)
@@ -177,6 +181,7 @@ def pull_stages(
     passed: list[Vector | None] = list(lambdas)
     solved: list[Vector | None] = [None] * len(lambdas)
     terms: dict[int, list[tuple[Time, Varied]]] = {i: [] for b in blocks for i in b.stages}
+    patches: Patches = []
 
     def weight(part: int, i: int) -> Vector:
         """`w_i = F̄_i + h Σ_j a_ji Λ_j`, over the later blocks."""
@@ -187,7 +192,12 @@ def pull_stages(
 
     def pull(part: int, i: int, w: Vector) -> None:
         """`Λ_i += J_iᵀ w_i`, and the same for time and parameters."""
-        t_bar, y_bar, p_bar = model.pull_slope(part, stages.times[i], stages.values[i], varied, w)
+        given = stages.times[i], stages.values[i], varied, w
+        if tables:
+            t_bar, y_bar, p_bar, own = pull_with_patches(model, part, tables, *given)
+            patches.extend(own)
+        else:
+            t_bar, y_bar, p_bar = model.pull_slope(part, *given)
         lambdas[i] = shared(add(y_bar, lambdas[i]))
         terms[i].append((t_bar, p_bar))
 
@@ -220,7 +230,7 @@ def pull_stages(
             implicit(block, own)
     t_bars, p_bars = zip(*(sum_of(*stage) for stage in terms.values()), strict=True)
     values = [value for i in terms if (value := lambdas[i]) is not None]
-    return Pulled(values, list(t_bars), sum_of(*reversed(p_bars)))
+    return Pulled(values, list(t_bars), sum_of(*reversed(p_bars)), patches)
 
 
 def through_offsets(stages: Stages, lambdas: list[Vector]) -> Scalar:

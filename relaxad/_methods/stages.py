@@ -125,7 +125,7 @@ def evaluate_stages(
         h += jax.lax.stop_gradient(jnp.where(h == 0, least, 0))
     placed = (node_and_time(schedule, i, t, h, window) for i in range(blocks[-1].stages.stop))
     nodes, times = map(list, zip(*placed, strict=True))
-    h, times = h.astype(y.dtype), list(map(window.guard, times))
+    h = h.astype(y.dtype)
     values: list[Vector] = []
     parts: list[list[Vector]] = [[] for _ in schedule.matrices]
     converged, factors = jnp.ones_like(active), dict(factors or {})

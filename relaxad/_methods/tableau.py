@@ -154,9 +154,9 @@ class Schedule:
         loose = (np.any(x.cancelling[1] if x.a else rows[x.stages.start]) for x in blocks)
         return len(self.matrices) == 1 and is_last and not any(loose)
 
-    def stage_nearest(self, node: float) -> int:
-        """The first, if several are as near."""
-        return int(np.argmin(np.abs(np.subtract(self.c, node))))
+    def stage_nearest(self, node: float, among: int | None = None) -> int:
+        """The first, if several are as near. It may be sought `among` only so many stages."""
+        return int(np.argmin(np.abs(np.subtract(self.c[:among], node))))
 
     @property
     def implicit(self) -> bool:

@@ -1,7 +1,6 @@
 """The times at which a step's stages call `f`. They stay inside a window in which `f` is smooth."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -20,8 +19,6 @@ class Window(NamedTuple):
     latest: Scalar
     is_strict: bool
     """Whether `f` may jump at its edges. It then binds even a node that lies outside the step."""
-    guard: Callable[[Time], Time] = lambda t: t
-    """Adds what else keeps a stage on the step's side of a switch."""
     is_inset: bool = False
     """Whether a step may start just outside it."""
 

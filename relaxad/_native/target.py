@@ -33,6 +33,8 @@ class Workload(NamedTuple):
     """The entries of the parameters and cotangents that each member has to itself."""
     summed: int
     """The entries of the results that are summed over members."""
+    patched: int
+    """Those among them of which a call writes only a few."""
     repeated: int
     """The entries of the parameters that are copied for each member, though some share them."""
     is_regular: bool

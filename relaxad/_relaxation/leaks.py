@@ -43,8 +43,8 @@ def leaks_at(model: Model, t: Time, y: Vector, h: Scalar, known: Sequence[Vector
 
 def leaks_at_end(model: Model, step: Step, end: int, y: Vector) -> Leaks:
     """Test the end 0 or 1 of a step. A constraint may be conserved only where it holds."""
-    stages, c = step.stages, step.stages.schedule.c
-    nearest = min(range(stages.schedule.step_stages), key=lambda i: abs(c[i] - end))
+    stages = step.stages
+    nearest = stages.schedule.stage_nearest(end, among=stages.schedule.step_stages)
     known = [part[0] for part in stages.parts] if not end and stages.offset(0) is None else []
     return leaks_at(model, stages.times[nearest], y, stages.h, known)
 

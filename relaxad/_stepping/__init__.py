@@ -10,6 +10,7 @@ of step only by its traits, such as whether it moves the solution or lands on a 
 | `saving` | `Saving` | `SideSteps`, `EachStep`, `Interpolated` | `saved` |
 | `nodes` | the same, for dense output | `EachStep` | `nodes` |
 | `jumps` | `Jumps`, with a count of zero | | `piece` |
+| `switches` | `Switches` | `FoundSwitches` | `modes`, `switches` |
 | `events` | `Events` | `EventList` | `events` |
 | `constraints` | `Constraints`: an ODE | `AlgebraicConstraints` | |
 | `correction` | `Plain` | `Relaxer`, `Projector`, `RelaxOrProject` | `warm_start` |

@@ -45,6 +45,7 @@ class Attempt(NamedTuple):
 
 
 def attempt(problem: Problem, state: State, buffer: SaveBuffer = None) -> Attempt:
+    """The `problem` holds the modes of the state."""
     plan, inputs, _ = problem
     stop = choose_stop(problem, state)
     reused = state.slope, state.factors
@@ -65,10 +66,13 @@ def finish(
 
     verdict = judge(problem, state, tried)
     verdict = plan.events.fire(problem, state, tried, verdict)
+    verdict = plan.switches.cross(problem, state, tried, verdict)
+    problem = problem.holding(verdict.modes)
     verdict = plan.constraints.restore(problem, state, tried, verdict)
     verdict = plan.events.resume(problem, state, tried, verdict)
+    verdict = plan.switches.release(problem, state, verdict)
 
-    after, row = _commit(plan, state, tried, verdict)
+    after, row = _commit(problem, state, tried, verdict)
     result = Saved(verdict.y, tried.end.t, row.record.gamma)
     return Attempt(state, after, step, row, tried.reached, result, buffer)
 
@@ -103,9 +107,11 @@ def _why_unsolved(plan: Plan, model: Model, stop: Stop, step: Step) -> int | Cou
     )
 
 
-def _commit(plan: Plan, state: State, tried: Candidate, verdict: Verdict) -> tuple[State, Row]:
+def _commit(
+    problem: Problem, state: State, tried: Candidate, verdict: Verdict
+) -> tuple[State, Row]:
     """The next state, and the step's row of the tape."""
-    stop, step = tried.stop, tried.step
+    plan, stop, step = problem.plan, tried.stop, tried.step
     row = Row(
         t=state.clock.t,
         h=stop.h,
@@ -114,7 +120,7 @@ def _commit(plan: Plan, state: State, tried: Candidate, verdict: Verdict) -> tup
         piece=state.piece,
         end=tried.end.t if plan.records_ends else None,
         event=verdict.firing,
-        sides=stop.sides,
+        held=plan.switches.held(problem, state, verdict),
         saves=masked(verdict.kept, tried.saves),
         error=tried.error if plan.control.controls_derivatives else None,
     )
@@ -144,6 +150,8 @@ def _commit(plan: Plan, state: State, tried: Candidate, verdict: Verdict) -> tup
         saved=plan.saving.after(state.saved, row),
         nodes=plan.nodes.after(state.nodes, row),
         piece=plan.jumps.after(state.piece, row.crosses),
+        modes=verdict.modes,
+        switches=verdict.switches,
         events=verdict.events,
     )
     return after, row

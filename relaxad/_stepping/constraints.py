@@ -1,4 +1,4 @@
-"""Making a DAE's state consistent: at the start, and again after a jump or an action."""
+"""Making a DAE's state consistent: at the start, and again after a jump, switch or action."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -16,9 +16,8 @@ from .attempt import Attempt
 from .derivatives import Cotangents, Replay, Tangent
 from .operands import Direction, Inputs, Limits, Saved
 from .plan import Plan, Problem
-from .row import Row
+from .row import Kind, Row, has
 from .state import State
-from .step import window_at
 from .verdict import Candidate, Verdict
 
 
@@ -51,7 +50,7 @@ class Constraints:
     def restore(
         self, problem: Problem, state: State, tried: Candidate, verdict: Verdict
     ) -> Verdict:
-        """Make the new state consistent, if a jump or an action has come between."""
+        """Make the new state consistent, if a jump, a switch or an action has come between."""
         return verdict
 
     def replay(self, plan: Plan, inputs: Inputs, row: Row, y: Vector) -> Vector:
@@ -105,10 +104,13 @@ class AlgebraicConstraints(Constraints):
             return tried
         given = problem.inputs, tried.stop.place(state), state.y, tried.step.end
         inputs, place, start, end = jax.lax.stop_gradient(given)
-        window, system = window_at(plan, inputs, place), constraint_system(inputs.model, solver)
+        window, system = (
+            plan.jumps.window(inputs, place.piece),
+            constraint_system(inputs.model, solver),
+        )
 
         def time(share: Scalar) -> Time:
-            return window.guard(window.clip(place.t + share * place.h))
+            return window.clip(place.t + share * place.h)
 
         left = leaves_branch(system, time, start, end, tried.is_sound)
         status = first_failure((left, Status.left_branch), otherwise=tried.corrected.status)
@@ -120,7 +122,8 @@ class AlgebraicConstraints(Constraints):
         plan, inputs, _ = problem
         if not plan.resets_state:
             return verdict
-        due = verdict.crosses if verdict.firing is None else verdict.crosses | verdict.fires
+        due = verdict.kept & has(verdict.kind, Kind.CROSSES | Kind.SWITCHES)
+        due = due if verdict.firing is None else due | verdict.fires
         call = _consistency(plan, inputs, plan.jumps.after(state.piece, verdict.crosses), due)
         y = call.value(Moment(tried.end.t, verdict.y), verdict.y)
         return verdict._replace(y=y).failing(due & ~y.is_finite(), Status.inconsistent_state)
@@ -161,9 +164,10 @@ def _consistency(plan: Plan, inputs: Inputs, piece: Count | None, due: Flag) -> 
 
 def _at_start(plan: Plan, inputs: Inputs, limits: Limits) -> MaskedCall:
     due = limits.status == int(Status.running)
+    inputs = inputs.holding(plan.switches.timed_modes(inputs))
     return _consistency(plan, inputs, plan.jumps.start(inputs.t0), due)
 
 
 def _after(plan: Plan, inputs: Inputs, row: Row) -> MaskedCall:
     piece = plan.jumps.after(row.piece, row.crosses)
-    return _consistency(plan, inputs, piece, row.crosses | row.fires)
+    return _consistency(plan, inputs.holding(row.held and row.held.after), piece, row.restarts)

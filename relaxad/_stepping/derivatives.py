@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._core.model import Model, Varied
+from .._core.model import Model, Varied, added
+from .._core.patches import Patches, split_tables
 from .._core.vector import Moment, Scalar, Vector, add, sum_of, zeros_like
 from .._lowering.control_flow import branch
 from .._methods.stage_derivatives import (
@@ -103,8 +104,14 @@ class Replay(NamedTuple):
 
     @property
     def varied(self) -> Varied:
-        """The parameters whose cotangents are wanted."""
-        return self.problem.inputs.model.varied(self.wanted.parameters)
+        """The parameters whose cotangents are wanted, but for tables that only the stages read."""
+        model = self.problem.inputs.model
+        return model.varied(split_tables(model, self.wanted.parameters)[1])
+
+    @property
+    def tables(self) -> tuple[int, ...]:
+        """Those to which the stages give patches."""
+        return split_tables(self.problem.inputs.model, self.wanted.parameters)[0]
 
     def reached(self) -> Moment:
         """Compute where the step ends, before any action."""
@@ -134,7 +141,7 @@ class Cotangents(NamedTuple):
         return self.end.y if self.mean is None else self.mean
 
     def with_end(self, end: Saved, more_parameters: Varied | None = None) -> "Cotangents":
-        return self._replace(end=end, parameters=sum_of(self.parameters, more_parameters))
+        return self._replace(end=end, parameters=added(self.parameters, more_parameters))
 
 
 class Adjoint(NamedTuple):
@@ -144,6 +151,7 @@ class Adjoint(NamedTuple):
     tau: Scalar
     h_bar: Scalar
     p_bar: Varied
+    patches: Patches
     stages: list[Vector]
     """`Λ_i`."""
     error: Any
@@ -165,12 +173,15 @@ def adjoint_step(
     rho_bar = (per_rho * tau).astype(lam.dtype)  # -xi_star
     own = plan.correction.pull(model, step, row.record, Pushed(lam, gamma_bar, rho_bar), at.varied)
 
-    pull = functools.partial(pull_stages, model, plan.linear_solver, stages, varied=at.varied)
+    varied = {i: x for i, x in at.varied.items() if i not in at.tables}
+    pull = functools.partial(
+        pull_stages, model, plan.linear_solver, stages, varied=varied, tables=at.tables
+    )
     blocks = plan.schedule.tested_blocks if plan.saving.interpolates else plan.schedule.step_blocks
     extension, seeds = _through_extension(at, pull, Seeds.of(stages, own, bar.stages))
-    (lambdas, t_bars, p_bar), error = through_stages(pull, blocks, seeds)
+    (lambdas, t_bars, p_bar, patches), error = through_stages(pull, blocks, seeds)
     lambdas, t_bars = lambdas + extension.values, t_bars + extension.times
-    p_bar = sum_of(p_bar, extension.parameters or None)
+    p_bar = added(p_bar, extension.parameters)
 
     def from_state() -> Scalar:
         return own.h() + through_offsets(stages, lambdas)
@@ -181,7 +192,9 @@ def adjoint_step(
     nodes, t_bars = jax.tree.leaves(stages.nodes), jax.tree.leaves(t_bars)
     h_bar += sum(c * t_bar for c, t_bar in zip(nodes, t_bars, strict=False))
     tau, lam = sum_of(Moment(tau + sum(t_bars), add(own.y, *lambdas)), bar.start)
-    return Adjoint(lam, tau, h_bar, sum_of(p_bar, own.parameters), lambdas, error)
+    return Adjoint(
+        lam, tau, h_bar, added(p_bar, own.parameters), patches + extension.patches, lambdas, error
+    )
 
 
 def _through_extension(at: Replay, pull: Pull, seeds: Seeds) -> tuple[Pulled, Seeds]:
@@ -191,7 +204,7 @@ def _through_extension(at: Replay, pull: Pull, seeds: Seeds) -> tuple[Pulled, Se
     """
     blocks = at.problem.plan.schedule.extension_blocks
     if not blocks or at.row.saves is None:
-        return Pulled([], [], {}), seeds
+        return Pulled([], [], {}, []), seeds
     pull_them = jax.jit(lambda: pull(blocks, seeds), inline=True)  # So that it is traced once.
     pulled = branch(at.row.saves > 0, pull_them, zeros_like(jax.eval_shape(pull_them)))
     return pulled, seeds._replace(values=[*seeds.values[: -len(pulled.values)], *pulled.values])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core.members import borrowed
-from .._core.model import Model, Span, Varied
+from .._core.model import Model, Modes, Span, Varied
 from .._core.vector import Count, Flag, Moment, Scalar, Vector
 from .._results import INFLECTED
 
@@ -51,6 +51,9 @@ class Inputs(NamedTuple):
 
     def at(self, point: "Direction") -> "Inputs":
         return Inputs(*point[:4], self.model.at(point.parameters), self.inset)
+
+    def holding(self, modes: Modes | None) -> "Inputs":
+        return self._replace(model=self.model.holding(modes))
 
     def with_stand_ins(self, healthy: Flag) -> "Inputs":
         """Give each member that is not `healthy` the inputs of one that is, if there is one.
@@ -106,23 +109,19 @@ class Firing(NamedTuple):
     """The event that fires at the end of a step."""
 
     which: Count
-    """The event's place in the list, or -1."""
+    """The event's place in the list, or -1. The surfaces of watched switches come last there."""
     position: Count | None
     """The time's place in its `Event.at`, if the solve has any."""
 
 
-class Sides(NamedTuple):
-    """The side of each condition from which a step sees `f`, within a band around its zero."""
+class Held(NamedTuple):
+    """The switches of `f` in one step."""
 
-    signs: Float[Array, "*members events"]
-    above: Float[Array, "*members events"]
-    below: Float[Array, "*members events"]
-
-    @classmethod
-    def of(cls, signs: Array, widths: Array, holds: Array) -> "Sides":
-        """A side that `holds` does so however far past the zero."""
-        widths = jnp.where(signs == 0, 0, widths)
-        return cls(signs, widths, jnp.where(holds & (signs != 0), jnp.inf, widths))
+    modes: Modes
+    lead: Count | None
+    """The surface of the next timed switch, if `f` has any."""
+    after: Modes | None
+    """The modes of the next step, in which a DAE's state is made consistent."""
 
 
 class Grid(NamedTuple):
@@ -158,8 +157,8 @@ class Limits(NamedTuple):
     """The entry of the buffer that each save goes to, if not its own. The spare one comes last."""
     schedule: Firing | None = None
     """What fires at each jump, along a last axis."""
-    sides: Sides | None = None
-    """For a solve of one step within a step of another solve: the sides of that step."""
+    modes: Modes | None = None
+    """For a solve of one step within a step of another solve: the modes of that step."""
     projects: Flag | None = None
     """The members that are known to need projection, if the solve may choose."""
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
+from .._core.model import Modes
 from .._linear.system import LinearSolver
 from .._lowering.loop import Loop
 from .._methods.tableau import Schedule
@@ -22,6 +23,7 @@ if TYPE_CHECKING:  # The features take a plan themselves.
     from .control.fixed import StepControl
     from .events.base import Events
     from .saving.base import Saving
+    from .switches.base import Switches
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Plan:
     nodes: Saving
     """Keeps the end of each step for dense output, whatever else is saved."""
     jumps: Jumps
+    switches: Switches
     events: Events
     constraints: Constraints
     loop: Loop
@@ -61,17 +64,18 @@ class Plan:
     @property
     def resets_state(self) -> bool:
         """Whether the state may leap at the end of a step. A save at that time comes after."""
-        return bool(self.events.triggers or (self.constraints.is_dae and self.jumps.count))
+        may_jump = self.jumps.count or self.switches.are_located
+        return bool(self.events.triggers or (self.constraints.is_dae and may_jump))
 
     @property
     def records_ends(self) -> bool:
         """Whether the tape needs the time at which each step ends."""
-        return self.resets_state or self.saving.needs_end_time
+        return self.resets_state or self.events.has_conditions or self.saving.needs_end_time
 
     @property
     def reuses_last_stage(self) -> bool:
-        """First same as last. A correction, an action or a jump would come between the two."""
-        is_smooth = not (self.events.triggers or self.jumps.count)
+        """First same as last. A correction, an action, a jump or a switch would come between."""
+        is_smooth = not (self.events.triggers or self.jumps.count or self.switches.size)
         is_plain = is_smooth and isinstance(self.correction, Plain)
         return self.adaptive and is_plain and self.schedule.last_stage is not None
 
@@ -96,3 +100,7 @@ class Problem(NamedTuple):
     plan: Plan
     inputs: Inputs
     limits: Limits
+
+    def holding(self, modes: Modes | None) -> Problem:
+        """The problem as one step sees it."""
+        return self._replace(inputs=self.inputs.holding(modes))

@@ -3,9 +3,10 @@
 import enum
 from typing import NamedTuple
 
+from .._core.model import Modes
 from .._core.vector import Count, Flag, Scalar
 from .._relaxation.correction import Record
-from .operands import Firing, Sides
+from .operands import Firing, Held
 
 
 class Kind(enum.IntFlag):
@@ -27,12 +28,15 @@ class Kind(enum.IntFlag):
     """It lands on a jump, and the next step lies in the next piece."""
     AT_ROOT = enum.auto()
     """Its end moves with the zero of a condition."""
+    SWITCHES = enum.auto()
+    """It ends at a switch of `f`: a watched one if it is `FREE`, and else a timed one."""
 
     VOID = 0
     """A step that was thrown away, or one of a member that had finished."""
     REGULAR = MOVES
     SIDE = LANDS | SAVES
     TO_JUMP = MOVES | LANDS | CROSSES
+    TO_SWITCH = MOVES | LANDS | SWITCHES
     LAST = MOVES | LANDS | ENDS
     SEARCHING = MOVES | LANDS | FREE
 
@@ -41,13 +45,17 @@ def has(kind: Count, trait: Kind) -> Flag:
     return kind & int(trait) != 0
 
 
+def lands_on_switch(kind: Count) -> Flag:
+    """Whether its target is the time of a timed switch."""
+    return kind & int(Kind.SWITCHES | Kind.FREE) == int(Kind.SWITCHES)
+
+
 class Place(NamedTuple):
-    """Where a step lies: in time, and beside the zeros of the conditions."""
+    """Where a step lies in time."""
 
     t: Scalar
     h: Scalar
     piece: Count | None
-    sides: Sides | None
 
 
 class Row(NamedTuple):
@@ -63,7 +71,7 @@ class Row(NamedTuple):
     """The time of its end to the last bit, if an action, `save_fn` or interpolation needs that."""
     event: Firing | None
     """What fires, if anything does."""
-    sides: Sides | None
+    held: Held | None
     saves: Count | None
     """How many save times it passes, if those are interpolated."""
     error: Scalar | None
@@ -71,7 +79,11 @@ class Row(NamedTuple):
 
     @property
     def place(self) -> Place:
-        return Place(self.t, self.h, self.piece, self.sides)
+        return Place(self.t, self.h, self.piece)
+
+    @property
+    def modes(self) -> Modes | None:
+        return self.held and self.held.modes
 
     @property
     def live(self) -> Flag:
@@ -95,8 +107,13 @@ class Row(NamedTuple):
 
     @property
     def slides(self) -> Flag:
-        """Whether an event fires at a time that its condition decides."""
-        return self.fires & has(self.kind, Kind.AT_ROOT)
+        """Whether it ends at an event or a switch, at a time that a condition decides."""
+        return has(self.kind, Kind.FIRES | Kind.SWITCHES) & has(self.kind, Kind.AT_ROOT)
+
+    @property
+    def restarts(self) -> Flag:
+        """Whether the state or `f` may leap at its end."""
+        return has(self.kind, Kind.FIRES | Kind.CROSSES | Kind.SWITCHES)
 
     @property
     def full_length(self) -> Flag:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.model import Modes
 from .._core.vector import Count, Flag, Scalar, Vector, select
 from .._methods.stages import Factors
 from .._relaxation.correction import Corrected, WarmStart
@@ -16,7 +17,7 @@ from .._results import Status
 from .clock import Clock
 from .operands import Counters, Inflections, Inputs
 from .plan import Plan, Problem
-from .row import Row
+from .row import Kind, Row, has
 
 if TYPE_CHECKING:
     from .events.event_list import EventState
@@ -47,8 +48,8 @@ class Statistics(NamedTuple):
 
     def after(self, plan: Plan, row: Row, corrected: Corrected, rejected: Flag) -> Statistics:
         taken, first = row.moves & (row.h != 0), self.steps == 0
-        if plan.events.triggers:  # Events that tie, or fall on a target, leave steps of no length.
-            taken |= row.fires | (row.moves & ~first)
+        if plan.events.triggers or plan.switches.are_located:  # Ties leave steps of no length.
+            taken |= has(row.kind, Kind.FIRES | Kind.SWITCHES) | (row.moves & ~first)
         gamma, extremes = jax.lax.stop_gradient(row.record.gamma), (self.gamma_min, self.gamma_max)
         if isinstance(plan.correction, Relaxer):
             wider = jnp.minimum(extremes[0], gamma), jnp.maximum(extremes[1], gamma)
@@ -85,6 +86,8 @@ class State(NamedTuple):
     """The number of dense output's nodes so far."""
     piece: Count | None
     """The number of jumps passed."""
+    modes: Modes | None
+    switches: Any
     events: EventState | None
 
     @classmethod
@@ -106,9 +109,12 @@ class State(NamedTuple):
             saved=plan.saving.start(zero),
             nodes=plan.nodes.start(zero),
             piece=plan.jumps.start(zero),
+            modes=None,
+            switches=None,
             events=None,
         )
-        return plan.events.start(problem, state)
+        state = plan.switches.start(problem, state)
+        return plan.events.start(problem.holding(state.modes), state)
 
     @property
     def running(self) -> Flag:

@@ -1,19 +1,10 @@
 """The Runge-Kutta step of a plan, and the state that a recorded one leads to."""
 
-import functools
-
 from .._core.vector import Flag, Vector
 from .._methods.stages import Factors, Step, blank_factors, evaluate_stages
-from .._methods.times import Window
-from .events.sides import guard
 from .operands import Inputs
 from .plan import Plan
 from .row import Place, Row
-
-
-def window_at(plan: Plan, inputs: Inputs, place: Place) -> Window:
-    window = plan.jumps.window(inputs, place.piece)
-    return window._replace(guard=functools.partial(guard, place.sides, window))
 
 
 def take_step(
@@ -27,7 +18,7 @@ def take_step(
     factors: Factors | None = None,
 ) -> Step:
     """Evaluate the stages. Without `every_stage`, those of the error estimate are left out."""
-    schedule, window = plan.schedule, window_at(plan, inputs, place)
+    schedule, window = plan.schedule, plan.jumps.window(inputs, place.piece)
     method = schedule, schedule.blocks if every_stage else schedule.step_blocks
     rest = window, active, plan.differentiable, first_slope, factors
     return Step.of(

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._core.members import put, take
-from .._core.vector import Count, Flag, Scalar
-from .operands import Direction, Sides, Targets
+from .._core.vector import Count, Flag, Scalar, sum_of
+from .operands import Direction, Targets
 from .plan import Plan, Problem
-from .row import Kind, Place, Row, has
-from .state import State, Statistics
+from .row import Kind, Place, Row, has, lands_on_switch
+from .state import State
 
 
 class Aim(NamedTuple):
@@ -36,7 +36,6 @@ class Stop(NamedTuple):
     next_target: Scalar
     """The nearest time that no step may pass."""
     active: Flag
-    sides: Sides | None
     proposal: Any
     """What the step control notes for its own verdict."""
 
@@ -49,7 +48,7 @@ class Stop(NamedTuple):
         return has(self.kind, Kind.MOVES)
 
     def place(self, state: State) -> Place:
-        return Place(state.clock.t, self.h, state.piece, self.sides)
+        return Place(state.clock.t, self.h, state.piece)
 
 
 def choose_stop(problem: Problem, state: State) -> Stop:
@@ -57,30 +56,39 @@ def choose_stop(problem: Problem, state: State) -> Stop:
     full, proposal = plan.control.propose(problem, state)
     full = plan.events.shorten(state, full)
     target, landing = plan.jumps.next_target(inputs.targets, state.piece)
+    target, landing = plan.switches.next_target(problem, state, target, landing)
     target, landing = plan.saving.next_target(problem, state, target, landing)
 
     sign, distance = inputs.heading, state.clock.until(target)
-    lands = state.must_land | (sign * plan.constraints.reach(full, state.y) >= sign * distance)
+    reach = plan.switches.reach(problem, plan.constraints.reach(full, state.y), target, landing)
+    lands = state.must_land | (sign * reach >= sign * distance)
     aim = plan.events.redirect(problem, state, Aim(target, distance, landing, lands))
     kind = jnp.where(aim.lands, aim.kind, int(Kind.REGULAR)).astype(jnp.int32)
-    active = state.running & ~_is_exhausted(problem, state.statistics, kind)
+    active = state.running & ~_is_exhausted(problem, state, kind)
     h = jnp.where(active, jnp.where(aim.lands, aim.distance, full), 0)
-    stop = Stop(h, kind, aim.t, target, active, plan.events.sides(problem, state), proposal)
+    stop = Stop(h, kind, aim.t, target, active, proposal)
     return plan.events.with_higher_derivatives(problem, state, stop)
 
 
-def spare_attempts(plan: Plan) -> int:
-    """The attempts that `max_steps` does not count: side steps, overshoots and searches."""
-    landings = plan.saving.num_side_steps + plan.jumps.count + 1
-    return (3 if plan.adaptive else 2) * landings + plan.events.spare_attempts
+def spare_attempts(plan: Plan, switches: Any) -> Any:
+    """The attempts that `max_steps` does not count: side steps, overshoots and searches.
+
+    They include those for so many `switches`.
+    """
+    landings = plan.saving.num_side_steps + plan.jumps.count + 1 + switches
+    return (3 if plan.adaptive else 2) * landings + plan.events.spare_attempts(switches)
 
 
-def _is_exhausted(problem: Problem, so_far: Statistics, kind: Count) -> Flag:
-    most = problem.limits.max_steps
-    exhausted = (so_far.steps + so_far.rejected >= most) & has(kind, Kind.MOVES)
+def _is_exhausted(problem: Problem, state: State, kind: Count) -> Flag:
+    plan, most, so_far = problem.plan, problem.limits.max_steps, state.statistics
+    exhausted = (
+        so_far.steps + so_far.rejected >= sum_of(most, plan.switches.uncounted(state))
+    ) & has(kind, Kind.MOVES)
     if so_far.attempts is None:
         return exhausted
-    return exhausted | (so_far.attempts >= most + spare_attempts(problem.plan))
+    return exhausted | (
+        so_far.attempts >= most + spare_attempts(plan, plan.switches.spare_steps(most))
+    )
 
 
 def _target_index(
@@ -91,15 +99,16 @@ def _target_index(
 
 
 def push_length(
-    plan: Plan, state: State, stop: Stop, direction: Direction, t_dot: Scalar
+    problem: Problem, state: State, stop: Stop, direction: Direction, t_dot: Scalar
 ) -> Scalar:
     """`ḣ`. A step that lands has `h = target - t`.
 
     The paper's `rho_star` is `t_dot / dt`, so the last step shrinks by `rho_star dt`.
     """
-    targets = direction.targets
+    (plan, inputs, _), targets, p_dot = problem, direction.targets, direction.parameters
     index = _target_index(plan, targets, stop.kind, state.piece, state.saved)
     target_dot = targets[..., 0] if targets.shape[-1] == 1 else take(targets, index)
+    target_dot = plan.switches.push_target(inputs, state, stop.kind, p_dot, target_dot)
     h_dot = jnp.where(stop.lands, target_dot - t_dot, plan.control.push(direction.dt))
     return plan.events.unless_chosen(stop.kind, h_dot)
 
@@ -117,11 +126,16 @@ def pull_length(
     """The transpose of `push_length`, added to `so_far`."""
     tau, dt_bar, targets_bar = so_far
     target_bar = jnp.where(row.lands, plan.events.unless_chosen(row.kind, h_bar), 0)
+    own = (
+        jnp.where(lands_on_switch(row.kind), 0, target_bar)
+        if plan.switches.num_timed
+        else target_bar
+    )
     if targets_bar.shape[-1] == 1:
-        targets_bar += target_bar[..., None]
+        targets_bar += own[..., None]
     else:
         index = _target_index(plan, targets_bar, row.kind, row.piece, saved)
-        targets_bar = put(targets_bar, index, take(targets_bar, index) + target_bar)
+        targets_bar = put(targets_bar, index, take(targets_bar, index) + own)
     if in_dt:
         dt_bar = plan.control.pull(row, h_bar, dt_bar)
     return TimeCotangents(tau - target_bar, dt_bar, targets_bar)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 
+from .._core.model import Flips, Modes
 from .._core.vector import Count, Flag, Moment, Scalar, Vector
 from .._methods.stages import Step
 from .._relaxation.correction import Corrected, WarmStart
@@ -71,7 +72,11 @@ class Verdict(NamedTuple):
     warm_start: WarmStart | None
     control: Any
     events: EventState | None
+    modes: Modes | None
+    switches: Any
     firing: Firing | None = None
+    flipped: Flips | None = None
+    """The surfaces of the watched switches whose modes have changed."""
 
     @property
     def crosses(self) -> Flag:
@@ -80,6 +85,7 @@ class Verdict(NamedTuple):
 
     @property
     def fires(self) -> Flag:
+        """Whether an event fires, or a watched switch is crossed."""
         assert self.firing is not None
         return self.kept & (self.firing.which >= 0)
 
@@ -103,6 +109,8 @@ def judge(problem: Problem, state: State, tried: Candidate) -> Verdict:
         warm_start=corrected.warm,
         control=state.control,
         events=state.events,
+        modes=state.modes,
+        switches=state.switches,
     )
     verdict = problem.plan.control.judge(problem, state, tried, verdict)
     status = first_failure(

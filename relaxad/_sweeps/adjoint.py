@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._core.members import only_from, repeated
-from .._core.model import Varied
+from .._core.model import LIVE, Varied, added
+from .._core.patches import joined_patches
 from .._core.vector import Scalar, Vector, masked, select, sum_of, zeros_like
 from .._lowering.control_flow import branch
 from .._lowering.members import longest
@@ -76,12 +77,14 @@ def adjoint_sweep(
     problem = plan.constraints.start(problem)
     inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
 
-    def retreat(tape: taping.Tape, carry: _Carry) -> _Carry:
+    def retreat(problem: Problem, tape: taping.Tape, carry: _Carry) -> _Carry:
         # Take the step again, unless nothing depends on it.
-        row = taping.row_at(plan, tape, carry.next_row, inputs.y0.dtype)
-        y, stack = checkpoints.state_at(plan, inputs, tape, carry.stack, carry.next_row)
+        row = taping.row_at(plan, tape, carry.next_row, problem.inputs.y0.dtype)
+        y, stack = checkpoints.state_at(plan, problem.inputs, tape, carry.stack, carry.next_row)
         taped, counts = row, carry.counts.before(plan, row)
         row = shared(select(row.live & last_used.reaches(counts), row, _void_row(problem, row)))
+        problem = problem.holding(row.modes)
+        inputs = problem.inputs
         y = select(row.live, y, inputs.y0)
         if inputs.inset is not None:
             y = select(row.t == inputs.t0, y + inputs.inset.y, y)
@@ -95,6 +98,7 @@ def adjoint_sweep(
         bar = plan.constraints.pull(at, bar)
         bar = plan.events.pull(at, counts.events, cotangent.events, bar)
         bar = plan.saving.pull_within(at, counts.saved, cotangent.saved, tape.shifts, bar)
+        bar = plan.switches.pull(at, bar)
         bar = sources.pull(counts.saved, bar)
         back = adjoint_step(at, bar, functools.partial(audit.pull_stages, carry.audit, at, bar))
 
@@ -102,7 +106,11 @@ def adjoint_sweep(
         lam, tau = _at_start(plan, row, back, carry)
         times = TimeCotangents(tau, carry.times.dt, bar.targets)
         times = pull_length(plan, row, counts.saved, back.h_bar, times, wanted.dt)
-        p_bar = sum_of(bar.parameters, only_from(row.live, back.p_bar, inputs.model.spans))
+        spans = inputs.model.spans
+        p_bar = added(bar.parameters, only_from(row.live, back.p_bar, spans))
+        for i, patch in joined_patches(back.patches, row.live, spans).items():
+            p_bar[i] = patch.added_to(spans[i], p_bar[i])
+        p_bar = plan.switches.pull_target(at, back.h_bar, p_bar)
         audited = audit.after_adjoint(carry.audit, at, taped, back.error, (bar.lam, lam), p_bar)
         found = sources.record(carry.internals, counts.saved, at, bar.end.y, back, times.t)
         rest = stack, factors_after(step, carry.factors), leaks, found, audited
@@ -112,7 +120,7 @@ def adjoint_sweep(
         length, stack = longest(tape.length), checkpoints.initial_stack(plan, tape)
         return plan.loop.run(
             "adjoint",
-            functools.partial(retreat, tape),
+            functools.partial(retreat, problem, tape),
             carry._replace(next_row=length - 1, counts=_counts(tape), stack=stack),
             unfinished=lambda carry: carry.next_row >= 0,
             fraction_done=lambda carry: 1 - (carry.next_row + 1) / length,
@@ -186,7 +194,8 @@ def _tested_for_leaks(
 def _void_row(problem: Problem, like: Row) -> Row:
     """A step of length zero at the start, which changes nothing."""
     record = problem.plan.correction.blank(like.record.gamma)
-    return zeros_like(like)._replace(t=problem.inputs.t0, record=record)
+    void = zeros_like(like)._replace(t=problem.inputs.t0, record=record)
+    return void._replace(held=void.held and void.held._replace(modes=void.held.modes + LIVE))
 
 
 def _from_later_steps(carry: _Carry, step: Step, row: Row) -> Cotangents:

@@ -68,8 +68,9 @@ def state_at(
 
     def replay(i: Int[Array, ""], state: tuple[Vector, Factors | None]) -> tuple:
         (y, factors), row = state, taping.row_at(plan, tape, i, inputs.y0.dtype)
-        step = take_step(plan, inputs, row.place, y, row.moves, False, factors=factors)
-        y = select(row.moves, state_after(plan, inputs, step, row), y)
+        own = inputs.holding(row.modes)
+        step = take_step(plan, own, row.place, y, row.moves, False, factors=factors)
+        y = select(row.moves, state_after(plan, own, step, row), y)
         return y, factors_after(step, factors)
 
     def push(stack: Stack) -> Stack:

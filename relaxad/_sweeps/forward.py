@@ -51,7 +51,7 @@ def to_the_end(problem: Problem, recording: taping.Recording | None) -> Progress
 def advance(problem: Problem, so_far: Progress) -> Progress:
     """Make one attempt, and save and record it."""
     state, buffers, recording = so_far
-    shifts = None if recording is None else recording.shifts
+    problem, shifts = problem.holding(state.modes), recording and recording.shifts
     done = attempt(problem, state, with_shifts(buffers.saved, shifts))
     buffers, shifts = buffers.written(problem, done)
     if recording is not None:

@@ -1,5 +1,6 @@
 """The tangent sweep. It redoes the forward sweep alongside, so it keeps no state of any step."""
 
+import functools
 from typing import Any, NamedTuple
 
 from .._core.vector import Scalar, Vector, select
@@ -44,10 +45,12 @@ def tangent_sweep(
     direction = plan.constraints.push_start(given, problem, direction)
     inputs, p_dot = problem.inputs, direction.parameters
 
-    def advance(carry: _Carry) -> _Carry:
+    def advance(problem: Problem, carry: _Carry) -> _Carry:
         state, delta, t_dot, slope_dot = carry[:4]
+        problem = problem.holding(state.modes)
+        inputs = problem.inputs
         stop = choose_stop(problem, state)
-        changes = Changes(delta, t_dot, push_length(plan, state, stop, direction, t_dot), p_dot)
+        changes = Changes(delta, t_dot, push_length(problem, state, stop, direction, t_dot), p_dot)
         forcing = sources.of_stages(state.saved)
         step, stages_dot = take_with_tangents(problem, state, stop, changes, slope_dot, forcing)
         done = finish(problem, state, stop, step)
@@ -55,6 +58,7 @@ def tangent_sweep(
         dot = tangent_step(plan, inputs.model, step, done.row, stages_dot, t_dot)
         audited = audit.after_tangent(carry.audit, inputs, done, dot)
         internals, dot = sources.push(carry.internals, state.saved, inputs, dot)
+        dot = plan.switches.push(problem, done, dot)
         dot = plan.events.push(problem, done, dot)
         dot = plan.constraints.push(problem, done, dot)
         buffers = carry.tangents.pushed(carry.values, problem, done, dot, direction)
@@ -69,7 +73,7 @@ def tangent_sweep(
         audited = audit.rewound(first.audit, last.audit)
         return first._replace(tangents=last.tangents, values=last.values, audit=audited)
 
-    last = run_attempts("tangent", problem, advance, first, rewound)
+    last = run_attempts("tangent", problem, functools.partial(advance, problem), first, rewound)
     return TangentResult(
         Outputs(last.delta, last.t_dot, *last.tangents),
         Outputs(last.state.y, last.state.clock.t, *last.values),

@@ -14,9 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.members import put, repeated, take
 from .._core.vector import Count, Flag, Scalar, Vector, select
 from .._lowering.members import anyone
-from .._lowering.values import stacked
 from .._relaxation.correction import Record
-from .._stepping.operands import Counters, EventLog, Firing, Inputs, Sides
+from .._stepping.operands import Counters, EventLog, Firing, Held, Inputs
 from .._stepping.plan import Plan, Problem
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
@@ -28,6 +27,8 @@ RESERVE, ZEROED_RESERVE = 2**30, 2**24
 RESERVED_STEPS = {True: (2**14, 2**11), False: (2**18, 2**18)}
 """The most such steps, adaptive or not, alone and in an ensemble. A short ensemble would spend its
 time on fresh pages. Fixed steps get more, as their adjoint otherwise compiles no solve."""
+RESERVED_SWITCHES = 64
+"""The switches that rows are reserved for, beyond one for each reserved step."""
 FEWEST_ROWS = 8
 
 
@@ -85,7 +86,7 @@ class Recording(NamedTuple):
 
 def most_rows(plan: Plan) -> int:
     """Room for every attempt. A row is kept if any member's step is, so it may hold void ones."""
-    return plan.capacity + spare_attempts(plan)
+    return plan.capacity + spare_attempts(plan, plan.switches.spare_steps(plan.capacity))
 
 
 def rows_that_fit(plan: Plan, inputs: Inputs) -> int:
@@ -103,7 +104,12 @@ def rows_to_reserve(plan: Plan, inputs: Inputs) -> int:
     """The rows to make room for. Beyond these, a larger `max_steps` adds none."""
     steps = RESERVED_STEPS[plan.adaptive][bool(inputs.model.depth) or plan.loop.copies > 1]
     steps = plan.capacity if plan.fills_capacity else steps
-    return min(steps + spare_attempts(plan), rows_that_fit(plan, inputs))
+    # On XLA, the trials of one member take rows while others move on.
+    switches = plan.switches.spare_steps(plan.capacity)
+    spare = spare_attempts(plan, min(switches, RESERVED_SWITCHES)) + min(
+        switches, steps, plan.capacity
+    )
+    return min(steps + spare, rows_that_fit(plan, inputs))
 
 
 def is_thinned(plan: Plan, rows: int) -> bool:
@@ -122,23 +128,28 @@ def num_states(plan: Plan, rows: int) -> int:
 
 def _optional(plan: Plan) -> tuple[Any, ...]:
     """A row's fields from `piece` on, with the dtype's kind in the place of each scalar."""
-    sides = Sides(*[["f"] * plan.events.num_sides] * 3)  # pyright: ignore[reportArgumentType]
     firing = Firing("i", "i" if plan.events.has_times else None)  # pyright: ignore[reportArgumentType]
     used = (
         plan.jumps.count,
         plan.records_ends,
-        plan.events.triggers,
-        plan.events.num_sides,
+        plan.events.size,
+        plan.switches.num_timed,
         plan.saving.interpolates,
         plan.control.controls_derivatives,
     )
-    kinds = "i", "f", firing, sides, "i", "f"
+    kinds = "i", "f", firing, "i", "i", "f"
     return tuple(x if kept else None for x, kept in zip(kinds, used, strict=True))
 
 
+def _array_widths(plan: Plan) -> tuple[int, int, int]:
+    """Those of the modes, of the modes after the step, and of whatever the correction keeps."""
+    keeps_both = plan.constraints.is_dae and plan.switches.are_located
+    return plan.switches.size, keeps_both * plan.switches.size, plan.correction.extra_width
+
+
 def _width(plan: Plan) -> int:
-    """`t`, `h`, `γ`, the flags, the optional fields, and whatever else the correction keeps."""
-    return 4 + len(jax.tree.leaves(_optional(plan))) + plan.correction.extra_width
+    """`t`, `h`, `γ`, the flags, the optional fields, and the arrays."""
+    return 4 + len(jax.tree.leaves(_optional(plan))) + sum(_array_widths(plan))
 
 
 def start(problem: Problem, rows: int, key: Array | None = None) -> Recording:
@@ -163,12 +174,12 @@ def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
     code = (
         8 * row.kind + 2 * relaxed + ill_conditioned + (0 if projected is None else 4 * projected)
     )
-    sides = [jnp.unstack(x, axis=-1) for x in row.sides or ()]
-    optional = row.piece, row.end, row.event, sides, row.saves, row.error
+    modes, lead, after = row.held or (None, None, None)
+    optional = row.piece, row.end, row.event, lead, row.saves, row.error
     own = jax.tree.leaves((row.t, row.h, gamma, code, optional))
     scalars = jnp.stack([x.astype(row.t.dtype) for x in own])
-    if extra is not None:
-        scalars = jnp.concatenate([scalars, jnp.moveaxis(extra, -1, 0).astype(scalars.dtype)])
+    arrays = [jnp.moveaxis(x, -1, 0) for x in jax.tree.leaves((modes, after, extra))]
+    scalars = jnp.concatenate([scalars, *arrays], dtype=scalars.dtype) if arrays else scalars
     # On a thinned tape, a state that is not kept goes to the slot of the next one that is.
     apart = stride(plan, len(so_far.scalars) - 1)
     slot = -(-so_far.length // apart) if apart > 1 else so_far.length
@@ -187,14 +198,19 @@ def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""], dtype: Any) -> Row:
     """Rows past a member's end are void. The `dtype` is the state's."""
     scalars = read(tape.scalars, index)
-    own = _width(plan) - plan.correction.extra_width
-    (t, h, gamma, code), optional, extra = scalars[:4], iter(scalars[4:own]), scalars[own:]
-    piece, end, event, sides, saves, error = jax.tree.map(
+    own = start = _width(plan) - sum(_array_widths(plan))
+    (t, h, gamma, code), optional = scalars[:4], iter(scalars[4:own])
+    arrays = [
+        scalars[start : (start := start + width)] if width else None
+        for width in _array_widths(plan)
+    ]
+    modes, after, extra = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arrays)
+    piece, end, event, lead, saves, error = jax.tree.map(
         lambda kind: next(optional).astype(jnp.int32 if kind == "i" else t.dtype), _optional(plan)
     )
-    sides = None if sides is None else Sides(*(stacked(x, axis=-1) for x in sides))
+    held = None if modes is None else Held(modes, lead, after)
     code = jnp.where(index < tape.length, code, 0).astype(jnp.int32)
-    extra = jnp.moveaxis(extra, 0, -1).astype(dtype) if len(extra) else None
+    extra = None if extra is None else extra.astype(dtype)
     projected = code & 4 > 0 if plan.correction.may_project else None
     record = Record(gamma.astype(dtype), code & 2 > 0, code & 1 > 0, extra, projected)
-    return Row(t, h, code >> 3, record, piece, end, event, sides, saves, error)
+    return Row(t, h, code >> 3, record, piece, end, event, held, saves, error)

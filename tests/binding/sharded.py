@@ -85,6 +85,17 @@ def stopped_cells(u, rate):
     return sol.t1 + jnp.sum(sol.evaluate(0.13) ** 3)
 
 
+def switched_cells(u, rate):
+    def f(t, y, rate):
+        return jnp.where(y < 0.999, -y, -2 * y) * jnp.where(t % rate < 0.3, rate, 1)
+
+    return jnp.sum(relaxad.solve(f, u, t1=0.55, dt=0.1, args=rate).y1 ** 3)
+
+
+def switched_ensemble(y0s, rate):
+    return jax.vmap(switched_cells, (0, None))(y0s, rate).sum()
+
+
 @functools.cache
 def on_one_device(loss):
     return jax.jit(jax.value_and_grad(loss, (0, 1)))
@@ -179,6 +190,7 @@ def main(sharded, port=None, rank=None):
         for loss in (ensemble, stiff_ensemble, *[bouncing_ensemble] * (sharded == "native")):
             check(loss, y0s, AxisType.Auto, natively=True)
             check(loss, y0s, AxisType.Explicit, natively=True)
+        check(switched_ensemble, y0s, AxisType.Explicit, natively=True)
         check_layouts(y0s)
         check_failure()
     elif sharded == "members":
@@ -190,6 +202,7 @@ def main(sharded, port=None, rank=None):
     elif sharded == "cells":
         check(pde, u, AxisType.Auto)
         check(reaction, u, AxisType.Explicit)
+        check(switched_cells, u, AxisType.Explicit)
         for loss in (projected_cells, stopped_cells):
             check(loss, u, AxisType.Auto)
             check(loss, u, AxisType.Explicit)

@@ -132,7 +132,7 @@ def test_large_work_is_left_to_xla_unless_asked():
     assert_close(forced.compile()(np.ones(100_000)), np.full(100_000, np.exp(-1)), 1e-6)
 
 
-def test_the_gradient_in_a_long_shared_table_is_left_to_xla():
+def test_the_gradient_in_a_shared_table_far_longer_than_the_solve_is_left_to_xla():
     def lowered(knots):
         def final(y0, table):
             return decay(y0, lambda t, y, table: table[jnp.int32(9 * t)] * y, args=table)
@@ -140,7 +140,7 @@ def test_the_gradient_in_a_long_shared_table_is_left_to_xla():
         gradient = jax.grad(lambda table: jax.vmap(final, (0, None))(np.ones(9), table).sum())
         return jax.jit(gradient).lower(np.ones(knots))
 
-    assert is_native(lowered(10)) and not is_native(lowered(5000))
+    assert is_native(lowered(5000)) and not is_native(lowered(500_000))
 
 
 def test_the_program_does_not_grow_with_the_arrays(monkeypatch):

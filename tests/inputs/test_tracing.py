@@ -395,7 +395,7 @@ def test_solve_without_checkify_has_one_loop_over_steps():
     def loops(function):
         return jax.jit(function).lower(1.0).as_text().count("stablehlo.while")
 
-    final = functools.partial(decay, table_lookup, throw=False, backend="xla")
+    final = functools.partial(decay, table_lookup, throw=False, backend="xla", switches="ignore")
     assert loops(final) == 1
     assert loops(jax.vmap(final, None, axis_size=2)) == 1
 

@@ -179,14 +179,16 @@ def test_members_jumps_may_repeat_meet_a_save_or_lie_outside(adaptive, members):
     np.testing.assert_allclose(np.array(slopes)[:, apart], np.array(wanted)[:, apart], atol=1e-7)
 
 
-def test_equal_jumps_share_the_derivative():
+@pytest.mark.parametrize(
+    ("switches", "shares"), [("find", [1, 0, 0]), exhaustive("ignore", [0.5, 0.5, 0])]
+)
+def test_equal_jumps_share_the_derivative_only_if_no_switch_claims_it(switches, shares):
     def final(jumps):
-        given = {"t1": 2.0, "dt": 0.02, "jump_ts": jumps}
+        given = {"t1": 2.0, "dt": 0.02, "jump_ts": jumps, "switches": switches}
         return relaxad.solve(lambda t, y, _: (t <= jumps[0]) - y, 0.0, **given).y1
 
-    assert_close(
-        jax.grad(final)(jnp.array([1.3, 1.3, np.inf])), np.exp(-0.7) * np.array([0.5, 0.5, 0]), 1e-7
-    )
+    found = jax.grad(final)(jnp.array([1.3, 1.3, np.inf]))
+    assert_close(found, np.exp(-0.7) * np.array(shares), 1e-7)
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -219,7 +221,8 @@ def test_short_doses_are_not_stepped_over_and_cost_few_steps():
 
 def test_more_jumps_than_steps_and_none():
     def solve(jumps):
-        return relaxad.solve(lambda t, y, _: jnp.floor(100 * t), 0.0, t1=1, dt=0.5, jump_ts=jumps)
+        given = {"t1": 1, "dt": 0.5, "jump_ts": jumps, "switches": "ignore"}
+        return relaxad.solve(lambda t, y, _: jnp.floor(100 * t), 0.0, **given)
 
     sol = solve(np.linspace(0, 1, 101))
     assert sol.num_steps == 100 and sol.y1 == pytest.approx(49.5, rel=1e-14)

@@ -86,7 +86,8 @@ class Cpu(Target):
             work.cost.largest <= LARGEST_ARRAY
             and work.cost.product <= LARGEST_PRODUCT
             and work.system <= LARGEST_SYSTEM
-            and work.summed <= LARGEST_TABLE + 2 * work.cost.total
+            and work.summed - work.patched <= LARGEST_TABLE + 2 * work.cost.total
+            and work.patched <= work.calls * (LARGEST_TABLE + 2 * work.cost.total)
             and work.members * work.repeated <= MOST_REPEATED
         )
 

@@ -8,16 +8,15 @@
 | `search`, `bracket` | throws a step away for a trial |
 | `root_finder`, `signs` | what is known of the conditions, and which events are due |
 | `crossings`, `evaluation`, `conditions` | the conditions' values, rates and roundoff |
-| `sides` | keeps a stage on its side of a switch, if `f` could have one |
+| `dips` | looks inside a fixed step for changes of sign |
+| `watching` | the switches of `f` that are searched for as conditions |
 | `derivatives` | the slide along the step, and the action's derivative |
 
 - Dips. Adaptive steps stay below `√(|g| / |g''|)`, estimated from the last two. If the tangent of
   `g` at either end reaches zero within a step, and `g` does not, a shorter step takes its place.
+  A fixed step gives way only to one that passes a change of sign.
 - Failures. A step that fails is bisected, and a change of sign on the way starts the usual search.
   `f` may also end at the zero itself, so a sound step that halves `g` is kept.
 - Ties. An event's time is uncertain by the roundoff of `g` over its rate, which includes half a
   unit in the last place of `y` for each step so far. Two events that are so close tie.
-- Switches. A stage `Y` on or past the zero gets `2 f(Y + s) - f(Y + 2s)`, where `s` leads back
-  across it. In the step to an event, `s` is the stages' own error, and the line errs by its square.
-  Derivatives hold `s` constant, which neglects as much.
 """

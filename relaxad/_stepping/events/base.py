@@ -7,7 +7,7 @@ from ..._core.model import Model
 from ..._core.vector import Count, Moment, Scalar, Vector
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent
-from ..operands import Saved, Sides
+from ..operands import Saved
 from ..plan import Problem
 from ..row import Row
 from ..state import State
@@ -24,6 +24,7 @@ class Trigger(NamedTuple):
     eager: bool
     is_listed: bool
     """Whether it has times in place of a condition."""
+    is_switch: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,20 +34,23 @@ class Events:
     triggers: tuple[Trigger, ...] = ()
     most: int = 0
     """The number of firings that there is room to record."""
-    num_sides: int = 0
-    """The number of events, if `f` may switch at the zeros of their conditions."""
+    num_switches: int = 0
+    """The surfaces of the watched switches of `f`. Each is one more condition."""
+
+    @property
+    def size(self) -> int:
+        return len(self.triggers) + self.num_switches
 
     @property
     def has_conditions(self) -> bool:
-        return not all(event.is_listed for event in self.triggers)
+        return self.num_switches > 0 or not all(event.is_listed for event in self.triggers)
 
     @property
     def has_times(self) -> bool:
         return any(event.is_listed for event in self.triggers)
 
-    @property
-    def spare_attempts(self) -> int:
-        """The trials of its searches that do not count against `max_steps`."""
+    def spare_attempts(self, switches: Any) -> Any:
+        """The trials that do not count against `max_steps`, with those for so many `switches`."""
         return 0
 
     def start(self, problem: Problem, state: State) -> State:
@@ -64,10 +68,6 @@ class Events:
     def redirect(self, problem: Problem, state: State, aim: Aim) -> Aim:
         """Choose where the step ends, during a search or after a final event."""
         return aim
-
-    def sides(self, problem: Problem, state: State) -> Sides | None:
-        """The side of each condition from which the step sees `f`."""
-        return problem.limits.sides
 
     def with_higher_derivatives(self, problem: Problem, state: State, stop: Stop) -> Stop:
         """Give the length of a step to an event its tangent, if JAX differentiates the sweep."""

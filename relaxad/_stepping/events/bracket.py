@@ -5,7 +5,7 @@ elsewhere. Lengths are positive. Each trial is an attempt of the time loop, so m
 search at their own times, and no second step is compiled.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -99,6 +99,10 @@ class Bracket(NamedTuple):
     def first(self) -> Count:
         """Events that tie fire in the order of their list."""
         return jnp.argmax(self.candidates, axis=-1).astype(jnp.int32)
+
+    def is_for(self, events: Any) -> Flag:
+        """Whether any of these events is a candidate."""
+        return (self.candidates & events).any(axis=-1)
 
     def narrowed(self, new: Sample, crossed: EventFlags, failure: Count) -> "Bracket":
         past = crossed.any(axis=-1) | (failure != 0)

@@ -1,5 +1,6 @@
 """What the conditions show at the end of a step: a crossing, or a possible dip through zero."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from ..plan import Problem
 from ..row import Kind, has
 from ..state import State
 from ..verdict import Candidate
-from .conditions import EventFlags, PerEvent, values_at
+from .conditions import EventFlags, PerEvent, traits, values_at
+from .dips import Sample, first_dip
 from .signs import SignTracker
 
 
@@ -21,10 +23,11 @@ class Crossings(NamedTuple):
     end: Moment
     h: Scalar
     values: PerEvent
-    rates: PerEvent | None
-    """The conditions' rates, which only adaptive steps need."""
-    expected: Flag
-    """Whether any event may fire. A solve that redoes another has only that one's events."""
+    rates: PerEvent
+    dip: Scalar | None
+    """With fixed steps: a shorter length that passes a hidden change of sign, or infinity."""
+    expected: EventFlags
+    """Whether each may fire. A solve that redoes another has only that one's events."""
     watched: EventFlags
     crossed: EventFlags
     narrows: Flag
@@ -42,23 +45,34 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
         t = plan.jumps.condition_time(inputs, state.piece, t)
         return values_at(inputs.model, Moment(t, y))
 
-    values, rates = values_of(*end), None
-    if plan.adaptive:
-        slope = tried.step.stages.slope(plan.schedule.stage_nearest(1))
-        lag = inputs.heading * roundoff.CLEAN(end.y) * h
-        rates = (values - values_of(end.t - lag, end.y - lag * slope)) / abs(lag)[..., None]
-        rates = jax.lax.stop_gradient(jnp.where(jnp.isfinite(rates), rates, tracker.slopes))
+    def measure(at: Moment, slope: Vector) -> tuple[PerEvent, PerEvent]:
+        lag = jnp.minimum(
+            jnp.maximum(roundoff.CLEAN(at.y) * h, roundoff.TIME_GRAIN(at.t) * abs(at.t)), h
+        )
+        values, back = values_of(*at), inputs.heading * lag
+        rates = (values - values_of(at.t - back, at.y - back * slope)) / lag[..., None]
+        return values, jnp.where(jnp.isfinite(rates), rates, tracker.slopes)
+
+    stages, start = jax.lax.stop_gradient((tried.step.stages, Moment(state.clock.t, state.y)))
+    nearest = functools.partial(plan.schedule.stage_nearest, among=len(stages.values))
+    slopes, dip = (stages.slope(nearest(0)), stages.slope(nearest(1))), None
+    values, rates = measure(end, slopes[1])
+    if not plan.adaptive:
+        is_new = tried.is_sound & ~has(stop.kind, Kind.FREE)
+        dip = first_dip(tracker, Sample(h, values, rates), (start, end), slopes, measure, is_new)
 
     is_trial, at_jump = stop.moves & bracket.is_open, has(stop.kind, Kind.CROSSES)
-    candidates, expected = masked(is_trial, bracket.candidates), jnp.ones_like(is_trial)
+    candidates, expected = masked(is_trial, bracket.candidates), jnp.ones_like(bracket.due)
     if limits.expected_events is not None and state.events is not None:
-        expected = state.events.log.number < limits.expected_events.number
-    watched = masked(expected, tracker.watched(plan, values, h)) | candidates
+        assert state.events.log is not None
+        more = state.events.log.number < limits.expected_events.number
+        expected &= more[..., None] | traits(plan, "is_switch")
+    watched = (expected & tracker.watched(plan, values, h)) | candidates
     # A search that gives way to a listed time has its candidates due there.
     due = select(at_jump, candidates, candidates & bracket.due)
     crossed = (watched & tracker.are_past(values, candidates)) | due
     steps = is_trial & ~bracket.closed, is_trial & bracket.has_arrival, at_jump
-    return Crossings(end, h, values, rates, expected, watched, crossed, *steps)
+    return Crossings(end, h, values, rates, dip, expected, watched, crossed, *steps)
 
 
 GAIN_MARGIN = 2
@@ -69,10 +83,10 @@ SHORTEST_DETOUR, LONGEST_DETOUR = 0.25, 0.75
 
 def times_ahead(tracker: SignTracker, seen: Crossings) -> tuple[PerEvent, PerEvent]:
     """How soon each condition may reach zero, from the start of the step and from its end."""
-    if tracker.step_bound is None or seen.rates is None:
+    if tracker.step_bound is None:
         never = jnp.full_like(seen.values, jnp.inf)
         return never, never
-    first, last, like = tracker.step_bound.rates, seen.rates, seen.end.y
+    first, last, like = tracker.rates, seen.rates, seen.end.y
     gain = jnp.fmax(GAIN_MARGIN * (abs(last) - abs(first)) / seen.h[..., None], 0)
     return (
         tracker.time_to_zero(like, tracker.values, first, gain),
@@ -82,9 +96,8 @@ def times_ahead(tracker: SignTracker, seen: Crossings) -> tuple[PerEvent, PerEve
 
 def detour(tracker: SignTracker, seen: Crossings, ahead: PerEvent, is_detour: Flag) -> Scalar:
     """A shorter length, if a condition keeps its sign although a tangent at either end does not."""
-    assert tracker.step_bound is not None and seen.rates is not None
     h, behind = seen.h[..., None], tracker.time_to_zero(seen.end.y, seen.values, -seen.rates)
-    turns = (tracker.sides * tracker.step_bound.rates <= 0) & (behind < h)
+    turns = (tracker.sides * tracker.rates <= 0) & (behind < h)
     inside = jnp.clip(h - behind, SHORTEST_DETOUR * h, LONGEST_DETOUR * h)
     ahead = jnp.where(is_detour[..., None], jnp.inf, ahead)
     lengths = jnp.where(turns, jnp.minimum(inside, ahead), ahead)

@@ -29,7 +29,7 @@ from ..._methods.stage_derivatives import push_stages
 from ..._methods.stages import Step
 from ..attempt import Attempt
 from ..derivatives import Replay, Tangent, tangent_step
-from ..operands import Inputs, Saved, Sides
+from ..operands import Inputs, Saved
 from ..plan import Plan, Problem
 from ..row import Kind, Place, Row, has
 from ..state import State
@@ -51,14 +51,16 @@ class _Slide(NamedTuple):
         pushed, unit = model.for_forward_mode(), (still.y, still.t, one, {})
         dot = push_stages(pushed, plan.linear_solver, step.stages, *unit)
         along = tangent_step(plan, pushed, step, row, dot, still.t).corrected
-        found = still.t, still
+        own = still.t, still
         for call in each_condition(model, row.slides, row.event.which, with_gradient):
-            found = call.value(at, found)
-        value, (per_time, gradient) = found
+            own = call.value(at, own)
+        value, (per_time, gradient) = own
         rate = per_time + gradient.dot(along.y)
         terms = abs(gradient).dot(abs(at.y)) + abs(rate) * (abs(at.t) + abs(at.t - inputs.t0))
-        rate = jnp.where(abs(value) <= roundoff.CONTINUOUS(at.y) * terms, rate, jnp.nan)
-        return cls(along, rate)
+        found = jnp.where(abs(value) <= roundoff.CONTINUOUS(at.y) * terms, rate, jnp.nan)
+        if plan.events.num_switches:  # A height has no rate where it has decayed to an underflow.
+            found = jnp.where(row.fires, found, jnp.where(rate == 0, jnp.inf, rate))
+        return cls(along, found)
 
 
 def push_event(problem: Problem, done: Attempt, tangent: Tangent) -> Tangent:
@@ -84,11 +86,11 @@ def push_event(problem: Problem, done: Attempt, tangent: Tangent) -> Tangent:
             y_dot = action.push(at, before, p_dot, y_dot)
         return new._replace(y=y_dot), before
 
-    result, reached = branch(fires, push, (dot, Moment(dot.t, dot.y)))
+    result, reached = branch(fires | row.slides, push, (dot, Moment(dot.t, dot.y)))
     return tangent._replace(reached=reached, result=result)
 
 
-def pull_event(replay: Replay, bar: Saved, before: Moment) -> tuple[Saved, Varied]:
+def pull_event(replay: Replay, bar: Saved, before: Moment | None) -> tuple[Saved, Varied]:
     """The transpose of `push_event`, from the cotangents after the action and `before` it."""
     ((plan, inputs, _), _, step, row), varied = replay, replay.varied
     model, fires, firing = inputs.model, row.fires, row.event
@@ -96,7 +98,7 @@ def pull_event(replay: Replay, bar: Saved, before: Moment) -> tuple[Saved, Varie
 
     def pull() -> tuple[Saved, Varied]:
         at = replay.reached()
-        total, direct = (before, zeros_like(varied)), bar.y
+        total, direct = (before or zeros_like(at), zeros_like(varied)), bar.y
         for action in each_action(model, fires, firing):
             total = sum_of(total, action.pull(at, bar.y, varied))
             direct = masked(~action.due, direct)
@@ -107,9 +109,9 @@ def pull_event(replay: Replay, bar: Saved, before: Moment) -> tuple[Saved, Varie
             for condition in each_condition(model, row.slides, firing.which):
                 total = sum_of(total, condition.pull(at, mu, varied))
         (tau, lam), p_bar = total
-        return select(fires, Saved(lam, tau, bar.gamma), bar), p_bar
+        return select(fires | row.slides, Saved(lam, tau, bar.gamma), bar), p_bar
 
-    return jax.lax.cond(anyone(fires), pull, lambda: (bar, zeros_like(varied)))
+    return jax.lax.cond(anyone(fires | row.slides), pull, lambda: (bar, zeros_like(varied)))
 
 
 class _Given(NamedTuple):
@@ -118,7 +120,6 @@ class _Given(NamedTuple):
     aim: Scalar
     arrives: Flag
     which: Count
-    sides: Sides | None
 
 
 def with_implicit_length(plan: Plan, inputs: Inputs, state: State, stop: Stop) -> Stop:
@@ -126,8 +127,8 @@ def with_implicit_length(plan: Plan, inputs: Inputs, state: State, stop: Stop) -
     arrives = stop.active & has(stop.kind, Kind.AT_ROOT)
 
     def residual(h: Scalar, given: _Given) -> Scalar:
-        inputs, state, aim, arrives, which, sides = given
-        model, place = inputs.model, Place(state.clock.t, h, state.piece, sides)
+        inputs, state, aim, arrives, which = given
+        model, place = inputs.model, Place(state.clock.t, h, state.piece)
         step = take_step(plan, inputs, place, state.y, arrives, every_stage=False)
         y = plan.correction.apply(model, step, state.warm_start, arrives, arrives, True).y
         return fired_value(model, arrives, which, Moment(with_tangent_of(place.t + h, aim), y))
@@ -137,9 +138,7 @@ def with_implicit_length(plan: Plan, inputs: Inputs, state: State, stop: Stop) -
         return masked(given.arrives, rhs / rate)
 
     which = state.finder.bracket.first
-    given = _Given(
-        inputs, state._replace(events=None, factors=None), stop.aim, arrives, which, stop.sides
-    )
+    given = _Given(inputs, state._replace(events=None, factors=None), stop.aim, arrives, which)
     h = branch(arrives, lambda: implicit_function(residual, solve, stop.h, given), stop.h)
     implied = stop._replace(h=h, aim=with_tangent_of(state.clock.t + h, stop.aim))
     return select(arrives, implied, stop)

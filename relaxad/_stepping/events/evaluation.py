@@ -9,10 +9,10 @@ from ..._core import roundoff
 from ..._core.vector import Count, Moment, Scalar
 from ..._lowering.values import stacked
 from ..._methods import constraints
-from ..operands import Inputs, Sides
+from ..operands import Inputs
 from ..plan import Plan
 from .conditions import EventFlags, PerEvent, with_gradient
-from .sides import guard
+from .watching import differences
 
 
 class Evaluation(NamedTuple):
@@ -31,26 +31,39 @@ class Evaluation(NamedTuple):
         piece: Count | None,
         at: Moment,
         h: Scalar,
-        sides: Sides | None = None,
+        usual: Scalar,
     ) -> "Evaluation":
-        """`h` is the length of the steps nearby, which limits how well a time is known."""
-        inputs, (t, y), h = jax.lax.stop_gradient((inputs, at, h))
-        window, t = plan.jumps.window(inputs, piece), plan.jumps.condition_time(inputs, piece, t)
-        now = guard(sides, window, window.clip(t))
-        velocity = constraints.velocity(inputs.model, plan.linear_solver, now, y)
+        """`h` is the length of the last step, which limits how well a time is known.
 
-        def one(event: int) -> Evaluation:
+        `usual` is that of a full one.
+        """
+        inputs, (t, y), h, usual = jax.lax.stop_gradient((inputs, at, h, usual))
+        window, t = plan.jumps.window(inputs, piece), plan.jumps.condition_time(inputs, piece, t)
+        velocity = constraints.velocity(inputs.model, plan.linear_solver, window.clip(t), y)
+
+        def one(event: int) -> list[Scalar]:
             value, (per_time, gradient) = with_gradient(inputs.model, t, y, event=event)
             slope = inputs.heading * (per_time + gradient.dot(velocity))
             terms = abs(per_time) + abs(gradient).dot(abs(velocity))
             slope = jnp.where(abs(slope) > roundoff.NO_DEPARTURE(y) * terms, slope, 0)
-            size = abs(gradient).dot(abs(y)).astype(t.dtype)
-            noise = roundoff.ON_SURFACE(y) * (size + abs(slope * h))
-            noise += roundoff.ON_SURFACE(t) * (abs(slope) + abs(per_time)) * abs(t)
-            noise, size = (jnp.where(jnp.isfinite(x), x, 0) for x in (noise, size))
-            return cls(value, slope, noise + roundoff.underflow(y), size)
+            return [value, slope, per_time, abs(gradient).dot(abs(y)).astype(t.dtype)]
 
-        return stacked(list(map(one, range(len(plan.events.triggers)))), axis=-1)
+        each = list(map(one, range(len(plan.events.triggers))))
+        found = [stacked(each, axis=-1)] if each else []
+        if plan.events.num_switches:
+            usual = jnp.minimum(abs(usual), abs(inputs.targets[..., -1] - inputs.t0))
+            lag = jnp.maximum(roundoff.CLEAN(y) * usual, roundoff.TIME_GRAIN(t) * abs(t))
+            value, slope, *rest = differences(
+                inputs.model, Moment(t, y), velocity, inputs.heading * lag
+            )
+            found.append([value, inputs.heading[..., None] * slope, *rest])
+        value, slope, per_time, size = (
+            jnp.concatenate(x, axis=-1) for x in zip(*found, strict=True)
+        )
+        noise = roundoff.ON_SURFACE(y) * (size + abs(slope * h[..., None]))
+        noise += roundoff.ON_SURFACE(t) * (abs(slope) + abs(per_time)) * abs(t[..., None])
+        noise, size = (jnp.where(jnp.isfinite(x), x, 0) for x in (noise, size))
+        return cls(value, slope, noise + roundoff.underflow(y), size)
 
     @property
     def at_zero(self) -> EventFlags:

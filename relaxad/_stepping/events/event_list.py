@@ -5,7 +5,7 @@ One step fires one event. Others that are *due* at that time follow on steps of 
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent
-from ..operands import EventLog, Saved, Sides
+from ..operands import EventLog, Saved
 from ..plan import Plan, Problem
 from ..row import Kind, Row, has
 from ..state import State
@@ -34,7 +34,8 @@ from .search import search, trial_aim
 
 
 class EventState(NamedTuple):
-    log: EventLog
+    log: EventLog | None
+    """`None` if there are only switches."""
     spent: EventFlags | None
     """The final events that have fired, if others may tie with them."""
     finder: RootFinder | None
@@ -43,11 +44,11 @@ class EventState(NamedTuple):
 
 @dataclass(frozen=True)
 class EventList(Events):
-    """One event or more."""
+    """One event or watched switch, or more."""
 
-    @property
-    def spare_attempts(self) -> int:
-        return self.most * TRIALS_PER_EVENT + MOST_TRIALS if self.has_conditions else 0
+    def spare_attempts(self, switches: Any) -> Any:
+        searches = self.most + (switches if self.num_switches else 0)
+        return searches * TRIALS_PER_EVENT + MOST_TRIALS if self.has_conditions else 0
 
     def start(self, problem: Problem, state: State) -> State:
         plan, inputs, _ = problem
@@ -59,12 +60,13 @@ class EventList(Events):
             nonfinite = state.running & ~finder.tracker.is_finite
             status = first_failure((nonfinite, Status.nonfinite_condition), otherwise=status)
         if traits(plan, "ends").any() and (len(self.triggers) > 1 or self.has_times):
-            spent = repeated(jnp.zeros_like(status, bool), len(self.triggers), status.ndim)
-        events = EventState(blank_log(plan, status), spent, finder)
+            spent = repeated(jnp.zeros_like(status, bool), self.size, status.ndim)
+        events = EventState(blank_log(plan, status) if self.triggers else None, spent, finder)
         return state._replace(status=status, events=events)
 
-    def first_buffer(self, start: Saved) -> Moment:
-        return repeated(Moment(start.t, start.y), self.most + 1, start.t.ndim)
+    def first_buffer(self, start: Saved) -> Moment | None:
+        first = Moment(start.t, start.y) if self.triggers else None
+        return repeated(first, self.most + 1, start.t.ndim)
 
     def shorten(self, state: State, h: Scalar) -> Scalar:
         finder = _own(state).finder
@@ -88,10 +90,6 @@ class EventList(Events):
             aim = aim._replace(lands=aim.lands | finder.bracket.is_open)
         return select(own.lands, own, aim)
 
-    def sides(self, problem: Problem, state: State) -> Sides | None:
-        finder = _own(state).finder
-        return problem.limits.sides if finder is None else finder.sides(problem.plan, state.y)
-
     def with_higher_derivatives(self, problem: Problem, state: State, stop: Stop) -> Stop:
         if self.has_conditions and problem.plan.differentiable:
             return with_implicit_length(problem.plan, problem.inputs, state, stop)
@@ -111,11 +109,13 @@ class EventList(Events):
         verdict = verdict._replace(firing=firing)
         if self.has_conditions:
             verdict = search(problem, state, tried, verdict)
-        is_full = _own(state).log.number >= self.most
-        verdict = verdict.failing(verdict.fires & is_full, Status.too_many_events)
+        if (log := _own(state).log) is None:
+            return verdict
+        is_full = log.number >= self.most
+        verdict = verdict.failing(self._fires(verdict) & is_full, Status.too_many_events)
 
         assert verdict.firing is not None
-        fires = verdict.fires
+        fires = self._fires(verdict)
         y = acted(inputs.model, fires, verdict.firing, tried.reached)
         if warm is not None and not traits(plan, "ends").all():  # The laws start afresh.
             afresh = functools.partial(plan.correction.warm_start, inputs.model, y, warm.projects)
@@ -123,18 +123,37 @@ class EventList(Events):
         verdict = verdict._replace(y=y, warm_start=warm)
         return verdict.failing(fires & ~y.is_finite(), Status.nonfinite_action)
 
+    def _fires(self, verdict: Verdict) -> Flag:
+        """Whether one of the user's events fires."""
+        assert verdict.firing is not None
+        is_event = not self.num_switches or verdict.firing.which < len(self.triggers)
+        return verdict.fires & is_event
+
     def resume(self, problem: Problem, state: State, tried: Candidate, verdict: Verdict) -> Verdict:
         assert verdict.events is not None and verdict.firing is not None
         (plan, inputs, _), (log, spent, finder) = problem, verdict.events
         fired = masked(verdict.fires, flags_of(plan, verdict.firing.which))
         piece, final = plan.jumps.after(state.piece, verdict.crosses), fired & traits(plan, "ends")
         if finder is not None:
-            at = Moment(tried.end.t, verdict.y)
-            finder = _restarted(problem, state, finder, piece, at, fired, verdict.crosses)
+            if verdict.flipped is not None:
+                fired = fired.at[..., len(self.triggers) :].set(verdict.flipped)
+            at, leaps = (
+                Moment(tried.end.t, verdict.y),
+                has(verdict.kind, Kind.CROSSES | Kind.SWITCHES),
+            )
+            due = verdict.fires | (verdict.kept & leaps)
+            finder = _restarted(problem, state, finder, piece, at, fired, due)
             nonfinite = verdict.kept & ~finder.tracker.is_finite
             verdict = verdict.failing(nonfinite, Status.nonfinite_condition)
 
-        fires, ends = verdict.fires, verdict.kept & final.any(axis=-1)
+        fires, ends = self._fires(verdict), verdict.kept & final.any(axis=-1)
+        if self.num_switches:
+            kind = jnp.where(
+                verdict.fires & ~fires, verdict.kind | int(Kind.SWITCHES), verdict.kind
+            )
+            verdict = verdict._replace(kind=kind, events=EventState(log, spent, finder))
+        if log is None:
+            return verdict
         if spent is not None:  # The solve goes on while anything ties with a final event.
             spent, zero = spent | final, jnp.zeros_like(tried.end.t)
             slack = zero if finder is None else finder.bracket.slack
@@ -156,7 +175,8 @@ class EventList(Events):
         )
 
     def write(self, buffer: Moment | None, state: State, reached: Moment) -> Moment | None:
-        return None if buffer is None else put(buffer, _own(state).log.number, reached)
+        log = _own(state).log
+        return None if buffer is None or log is None else put(buffer, log.number, reached)
 
     def replay(self, model: Model, row: Row, y: Vector) -> Vector:
         assert row.event is not None and row.end is not None
@@ -168,11 +188,12 @@ class EventList(Events):
     def push(self, problem: Problem, done: Attempt, dot: Tangent) -> Tangent:
         return push_event(problem, done, dot)
 
-    def before(self, count: Count, row: Row) -> Count:
-        return count - row.fires
+    def before(self, count: Count | None, row: Row) -> Count | None:
+        return None if count is None else count - row.fires
 
-    def pull(self, at: Replay, count: Count, bars: Moment, bar: Cotangents) -> Cotangents:
-        return bar.with_end(*pull_event(at, bar.end, masked(at.row.fires, take(bars, count))))
+    def pull(self, at: Replay, count: Count, bars: Moment | None, bar: Cotangents) -> Cotangents:
+        before = bars and masked(at.row.fires, take(bars, count))
+        return bar.with_end(*pull_event(at, bar.end, before))
 
 
 def blank_log(plan: Plan, like: Count) -> EventLog:
@@ -194,13 +215,14 @@ def _restarted(
     piece: Count | None,
     at: Moment,
     fired: EventFlags,
-    crosses: Flag,
+    due: Flag,
 ) -> RootFinder:
-    """Start the search afresh for the members that have fired an event or passed a jump."""
+    """Start the search afresh for the members that have passed an event, a jump or a switch."""
     plan, inputs, _ = problem
-    if traits(plan, "ends").tolist() == [True] and not plan.jumps.count:
+    if traits(plan, "ends").tolist() == [True] and not (plan.jumps.count or plan.switches.size):
         return finder
-    due, armed = fired.any(axis=-1) | crosses, state.finder.tracker.armed(plan)
+    armed = state.finder.tracker.armed(plan)
+    usual = plan.events.shorten(state, plan.control.length(problem, state))
     h = jax.lax.stop_gradient(abs(state.clock.until(at.t)))
-    afresh = functools.partial(finder.restarted, plan, inputs, piece, at, h, fired, armed)
+    afresh = functools.partial(finder.restarted, plan, inputs, piece, at, h, usual, fired, armed)
     return branch(due, lambda: select(due, afresh(), finder), finder)

@@ -4,7 +4,7 @@
 |---|---|
 | ends past a zero | A search closes in on the first one. |
 | fails | The same search looks for a zero before the failure. |
-| may hide a dip | A shorter one is tried, if the steps are adaptive. |
+| may hide a dip | A shorter one is tried. |
 | ends at a root that ties with an earlier event of the list | It is taken again, for that one. |
 """
 
@@ -17,14 +17,13 @@ from ..._core import roundoff
 from ..._core.vector import Count, Flag, masked, select, with_tangent_of, zeros_like
 from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
-from ..operands import Inputs
 from ..plan import Plan, Problem
 from ..row import Kind, has
 from ..state import State
 from ..stops import Aim
 from ..verdict import Candidate, Verdict
 from .bracket import Bracket, Sample
-from .conditions import flags_of
+from .conditions import flags_of, traits
 from .crossings import Crossings, detour, times_ahead
 from .evaluation import Evaluation
 from .root_finder import RootFinder
@@ -38,7 +37,11 @@ def trial_aim(problem: Problem, state: State, given: Aim) -> Aim:
     h = problem.inputs.heading * bracket.next
     # A step of the target's distance ends on the target, and not a rounding beside it.
     end = jnp.where(h == given.distance, given.t, clock.after(h).t)
-    is_induced = (flags_of(problem.plan, bracket.first) & bracket.induced).any(axis=-1)
+    rootless = bracket.induced
+    if problem.plan.events.num_switches:  # One that has rested on its surface crosses at no rate.
+        rests = state.finder.tracker.is_within_noise(bracket.next[..., None])
+        rootless |= rests & traits(problem.plan, "is_switch")
+    is_induced = (flags_of(problem.plan, bracket.first) & rootless).any(axis=-1)
     at_root = bracket.has_arrival & ~is_induced
     kind = jnp.where(at_root, int(Kind.SEARCHING | Kind.AT_ROOT), jnp.int32(Kind.SEARCHING))
     yields = has(given.kind, Kind.CROSSES) & comes_first(problem, state, bracket)
@@ -61,8 +64,8 @@ def search(problem: Problem, state: State, tried: Candidate, verdict: Verdict) -
     happens = verdict.kept & ~thrown & (fires | seen.at_jump)
     due, slack = masked(happens, crossed), masked(seen.arrives, finder.bracket.slack)
     now = alone = Bracket.closed_at(seen.h, due, due & finder.bracket.induced, slack)
-    if len(plan.events.triggers) > 1 or plan.jumps.count:
-        tied = functools.partial(with_ties, plan, problem.inputs, state, tracker, seen, alone)
+    if plan.events.size > 1 or plan.jumps.count:
+        tied = functools.partial(with_ties, problem, state, tracker, seen, alone)
         now = branch(happens, lambda: select(happens, tied(), alone), alone)
         again, is_early = _out_of_turn(problem, state, seen, now)
         trial, thrown = select(is_early, again, trial), thrown | is_early
@@ -82,6 +85,7 @@ def search(problem: Problem, state: State, tried: Candidate, verdict: Verdict) -
     )
     # An event that is back at zero within roundoff of its own action would fire without end.
     own = finder.tracker.own & finder.tracker.is_within_noise(seen.h[..., None]) & ~now.induced
+    own &= ~traits(plan, "is_switch")
     too_soon = kept & fires & (flags_of(plan, which) & own).any(axis=-1)
     return verdict.failing(too_soon, Status.events_pile_up)
 
@@ -94,7 +98,7 @@ def _next_trial(
     cause, ahead = tried.corrected.status, times_ahead(tracker, seen)
     fails = stop.active & (cause != int(Status.successful)) & ~seen.arrives
     if tracker.step_bound is not None:  # Most failures only need a shorter step.
-        aims = tracker.sides * (tracker.values + seen.h[..., None] * tracker.step_bound.rates) < 0
+        aims = tracker.sides * (tracker.values + seen.h[..., None] * tracker.rates) < 0
         fails &= (seen.watched & aims).any(axis=-1) | (seen.narrows & bracket.ends_at_failure)
     cause, crossed = masked(fails, cause), masked(~fails, seen.crossed)
 
@@ -105,9 +109,9 @@ def _next_trial(
     trial = select(seen.narrows, bracket.narrowed(new, crossed, cause), opened)
     thrown = fails | (passed & ~seen.arrives & (seen.narrows | crossed.any(axis=-1)))
     trial, failure = _short_of_failure(plan, tracker, seen, start, trial)
-    if tracker.step_bound is None:
-        return trial, thrown, failure
-    length = detour(tracker, seen, ahead[0], has(stop.kind, Kind.FREE))
+    length = seen.dip
+    if length is None:
+        length = detour(tracker, seen, ahead[0], has(stop.kind, Kind.FREE))
     may_dip = passed & ~seen.arrives & ~seen.narrows & (length < seen.h)
     shorter = Bracket.idle(crossed, zero)._replace(next=length, closed=may_dip)
     return select(may_dip, shorter, trial), thrown | may_dip, failure
@@ -142,11 +146,13 @@ def _out_of_turn(
 
 
 def with_ties(
-    plan: Plan, inputs: Inputs, state: State, tracker: SignTracker, seen: Crossings, now: Bracket
+    problem: Problem, state: State, tracker: SignTracker, seen: Crossings, now: Bracket
 ) -> Bracket:
     """Add the events whose times differ from this one by roundoff, and those that a jump trips."""
-    (t, y), piece = seen.end, plan.jumps.after(state.piece, seen.at_jump)
-    evaluation = Evaluation.at(plan, inputs, piece, seen.end, seen.h, state.finder.sides(plan, y))
+    (plan, inputs, _), (t, y) = problem, seen.end
+    piece = plan.jumps.after(state.piece, seen.at_jump)
+    usual = plan.events.shorten(state, plan.control.length(problem, state))
+    evaluation = Evaluation.at(plan, inputs, piece, seen.end, seen.h, usual)
     # Each step has rounded the state once more.
     noise = (
         evaluation.noise
@@ -159,7 +165,7 @@ def with_ties(
     )
     slack = jnp.maximum(now.slack, masked(now.due & ~now.induced, blur).max(axis=-1))
 
-    armed = masked(seen.expected, tracker.armed(plan)) & ~now.due
+    armed = seen.expected & tracker.armed(plan) & ~now.due
     tied = armed & ~tracker.leaving & (tracker.sides * evaluation.slopes < 0)
     tied &= abs(evaluation.values) <= abs(evaluation.slopes) * (blur + slack[..., None])
     tripped = masked(

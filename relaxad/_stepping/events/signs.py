@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.vector import Flag, Scalar
-from ..operands import Sides
 from ..plan import Plan
 from .conditions import EventFlags, PerEvent, traits
 from .evaluation import Evaluation
@@ -34,20 +33,16 @@ class StepBound(NamedTuple):
     estimate: Scalar
     """The last `√(|g| / |g''|)`: for a sine, the time that it takes to turn by one radian."""
     last_h: Scalar
-    rates: PerEvent
-    """The conditions' rates where the next step starts."""
 
     @classmethod
-    def unbounded(cls, rates: PerEvent) -> "StepBound":
-        never = jnp.full_like(rates[..., 0], jnp.inf)
-        return cls(never, never, jnp.zeros_like(never), rates)
+    def unbounded(cls, like: Scalar) -> "StepBound":
+        never = jnp.full_like(like, jnp.inf)
+        return cls(never, never, jnp.zeros_like(never))
 
-    def restarted(self, rates: PerEvent) -> "StepBound":
-        return self._replace(last_h=jnp.zeros_like(self.last_h), rates=rates)
+    def restarted(self) -> "StepBound":
+        return self._replace(last_h=jnp.zeros_like(self.last_h))
 
-    def after(
-        self, h: Scalar, full_length: Flag, sizes: PerEvent, turns: PerEvent, rates: PerEvent
-    ) -> "StepBound":
+    def after(self, h: Scalar, full_length: Flag, sizes: PerEvent, turns: PerEvent) -> "StepBound":
         """`turns` are the changes of slope from the last step to this one."""
         squares = jnp.where(turns == 0, jnp.inf, sizes / abs(turns)).min(axis=-1)
         estimate = jnp.fmax(jnp.sqrt(squares * (h + self.last_h) / 2), MOST_SHRINKING * h)
@@ -56,7 +51,6 @@ class StepBound(NamedTuple):
             jnp.where(full_length, longest, self.longest),
             jnp.where(full_length, estimate, self.estimate),
             h,
-            rates,
         )
 
 
@@ -67,6 +61,8 @@ class SignTracker(NamedTuple):
     sides: PerEvent
     """One or minus one, or zero for a condition that has not shown its side."""
     slopes: PerEvent
+    """Their mean rates over the last step."""
+    rates: PerEvent
     margins: PerEvent
     """The noise of a condition that is leaving, and zero for any other."""
     peaks: PerEvent
@@ -82,8 +78,9 @@ class SignTracker(NamedTuple):
         sides, margins = jnp.sign(jnp.where(leaving, slopes, values)), jnp.where(leaving, noise, 0)
         # An eager event at rest on its zero must not drift past it.
         sides = jnp.where((sides == 0) & traits(plan, "eager"), -_directions(plan, values), sides)
-        step_bound = None if step_bound is None else step_bound.restarted(slopes)
-        return cls(values, sides, slopes, margins, abs(values), jnp.zeros_like(leaving), step_bound)
+        step_bound = None if step_bound is None else step_bound.restarted()
+        own = jnp.zeros_like(leaving)
+        return cls(values, sides, slopes, slopes, margins, abs(values), own, step_bound)
 
     @property
     def is_finite(self) -> Flag:
@@ -99,11 +96,6 @@ class SignTracker(NamedTuple):
 
     def eagerly_due(self, plan: Plan) -> EventFlags:
         return traits(plan, "eager") & (self.sides == _directions(plan, self.sides))
-
-    def as_sides(self, like: Any, holds: EventFlags) -> Sides:
-        """`like` has the state's precision."""
-        widths = roundoff.CONTINUOUS(like) * self.peaks + 2 * self.margins
-        return Sides.of(self.sides, widths, holds)
 
     def heights(self, values: PerEvent, h: Scalar) -> PerEvent:
         """Positive until the crossing. A leaving condition is divided by `h`, which drops its root
@@ -140,7 +132,7 @@ class SignTracker(NamedTuple):
     def after_step(
         self,
         values: PerEvent,
-        rates: PerEvent | None,
+        rates: PerEvent,
         h: Scalar,
         watched: EventFlags,
         full_length: Flag,
@@ -153,10 +145,10 @@ class SignTracker(NamedTuple):
         peaks = jnp.maximum(self.peaks, abs(values))
         sizes = jnp.maximum(abs(values), abs(self.values)) + roundoff.CONTINUOUS(peaks) * peaks
         step_bound = self.step_bound
-        if step_bound is not None and rates is not None:
-            step_bound = step_bound.after(h, full_length, sizes, slopes - self.slopes, rates)
+        if step_bound is not None:
+            step_bound = step_bound.after(h, full_length, sizes, slopes - self.slopes)
         sides, margins = jnp.where(holds, self.sides, jnp.sign(values)), self.margins * ~left
-        return SignTracker(values, sides, slopes, margins, peaks, self.own, step_bound)
+        return SignTracker(values, sides, slopes, rates, margins, peaks, self.own, step_bound)
 
 
 def _directions(plan: Plan, like: PerEvent) -> Any:

@@ -18,7 +18,6 @@ from ..operands import Inputs, SaveBuffer, Saved, WithShifts
 from ..plan import Plan, Problem
 from ..row import Kind, Place, has
 from ..state import State
-from ..step import window_at
 from ..verdict import Candidate
 from .interpolant import Interpolant, Knots
 
@@ -109,14 +108,15 @@ def _due_in(problem: Problem, state: State, tried: Candidate) -> Callable[[Count
         has(kind, Kind.ENDS) | (not plan.resets_state),
     )
     if limits.expected_events is not None and state.events is not None:
-        before, finder = (
-            take(limits.expected_events.saves, state.events.log.number),
-            state.events.finder,
-        )
+        assert state.events.log is not None
+        before = take(limits.expected_events.saves, state.events.log.number)
+        finder = state.events.finder
         most, takes_end = jnp.where(before < 0, most, before), takes_end | (before >= 0)
         most = jnp.where(has(kind, Kind.SAVES), 0, most)
         if finder is not None:
             forced = (before >= 0) & has(kind, Kind.FREE) & finder.bracket.has_arrival
+            if plan.events.num_switches:
+                forced &= finder.bracket.first < len(plan.events.triggers)
 
     def is_due(index: Count) -> Flag:
         left = sign * (tried.end.t - take(inputs.targets, index))
@@ -148,8 +148,8 @@ def _squared_error(
     inputs, stages, curve, (t, y) = jax.lax.stop_gradient((inputs, tried.step.stages, curve, found))
     error, (plain, slope) = jnp.zeros_like(t), curve.plainly(t)
     if _calls_f(plan, inputs):
-        window = window_at(plan, inputs, jax.lax.stop_gradient(place))
-        wanted = inputs.model.velocity(window.guard(window.clip(t)), plain)
+        window = plan.jumps.window(inputs, place.piece)
+        wanted = inputs.model.velocity(window.clip(t), plain)
         defect = damped_defect(inputs.model, plan.linear_solver, stages, slope, wanted)
         error = squared_norm((stages.h / LARGEST_DEFECT) * defect, weights)
     if curve.laws is not None:

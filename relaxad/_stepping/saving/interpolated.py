@@ -90,7 +90,7 @@ class Interpolated(Saving):
         plan, knots = at.problem.plan, Knots.of(at.step.stages, at.row.t, at.reached())
         in_time = at.wanted.times or plan.timing.stretches or plan.events.has_conditions
         saves = SavesWithin(at.problem, at.row, count, knots)
-        found = saves.pull(bars, shifts, bar.targets, bar.parameters, in_time)
+        found = saves.pull(bars, shifts, bar.targets, bar.parameters, at.varied, in_time)
         start, end, values, slopes = found.knots
         return Cotangents(
             end=sum_of(bar.end, Saved(end.y, end.t, found.gamma)),

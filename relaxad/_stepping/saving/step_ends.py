@@ -103,6 +103,7 @@ class SideSteps(MarkedSteps):
         plan, inputs, _ = problem
         save = take(inputs.targets, state.saved)
         is_due = (state.saved < self.size) & (inputs.heading * (target - save) >= 0)
-        if plan.resets_state and plan.jumps.count:  # A save comes after whatever fires at its time.
+        if plan.resets_state and (plan.jumps.count or plan.switches.num_timed):
+            # A save comes after whatever fires at its time.
             is_due &= (save != target) | (kind == int(Kind.LAST))
         return select(is_due, (save, jnp.int32(Kind.SIDE)), (target, kind))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.members import only_from, put, take
-from ..._core.model import Model, Varied
+from ..._core.model import Model, Varied, added
 from ..._core.vector import Count, Flag, Moment, Scalar, Tree, Vector, masked, sum_of, zeros_like
 from ..._lowering.control_flow import update_if
 from ..._lowering.members import anyone
@@ -117,15 +117,20 @@ class SavesWithin(NamedTuple):
         return update_if(anyone(self._any), go_through, buffers)
 
     def pull(
-        self, bars: Saved, shifts: Scalar | None, targets_bar: Targets, p_bar: Varied, in_time: bool
+        self,
+        bars: Saved,
+        shifts: Scalar | None,
+        targets_bar: Targets,
+        p_bar: Varied,
+        wanted: Varied,
+        in_time: bool,
     ) -> "SaveCotangents":
-        """Add to the cotangents of the parameters, and of the times if they matter."""
+        """Add to the cotangents of the `wanted` parameters, and of the times if they matter."""
         model = self._model
-        varied = model.varied(p_bar if model.is_dae else model.read_by_laws(p_bar))
+        varied = model.varied(wanted if model.is_dae else model.read_by_laws(wanted))
 
-        def added(p_bar: Varied, members: Flag, terms: Varied) -> Varied:
-            terms = only_from(members, terms, model.spans)
-            return {i: x + terms[i] if i in terms else x for i, x in p_bar.items()}
+        def plus(p_bar: Varied, members: Flag, terms: Varied) -> Varied:
+            return added(p_bar, only_from(members, terms, model.spans))
 
         def go_through(so_far: SaveCotangents) -> SaveCotangents:
             floats, pull_fit, flags = jax.vjp(self._fit, self.knots, varied, has_aux=True)
@@ -139,20 +144,20 @@ class SavesWithin(NamedTuple):
                 entry = entry_of(self.problem.limits.order, index)
                 bar, shift = masked(due, take((bars, shifts), entry))
                 y, pull_state = jax.vjp(functools.partial(state, shift), floats, t, varied)
-                bar, direct = self._function.pull(model, Moment(t, y), bar, model.varied(p_bar))
-                p_bar = sum_of(p_bar, direct)
+                bar, direct = self._function.pull(model, Moment(t, y), bar, wanted)
+                p_bar = added(p_bar, direct)
                 own, t_bar, direct = pull_state(bar.y)
                 if in_time:
                     t_bar = take(targets_bar, index) + masked(due, t_bar + bar.t)
                     targets_bar = put(targets_bar, index, t_bar)
-                p_bar = added(p_bar, due, direct)
+                p_bar = plus(p_bar, due, direct)
                 return sum_of(floats_bar, own), gamma_bar + bar.gamma, targets_bar, p_bar
 
             bar, gamma_bar, targets_bar, p_bar = self._each(one, (zeros_like(floats), *so_far[1:4]))
             knots_bar, direct = pull_fit(bar)
             knots_bar, weighted = masked(self._any, (knots_bar, floats.per_span * bar.state.slope))
             return SaveCotangents(
-                knots_bar, gamma_bar, targets_bar, added(p_bar, self._any, direct), weighted
+                knots_bar, gamma_bar, targets_bar, plus(p_bar, self._any, direct), weighted
             )
 
         knots, gamma = zeros_like((self.knots, self.row.record.gamma))

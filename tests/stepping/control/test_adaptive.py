@@ -93,7 +93,7 @@ def test_adjoint_does_not_revisit_rejected_steps():
     def final(y0):
         sol = relaxad.solve(
             lambda t, y, _: jnp.sign(jnp.sin(5 * t)) - counted(y), y0, t1=3.0, rtol=1e-6, atol=1e-6,
-            method="BS3", control_derivatives=False,
+            method="BS3", control_derivatives=False, switches="ignore",
         )  # fmt: skip
         return sol.y1, sol
 

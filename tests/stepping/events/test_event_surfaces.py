@@ -8,11 +8,10 @@ from helpers import assert_close, exhaustive, observed_order
 
 import relaxad
 from relaxad import RESULTS, Event
-from relaxad._inputs.arguments import Arguments
-from relaxad._inputs.prepare import prepare
 
 pytestmark = pytest.mark.roundoff
 ADAPTIVE = {"method": "Tsit5", "rtol": 1e-9, "atol": 1e-11}
+EULER = relaxad.Tableau([[0.0]], [1.0])
 
 
 def passing(t, y, args):
@@ -114,23 +113,16 @@ def test_stop_where_f_switches_in_time():
         assert_close(run(at, closed), (at, 1, 1))
 
 
-@pytest.mark.parametrize(
-    ("f", "condition", "wanted"),
-    [
-        (lambda t, y: -y * abs(y) + jnp.maximum(y, 0) / (1 + y**2), lambda t, y: y - t, False),
-        (lambda t, y: jnp.interp(t, jnp.arange(3.0), jnp.ones(3)) * y, lambda t, y: y, False),
-        (lambda t, y: (t < 1) * y, lambda t, y: t - 1, True),
-        (lambda t, y: (t < 1) * y, lambda t, y: t, True),
-        (lambda t, y: y / abs(y), lambda t, y: y, True),
-        (lambda t, y: jnp.copysign(1.0, y), lambda t, y: y, True),
-        (lambda t, y: jnp.arange(3.0)[y.astype(int)], lambda t, y: y - 1, True),
-        (lambda t, y: jax.jit(jnp.floor)(2 * y), lambda t, y: y - 1, True),
-    ],
-)
-def test_only_an_f_that_could_switch_pays_for_it(f, condition, wanted):
-    event = Event(lambda t, y, _: condition(t, y))
-    given = Arguments(lambda t, y, _: f(t, y), 0.5, t1=1.0, dt=0.1, event=event)
-    assert bool(prepare(given).plan.events.num_sides) == wanted
+@pytest.mark.exhaustive
+def test_ignored_switches_are_still_held_where_an_event_marks_them():
+    run = both_modes(lambda x: valve(x, 0.25, True, dt=0.01, switches="ignore").y1)
+    value, slope = jax.value_and_grad(true_valve)(2.0, 0.25)
+    assert_close(run(2.0), (value, slope, slope), 2e-8)
+
+
+def test_event_at_a_switch_takes_one_step_for_both():
+    sol = valve(2.0, 0.25, True, dt=0.01)
+    assert (sol.num_events, sol.num_steps) == (1, 70 + 131)
 
 
 # Jumps
@@ -221,3 +213,27 @@ def test_dips_of_a_cosine(direction):
     for t1 in (-62.0, 62.0):
         found = jax.vmap(count, (0, None))(depths, t1)
         assert found.tolist() == [20 // (1 + direction)] * 4 + [0]
+
+
+@pytest.mark.parametrize("method", ["RK4", exhaustive("Euler"), exhaustive("Gauss4")])
+def test_fixed_steps_find_a_dip_and_are_unchanged_by_a_near_miss(method):
+    def flight(start, offset):
+        disc = Event(lambda t, y, _: jnp.hypot(y, offset) - 0.1)
+        given = {"t1": 3.0, "dt": 0.5, "method": EULER if method == "Euler" else method}
+        sol = relaxad.solve(lambda t, y, _: 1.0, -start, event=disc, **given)
+        return sol.t1, sol.num_steps
+
+    grid = np.meshgrid(np.linspace(0.11, 2, 23), [0, 0.05, 0.0999, 0.1001, 0.3])
+    start, offset = map(np.ravel, grid)
+    times, steps = jax.vmap(flight)(start, offset)
+    hits = offset < 0.1
+    np.testing.assert_allclose(times[hits], start[hits] - np.sqrt(0.01 - offset[hits] ** 2), 1e-9)
+    assert (times[~hits] == 3).all() and (steps[~hits] == 6).all()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("direction", [0, 1])
+def test_fixed_steps_find_several_zeros_in_each(direction):
+    mark = Event(lambda t, y, _: jnp.cos(20 * t) + 0.9, direction, passing)
+    sol = relaxad.solve(lambda *_: 1.0, 0.0, t1=np.pi, dt=0.4, event=mark)
+    assert sol.num_events == 20 // (1 + direction)
