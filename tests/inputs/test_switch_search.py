@@ -47,6 +47,32 @@ def two_fields(t, y, _):
     return jnp.concatenate([upwind[0] * speed, upwind[1] * speed])
 
 
+def joined(t, y, _):
+    speed = y[1:] + y[:-1]
+    upwind = jnp.pad(where(speed > 0, y[:-1], y[1:]), 1)
+    return roll(upwind, 1)[1:] * roll(jnp.pad(speed, 1), 1)[1:]
+
+
+def hll(t, y, _):
+    """Shallow water."""
+
+    def flux(state):
+        speed, wave = state[1] / state[0], jnp.sqrt(9.81 * state[0])
+        return jnp.stack([state[1], state[1] * speed + wave**2 * state[0] / 2]), speed, wave
+
+    left, right = y.reshape(2, 4), roll(y.reshape(2, 4), -1, axis=1)
+    (a, u, c), (b, v, d) = flux(left), flux(right)
+    slow, fast = jnp.minimum(u - c, v - d), jnp.maximum(u + c, v + d)
+    between = (fast * a - slow * b + slow * fast * (right - left)) / (fast - slow)
+    return where(slow >= 0, a, where(fast <= 0, b, between)).ravel()
+
+
+def one_cell(t, y, _):
+    """A site that is continuous in all cells but one."""
+    sides = where(y > 0, 1.0, 2.0)
+    return y * jnp.concatenate([sides[:2], sides[2:3] / y[2:3], sides[3:]])
+
+
 def on_a_grid(t, y, u):
     i = jnp.floor(t / 0.1).astype(int)
     return u[i] + (t / 0.1 - i) * (u[i + 1] - u[i]) - y
@@ -56,6 +82,13 @@ def between_knots(t, y, u):
     knots = jnp.asarray(KNOTS)
     i = jnp.clip(jnp.searchsorted(knots, t), 1, 49)
     return u[i - 1] + (t - knots[i - 1]) / (knots[i] - knots[i - 1]) * (u[i] - u[i - 1]) - y
+
+
+def periodic_box(t, y, _):
+    apart = y.reshape(4, 1, 2) - y.reshape(1, 4, 2)
+    apart -= 5 * jnp.round(apart / 5)
+    overlap = jnp.maximum(4 - (apart**2).sum(-1, keepdims=True), 0)
+    return (overlap * apart).sum(1).ravel()
 
 
 @jax.custom_jvp
@@ -71,6 +104,8 @@ CONTINUOUS = {
     "roe": roe,
     "godunov": godunov,
     "two fields": two_fields,
+    "joined": joined,
+    "hll": hll,
     "on a grid": on_a_grid,
     "between knots": between_knots,
     "interp": lambda t, y, u: jnp.interp(t, KNOTS, u) + jnp.interp(y, KNOTS, u, period=2.0),
@@ -86,6 +121,7 @@ CONTINUOUS = {
     "hinge": lambda t, y, u: (y > u[:8]) * (y - u[:8]) + jnp.heaviside(y, 0.5) * y,
     "routines": lambda t, y, _: jax.scipy.linalg.expm(jnp.outer(y, y))[0] + jnp.nan_to_num(y),
     "at its word": lambda t, y, _: spike(y) + jax.lax.stop_gradient(jnp.round(y) - y),
+    "periodic box": periodic_box,
     "checked": lambda t, y, _: eqx.error_if(y, (y > 9).any() | (t < 0), "out of range"),
     "unused": lambda t, y, _: [-y, (y > 0).sum()][0],
     "parameters alone": lambda t, y, u: where(u[0] > 0, y, 1),
@@ -98,6 +134,8 @@ JUMPS = {
     "searched": (lambda t, y, u: u[jnp.searchsorted(KNOTS, t)] - y, 1, 0),
     "quotient": (lambda t, y, _: t // 2 + jax.jit(jnp.ceil)(t) - y, 2, 0),
     "loop": (lambda t, y, u: jax.lax.fori_loop(0, 5, lambda i, x: x + (t > u[i]), y), 5, 0),
+    "ends": (lambda t, y, u: jnp.interp(t, KNOTS, u, left=0, right=0) - y, 2, 0),
+    "distant pulse": (lambda t, y, _: where(y > 0, jnp.exp(-((t - 300) ** 2)), 0) - y, 0, 8),
     "square wave": (lambda t, y, _: jnp.sign(jnp.sin(t)) - y, 0, 1),
     "far away": (lambda t, y, _: 1.0 * (y > 1e15), 0, 8),
     "direction": (lambda t, y, _: 2 * y / abs(y), 0, 8),
@@ -105,6 +143,12 @@ JUMPS = {
     "winner": (lambda t, y, u: u[jnp.argmax(y)] - y, 0, 1),
     "branch": (lambda t, y, _: jax.lax.cond(y[0] < 1, lambda: y * (t < 2), lambda: 2 * y), 0, 2),
     "force of a relu": (lambda t, y, _: jax.grad(lambda y: jax.nn.relu(y).sum())(y), 0, 8),
+    "one cell": (one_cell, 0, 8),
+    "own knots": (
+        lambda t, y, u: u[jax.vmap(jnp.searchsorted, (0, None))(jnp.outer(u[:8], KNOTS), t)],
+        8,
+        0,
+    ),
     "one entry": (lambda t, y, _: where(y > 0, y * np.eye(8)[3] + np.eye(8)[5], 0), 0, 8),
 }
 

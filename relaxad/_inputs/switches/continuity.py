@@ -5,6 +5,7 @@ then differ by no more than a small change of its terms would explain. So the ve
 parameters, as a derivative needs. A site that cannot be tested counts as a jump.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 
@@ -13,76 +14,110 @@ import numpy as np
 from ..._core import roundoff
 from .graph import Graph, Value
 from .rules import Path
-from .scalars import FEW, Entry, Step
+from .scalars import FEW, Entry, Step, Table
 
-SAMPLES = 512
-"""The pairs of samples for each site. About a tenth lie on different sides."""
+SAMPLES = 512, 8192
+"""The pairs for each site, and if none of those lay on different sides. A tenth usually do."""
+COPIES = 32
+MOST_KINDS = 64
+"""A value with more kinds of entry is not tested."""
 DECADES = 0.3, 3, 12
 """The spreads of the samples' sizes."""
 SMALLEST_JUMP = 1e-8
 """A gap below this share of its terms is none, as where a series takes over from a quotient."""
-NEAR_ZERO = 1e-40
-"""The least change of an unknown. Bisection toward zero ends far below it."""
+NEAR_ZERO, OFF_ZERO = 1e-40, 1e-140
+"""The least change of an unknown, and its size beside a surface at zero."""
 _SIGN = np.int64(-(2**63))
 
 
 def jumping(graph: Graph, values: Iterable[Value]) -> set[Path]:
     """The sites at which any of the values may jump."""
-    random, found, tested = np.random.default_rng(0), set(), set()
-    tables = {x: random.normal(size=math.prod(x.shape)) for x in graph.tables}
-    tables = {x: np.sort(entries) if graph.tables[x] else entries for x, entries in tables.items()}
-    precision = np.zeros((), min((x.dtype for x in graph.sites.values()), key=lambda x: x.itemsize))
+    found, each = set(), enumerate(graph.tables.items())
+    tables = {x: Table(i, math.prod(x.shape), is_sorted) for i, (x, is_sorted) in each}
+    change = SMALLEST_JUMP + max(map(roundoff.HARMLESS, graph.sites.values()))
     for value in values:
-        size, met = math.prod(value.shape), set()
-        for index in np.linspace(0, size - 1, min(size, FEW), dtype=int):
-            if value.sites <= found:
-                break
-            steps = tuple(Entry(tables, value, int(index)).steps)
-            met.update(x.site for x in steps)
-            modes = [i for i, x in enumerate(steps) if x.site in value.sites - found]
-            if modes and steps not in tested:
-                with np.errstate(all="ignore"):
-                    flags = _jumps(
-                        steps, modes, SMALLEST_JUMP + roundoff.HARMLESS(precision), random
-                    )
-                found.update(steps[i].site for i, flag in zip(modes, flags, strict=True) if flag)
-                tested.add(steps)
-        found |= value.sites - met if size else set()
+        entries = [tuple(Entry(tables, value, i).steps) for i in _entries_to_test(value)]
+        untested = set(value.sites if math.prod(value.shape) else ())
+        for samples in SAMPLES:
+            pending = untested - found
+            for steps in entries:
+                modes = tuple(i for i, x in enumerate(steps) if x.site in pending - found)
+                for i, jumps in modes and _tested(steps, modes, change, samples):
+                    untested.discard(steps[i].site)
+                    found.update([steps[i].site] * jumps)
+        found |= untested
     return found
 
 
-def _jumps(
-    steps: Sequence[Step], modes: list[int], change: float, random: np.random.Generator
-) -> list[bool]:
-    """For each of the steps that are `modes`, whether the last may jump where that changes."""
-    unknowns = [x for x in steps if x.function is None]
-    own = np.repeat(modes, SAMPLES)
-    near, other = (_draw(steps, unknowns, len(own), random) for _ in range(2))
-    moves = np.array([x.is_smooth for x in unknowns])[:, None] & (random.random(near.shape) < 0.5)
-    far = np.where(moves.reshape(near.shape), other, near)
+def _entries_to_test(value: Value) -> list[int]:
+    """One of each kind, and a few more, since what they read may differ at a boundary."""
+    kinds = [] if value.kinds is None else np.unique(value.kinds, return_index=True)[1]
+    if not (size := math.prod(value.shape)) or len(kinds) > MOST_KINDS:
+        return []
+    return sorted({*map(int, kinds), *(int(x * (size - 1)) for x in (0, 0.31, 0.62, 1))})
 
-    def mode(samples: np.ndarray) -> np.ndarray:
-        return _evaluate(steps[: modes[-1] + 1], samples)[own, np.arange(len(own))]
 
-    differ = abs(mode(near) - mode(far)) > 0
-    own, near, far = own[differ], near[:, differ], far[:, differ]
-    first = mode(near)
-    for _ in range(64):
-        middle = _ranked((_ranked(near.view(np.int64)) >> 1) + (_ranked(far.view(np.int64)) >> 1))
-        middle = np.where(near == far, near, middle.view(float))
-        is_near = mode(middle) == first
-        near, far = np.where(is_near, middle, near), np.where(is_near, far, middle)
-
-    ends, noise = [_evaluate(steps, x) for x in (near, far)], np.zeros(len(own))
+@functools.lru_cache(maxsize=256)
+@np.errstate(all="ignore")
+def _tested(
+    steps: tuple[Step, ...], modes: tuple[int, ...], change: float, samples: int
+) -> list[tuple[int, bool]]:
+    """Each of these steps that was seen to change, and whether the last step jumps with it."""
+    random = np.random.default_rng(0)
+    own, *pair = _across_surfaces(steps, np.repeat(modes, samples), random)
+    ends = [_evaluate(steps, x) for x in pair]
+    gap, noise = abs(ends[0] - ends[1]), change * abs(ends[0])
     for exact in ends:
         first, second = (random.normal(0, change, exact.shape) for _ in range(2))
         for share in (first, -first, second, -second):
-            noise = np.fmax(noise, abs(_perturbed(steps, exact, share) - exact[-1]))
-    gap = abs(ends[0][-1] - ends[1][-1])
-    is_tested = np.isfinite(gap)
-    return [
-        not is_tested[own == i].any() or (is_tested & (gap > noise))[own == i].any() for i in modes
-    ]
+            noise = np.fmax(noise, abs(_perturbed(steps, exact, share) - exact))
+
+    def counts(mode: int) -> np.ndarray:
+        """A pair does not if the operands leap, as they do at a pole or at another site."""
+        is_near = (gap <= noise)[list(steps[mode].operands)].all(axis=0)
+        return (own == mode) & is_near & np.isfinite(gap[-1])
+
+    each = ((i, (gap[-1] > noise[-1])[counts(i)]) for i in modes)
+    return [(i, bool(jumps.any())) for i, jumps in each if jumps.size]
+
+
+def _across_surfaces(
+    steps: Sequence[Step], own: np.ndarray, random: np.random.Generator
+) -> list[np.ndarray]:
+    """Pairs of neighbouring samples, between which their `own` mode differs. That comes first."""
+
+    def mode(own: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        return _evaluate(steps[: own.max(initial=0) + 1], samples)[own, np.arange(len(own))]
+
+    def differing(own: np.ndarray, near: np.ndarray, far: np.ndarray) -> list[np.ndarray]:
+        differs = abs(mode(own, near) - mode(own, far)) > 0
+        return [x[..., differs] for x in (own, near, far)]
+
+    near, other = (_draw(steps, len(own), random) for _ in range(2))
+    moves = np.array([x.is_smooth for x in steps if x.function is None], bool)[:, None]
+    far = np.where(moves & (random.random(near.shape) < 0.5), other, near)
+    own, near, far = differing(own, near, far)
+    first = mode(own, near)
+    for _ in range(64):
+        middle = _ranked((_ranked(near.view(np.int64)) >> 1) + (_ranked(far.view(np.int64)) >> 1))
+        middle = np.where(near == far, near, middle.view(float))
+        is_near = mode(own, middle) == first
+        near, far = np.where(is_near, middle, near), np.where(is_near, far, middle)
+    # At zero itself, or near enough to underflow, a quotient has no value.
+    at_zero = (near != far) & (abs(near) + abs(far) < OFF_ZERO**2)
+    apart = (np.where(at_zero, np.sign(a - b) * OFF_ZERO, a) for a, b in ((near, far), (far, near)))
+    own, near, far = _joined((own, near, far), differing(own, *apart))
+
+    # A jump may show only at rare values of the other unknowns, so copies get new ones.
+    copies = [np.tile(x, COPIES) for x in (own, near, far)]
+    new = _draw(steps, len(copies[0]), random)
+    is_new = random.random(new.shape) < random.choice([0.1, 0.5], len(copies[0]))
+    copies = differing(copies[0], *(np.where(is_new, new, x) for x in copies[1:]))
+    return _joined((own, near, far), copies)
+
+
+def _joined(*pairs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [np.concatenate(x, axis=-1) for x in zip(*pairs, strict=True)]
 
 
 def _ranked(bits: np.ndarray) -> np.ndarray:
@@ -90,10 +125,9 @@ def _ranked(bits: np.ndarray) -> np.ndarray:
     return np.where(bits < 0, _SIGN - bits, bits)
 
 
-def _draw(
-    steps: Sequence[Step], unknowns: Sequence[Step], count: int, random: np.random.Generator
-) -> np.ndarray:
+def _draw(steps: Sequence[Step], count: int, random: np.random.Generator) -> np.ndarray:
     """Samples of each unknown. Some lie beside a constant, so as to fall into a narrow window."""
+    unknowns = [x for x in steps if x.function is None]
     shape = len(unknowns), count
     sizes = 10 ** (random.choice(DECADES, count) * random.uniform(-1, 1, shape))
     # Half of the samples are all positive, as densities and rates must be.
@@ -119,11 +153,11 @@ def _evaluate(steps: Sequence[Step], unknowns: np.ndarray) -> np.ndarray:
 
 
 def _perturbed(steps: Sequence[Step], exact: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The last row, if each float that moves is off by its share, and all else stays."""
+    """The rows, if each float that moves is off by its share, and all else stays."""
     rows = exact.copy()
     for i, (function, operands, is_smooth, *_) in enumerate(steps):
         if callable(function) and (is_smooth or i == len(steps) - 1):
             rows[i] = function(*(rows[j] for j in operands))
         if is_smooth:
             rows[i] += shares[i] * (abs(rows[i]) + (NEAR_ZERO if function is None else 0))
-    return rows[-1]
+    return rows

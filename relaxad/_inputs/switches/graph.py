@@ -16,7 +16,7 @@ from ..._core.programs import interpret, is_custom_rule
 from ..._core.traced import Traced
 from ..._native.lanes import open_jaxpr, scan_layout
 from .rules import Path, Rule, body_of, is_searched, rule_for
-from .scalars import FEW, JOINS, MOVES, is_modelled
+from .scalars import JOINS, MOVES, is_modelled, kinds_of
 
 
 class Motion(enum.IntEnum):
@@ -47,6 +47,11 @@ class Value:
     """Its place among the results of the equation."""
     known: float | None = None
     site: tuple[Path, Rule] | None = None
+    kinds: np.ndarray | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        with np.errstate(over="ignore"):
+            self.kinds = kinds_of(self)
 
     @classmethod
     def like(cls, aval: Any, *sources: "Value", **fields: Any) -> "Value":
@@ -161,10 +166,8 @@ class Graph:
             has_model = has_model and bool(sites or name not in LOOKUPS) and not operands[0].sites
             if has_model:
                 self.tables[operands[0]] = self.tables.get(operands[0]) or name not in LOOKUPS
-        # Only some entries of a large value are tested, so they must all be of one kind.
-        escapes = not has_model or (name in JOINS and math.prod(types[0].shape) > FEW)
         own = {"name": name * has_model, "operands": operands, "equation": equation}
-        own |= {"escapes": operands} if escapes else {"sites": sites}
+        own |= {"sites": sites} if has_model else {"escapes": operands}
         found = [Value.like(x, *operands, position=i, **own) for i, x in enumerate(types)]
         moving = [i for i, x in enumerate(operands) if x.motion]
         is_linear = name in _SUMS or (name == "mul" and len(moving) == 1)

@@ -1,6 +1,6 @@
 """The kinds of site, and the calls in which to look for them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -9,7 +9,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import Array
 
 from ..._core import roundoff
-from ..._core.programs import jax_source
+from ..._core.programs import jax_source, moved_by
 from ..._core.traced import DENSE_OUTPUT
 
 Path: TypeAlias = tuple[int, ...]
@@ -48,8 +48,13 @@ def _rounding(below: Callable[[Array], Any], above: Callable[[Array], Any]) -> R
 
 
 def _between_knots(m: Array, knots: Array, x: Array) -> list[Array]:
-    low, high = (knots.at[(m + i).astype(int)].get(mode="clip") for i in (-1, 0))
-    return [jnp.where(m > 0, x - low, jnp.inf), jnp.where(m < len(knots), high - x, jnp.inf)]
+    def knot(index: Array) -> Array:
+        if knots.ndim == 1:
+            return knots.at[index].get(mode="clip")
+        return jnp.take_along_axis(knots, index[..., None], -1, "clip")[..., 0]
+
+    low, high = (knot((m + i).astype(int)) for i in (-1, 0))
+    return [jnp.where(m > 0, x - low, jnp.inf), jnp.where(m < knots.shape[-1], high - x, jnp.inf)]
 
 
 def _extremum(sign: int, axis: int) -> Rule:
@@ -92,6 +97,7 @@ _FUNCTIONS = {
     "searchsorted": Rule(_between_knots, _FLOOR.beyond, 2),
 }
 """JAX's functions that are one site as a whole."""
+_ENDS = "left", "right"
 _SIZE = Rule(
     # A step must not end on the zero itself, where `v / abs(v)` has no value.
     lambda m, x: [m * x + jnp.where(x == 0, roundoff.underflow(x), 0)],
@@ -110,9 +116,13 @@ def rule_for(equation: JaxprEqn, jaxpr: Jaxpr) -> Rule | None:
     dtypes = [getattr(x, "dtype", bool) for x in operands]
     if len(results) != 1 or not any(jnp.issubdtype(x, jnp.floating) for x in dtypes):
         return None
+    if _is_interp(jaxpr):  # It jumps only to a `left` or a `right`.
+        ends = [x for x, own in zip(jaxpr.invars, _names(jaxpr), strict=False) if own in _ENDS]
+        if not any(equation.outvars[0] in x.invars[:1] for _, x in moved_by(jaxpr, ends)):
+            return None
     if jax_source(equation):
         name = given["name"]
-        if name == "searchsorted" and (len(operands), operands[0].ndim) != (2, 1):
+        if name == "searchsorted" and operands[0].shape[:-1] not in ((), results[0].shape):
             return None
         # Under a transform inside `f`, a function keeps its name but may take other operands.
         is_plain = len(operands) == (1 if name == "signbit" else 2)
@@ -125,6 +135,14 @@ def rule_for(equation: JaxprEqn, jaxpr: Jaxpr) -> Rule | None:
     if name == "abs":
         return _SIZE if _is_divisor(equation.outvars[0], jaxpr) else None
     return _PRIMITIVES.get(name)
+
+
+def _is_interp(jaxpr: Jaxpr) -> bool:
+    return jaxpr.debug_info.func_name == "_interp" and "xp" in _names(jaxpr)
+
+
+def _names(jaxpr: Jaxpr) -> Sequence[str]:
+    return jaxpr.debug_info.arg_names or ()
 
 
 def _is_divisor(size: Var, jaxpr: Jaxpr) -> bool:
@@ -149,10 +167,10 @@ def is_searched(equation: JaxprEqn) -> bool:
     """
     name, given, source = equation.primitive.name, equation.params, jax_source(equation)
     if source:
-        # `interp` jumps only to a `left` or a `right`.
-        has_ends = {"left", "right"} & set(body_of(equation).jaxpr.debug_info.arg_names or ["left"])
-        is_continuous = given["name"] == "sinc" or (given["name"] == "_interp" and not has_ends)
-        return not (is_continuous or any(x in source for x in _CONTINUOUS_FILES))
+        body = given["jaxpr"].jaxpr
+        is_whole = given["name"] in ("sinc", "searchsorted")
+        is_whole |= _is_interp(body) and not set(_ENDS).intersection(_names(body))
+        return not (is_whole or any(x in source for x in _CONTINUOUS_FILES))
     is_own = given.get("name") == DENSE_OUTPUT or given.get("branches_platforms")
     return name in (*CALLS, "cond", "scan") and not is_own
 

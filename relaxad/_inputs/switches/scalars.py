@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from .graph import Value
 
 FEW = 16
-"""The entries of a value that are tested."""
+"""The most cases among which an `argmax` chooses."""
+MOST_TERMS = 3
+"""A sum of more has no model."""
 DEEPEST = 200
 """What lies so many operations back counts as unknown, which bounds the recursion."""
 
@@ -66,9 +68,16 @@ MOVES: dict[str, Callable[..., Any]] = {
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes[:-1], dtype=int), axis),
 }
 """The operations that only move entries. The order of the result's entries is all that matters."""
+
+
+def _pad(x: np.ndarray, filler: np.ndarray, padding_config: Any) -> np.ndarray:
+    return np.pad(x, [own[:2] for own in padding_config], constant_values=filler) if x.ndim else x
+
+
 JOINS: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
     "stack": lambda *x, axis: np.stack(x, axis),
+    "pad": _pad,
 }
 _ALONG_AN_AXIS = "argmax", "cumsum"
 """With these, `jnp.select` and `jnp.piecewise` find their case."""
@@ -79,13 +88,31 @@ def is_modelled(name: str, equation: JaxprEqn) -> bool:
     kinds = "real floating", "integral", "bool"
     if not all(isinstance(getattr(x, "dtype", None), np.dtype) for x in types):
         return False
+    if name == "pad":
+        return all(min(x) >= 0 == x[2] for x in equation.params["padding_config"])
     if name in MOVES or name in JOINS or not all(jnp.isdtype(x.dtype, kinds) for x in types):
         return name in MOVES or name in JOINS
     if name in ("and", "or", "xor", "not"):
         return types[0].dtype == bool
+    if name == "reduce_sum":  # As over the coordinates of a distance.
+        return 0 < types[0].size <= MOST_TERMS * types[1].size
     if name in _ALONG_AN_AXIS:
         return types[0].ndim == 1 and types[0].size <= FEW and not equation.params.get("reverse")
-    return name in (*_ENTRY_BY_ENTRY, *LOOKUPS, "searchsorted")
+    is_search = name == "searchsorted" and len(types) == 3 and types[0].ndim == 1
+    return is_search or name in (*_ENTRY_BY_ENTRY, *LOOKUPS)
+
+
+def kinds_of(value: Value) -> np.ndarray | None:
+    """A number for each entry, equal where sites reach entries alike. `None` if they all do."""
+    name, operands = value.name, value.operands
+    if not value.sites or (name not in JOINS and all(x.kinds is None for x in operands)):
+        return None
+    own = [np.zeros(x.shape, np.int64) if x.kinds is None else x.kinds for x in operands]
+    if name in MOVES or name in JOINS:
+        return _moved(value, [x * len(own) + i for i, x in enumerate(own)]).reshape(value.shape)
+    if name not in _ENTRY_BY_ENTRY:
+        return np.arange(math.prod(value.shape)).reshape(value.shape)
+    return np.broadcast_to(functools.reduce(lambda a, b: 1000003 * a + b, own), value.shape)
 
 
 class Step(NamedTuple):
@@ -101,10 +128,31 @@ class Step(NamedTuple):
     """The site whose mode it is."""
 
 
+class Table(NamedTuple):
+    """Random entries for a value that is read at an index."""
+
+    seed: int
+    size: int
+    is_sorted: bool
+
+    def read(self, offset: int, strides: tuple[int, ...], *starts: np.ndarray) -> np.ndarray:
+        place = offset + sum(x * stride for x, stride in zip(starts, strides, strict=True))
+        return _entries(self)[np.nan_to_num(place % self.size).astype(int) % self.size]
+
+    def search(self, x: np.ndarray) -> np.ndarray:
+        return _entries(self).searchsorted(x)
+
+
+@functools.lru_cache(maxsize=16)
+def _entries(table: Table) -> np.ndarray:
+    entries = np.random.default_rng(table.seed).normal(size=table.size)
+    return np.sort(entries) if table.is_sorted else entries
+
+
 class Entry:
     """The steps that lead to one entry of a value. The last gives it."""
 
-    def __init__(self, tables: dict[Value, np.ndarray], value: Value, index: int) -> None:
+    def __init__(self, tables: dict[Value, Table], value: Value, index: int) -> None:
         self._tables, self._found = tables, {}
         self.steps: list[Step] = []
         self._add(Step(np.copy, (self._of(value, index, 0),)))
@@ -122,16 +170,16 @@ class Entry:
         name, is_float = value.name, jnp.issubdtype(value.dtype, jnp.floating)
         step = Step(None, is_smooth=is_float and value.motion > 0, is_whole=not is_float)
         if value in self._tables and not value.motion:
-            return self._add(Step(float(self._tables[value][index])))
+            return self._add(Step(float(_entries(self._tables[value])[index])))
         if value.known is not None or not name or depth > DEEPEST:
             return self._add(step._replace(function=value.known))
         if name in MOVES or name in JOINS:
-            return self._of(*_source(value, index), depth)
+            number = _moved(value, _numbered(value.operands)).flat[index]
+            return self._of(*_entry(value.operands, number), depth)
 
         function, entries = self._function(value, index)
-        step = step._replace(
-            function=function, operands=tuple(self._of(*x, depth) for x in entries)
-        )
+        operands = tuple(self._of(*x, depth) for x in entries)
+        step = step._replace(function=function, operands=operands)
         if value.site is None:
             return self._add(step)
         path, rule = value.site
@@ -146,7 +194,11 @@ class Entry:
         if name in LOOKUPS:
             return self._lookup(value, index)
         if name == "searchsorted":
-            return self._tables[first].searchsorted, [(others[0], index)]
+            return _bound(Table.search, self._tables[first]), [(others[0], index)]
+        if name == "reduce_sum":
+            axes = value.equation.params["axes"]
+            terms = np.moveaxis(_numbered([first])[0], axes, range(-len(axes), 0))
+            return _sum, [(first, int(i)) for i in terms[np.unravel_index(index, value.shape)].flat]
         if name in _ALONG_AN_AXIS:
             count = first.shape[0] if name == "argmax" else index + 1
             return _argmax if name == "argmax" else _sum, [(first, i) for i in range(count)]
@@ -163,24 +215,17 @@ class Entry:
         return function, list(zip(value.operands, map(int, flat), strict=True))
 
     def _lookup(self, value: Value, index: int) -> tuple[Callable, list[tuple[Value, int]]]:
-        table, *indices = value.operands
-        axes, offset, strides, entries = axes_of(value.equation, _numbered(indices), np), 0, [], []
-        for i, axis in enumerate(axes):
+        def own(numbers: Any) -> int:
+            return int(np.broadcast_to(numbers, value.shape).flat[index])
+
+        (table, *indices), offset, strides, entries = value.operands, 0, [], []
+        for i, axis in enumerate(axes_of(value.equation, _numbered(indices), np)):
             stride = math.prod(table.shape[i + 1 :])
-            offset += stride * np.broadcast_to(axis.offset, value.shape).flat[index]
+            offset += stride * own(axis.offset)
             if axis.start is not None:
                 strides.append(stride)
-                entries.append(
-                    _entry(indices, np.broadcast_to(axis.start, value.shape).flat[index])
-                )
-
-        def read(*starts: np.ndarray) -> np.ndarray:
-            place = offset + sum(x * stride for x, stride in zip(starts, strides, strict=True))
-            return self._tables[table].take(
-                np.nan_to_num(place % 2**52).astype(int) % math.prod(table.shape)
-            )
-
-        return read, entries
+                entries.append(_entry(indices, own(axis.start)))
+        return _bound(Table.read, self._tables[table], offset, tuple(strides)), entries
 
 
 _bound: Any = functools.lru_cache(maxsize=256)(functools.partial)
@@ -220,8 +265,7 @@ def _entry(values: Sequence[Value], number: Any) -> tuple[Value, int]:
     raise IndexError(number)
 
 
-def _source(value: Value, index: int) -> tuple[Value, int]:
-    """Where an entry was before it was moved."""
-    moved = (MOVES | JOINS)[value.name](*_numbered(value.operands), **value.equation.params)
-    moved = moved[value.position] if isinstance(moved, list) else moved
-    return _entry(value.operands, np.asarray(moved).flat[index])
+def _moved(value: Value, numbers: Sequence[np.ndarray]) -> np.ndarray:
+    """Move these as the entries of its operands are."""
+    moved = (MOVES | JOINS)[value.name](*numbers, **value.equation.params)
+    return np.asarray(moved[value.position] if isinstance(moved, list) else moved)

@@ -69,6 +69,7 @@ def push_event(problem: Problem, done: Attempt, tangent: Tangent) -> Tangent:
     dot, p_dot = tangent.result, tangent.stages.parameters
     model, fires, firing = inputs.model, row.fires, row.event
     assert firing is not None
+    due = fires | row.slides if plan.events.num_switches else fires
 
     def slid() -> Saved:
         along, rate = _Slide.of(plan, inputs, step, row, at)
@@ -86,7 +87,7 @@ def push_event(problem: Problem, done: Attempt, tangent: Tangent) -> Tangent:
             y_dot = action.push(at, before, p_dot, y_dot)
         return new._replace(y=y_dot), before
 
-    result, reached = branch(fires | row.slides, push, (dot, Moment(dot.t, dot.y)))
+    result, reached = branch(due, push, (dot, Moment(dot.t, dot.y)))
     return tangent._replace(reached=reached, result=result)
 
 
@@ -95,6 +96,7 @@ def pull_event(replay: Replay, bar: Saved, before: Moment | None) -> tuple[Saved
     ((plan, inputs, _), _, step, row), varied = replay, replay.varied
     model, fires, firing = inputs.model, row.fires, row.event
     assert firing is not None
+    due = fires | row.slides if plan.events.num_switches else fires
 
     def pull() -> tuple[Saved, Varied]:
         at = replay.reached()
@@ -109,9 +111,9 @@ def pull_event(replay: Replay, bar: Saved, before: Moment | None) -> tuple[Saved
             for condition in each_condition(model, row.slides, firing.which):
                 total = sum_of(total, condition.pull(at, mu, varied))
         (tau, lam), p_bar = total
-        return select(fires | row.slides, Saved(lam, tau, bar.gamma), bar), p_bar
+        return select(due, Saved(lam, tau, bar.gamma), bar), p_bar
 
-    return jax.lax.cond(anyone(fires | row.slides), pull, lambda: (bar, zeros_like(varied)))
+    return jax.lax.cond(anyone(due), pull, lambda: (bar, zeros_like(varied)))
 
 
 class _Given(NamedTuple):

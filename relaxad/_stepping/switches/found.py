@@ -31,6 +31,9 @@ MOST_STALLS = 2
 """A bounce turns a switch back once. If that goes on, the solution slides along it."""
 MOST_STEPS = 2**24
 """More of `max_steps` make no more room, so that counts of attempts do not overflow."""
+MOST_WORK = 2**24
+"""Searches times surfaces. Beyond that, searches must keep pace with the steps, or a field whose
+cells all switch would take quadratic time."""
 _OF_EVENTS = Status.too_many_events, Status.events_pile_up, Status.nonfinite_action
 
 
@@ -141,6 +144,9 @@ class FoundSwitches(Switches):
         """Whether the solve can stop at one more switch, and still reach its end."""
         (plan, inputs, limits), so_far = problem, state.statistics
         fits = own.located + own.trials // TRIALS_PER_EVENT <= self.spare_steps(limits.max_steps)
+        if plan.events.num_switches:
+            usual = so_far.steps - own.located
+            fits &= own.trials // TRIALS_PER_EVENT <= usual + MOST_WORK // plan.events.num_switches
         if not self.shares_steps:
             return fits
         if plan.adaptive:
