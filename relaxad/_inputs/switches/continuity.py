@@ -42,7 +42,7 @@ def jumping(graph: Graph, values: Iterable[Value]) -> set[Path]:
             pending = untested - found
             for steps in entries:
                 modes = tuple(i for i, x in enumerate(steps) if x.site in pending - found)
-                for i, jumps in modes and _tested(steps, modes, change, samples):
+                for i, jumps in _tested(steps, modes, change, samples) if modes else ():
                     untested.discard(steps[i].site)
                     found.update([steps[i].site] * jumps)
         found |= untested
