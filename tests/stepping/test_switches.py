@@ -251,6 +251,20 @@ def test_square_wave_and_a_short_pulse_from_rest(steps):
 
 @pytest.mark.exhaustive
 @STEPS
+def test_switches_that_fall_on_fixed_jumps_keep_their_derivatives(steps):
+    def end(x):
+        def f(t, y, x):
+            return [where(abs(t - x[0]) < x[1], t, 0), where(y[2] < x[2], t, 0), 1]
+
+        given = {"t1": 2.0, "args": x, "jump_ts": np.linspace(0, 2, 21)}
+        return relaxad.solve(f, [0, 0, 0], **given | steps).y1[:2]
+
+    points = [[0.7, 0.2, 0.5], [1.0, 0.5, 1.1], [0.65, 0.35, 0.3]]
+    assert_agree(end, lambda x: jnp.stack([2 * x[0] * x[1], x[2] ** 2 / 2]), points)
+
+
+@pytest.mark.exhaustive
+@STEPS
 def test_branch_that_has_no_value_beyond_its_switch(steps):
     """It fills until a level, at a rate with a root there, and then stays."""
 

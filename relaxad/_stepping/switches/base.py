@@ -51,7 +51,7 @@ class Switches:
         return h
 
     def cross(self, problem: Problem, state: State, tried: Candidate, verdict: Verdict) -> Verdict:
-        """Change the modes after a step that ends at a switch, an event or a jump."""
+        """Change the modes after a step that ends at a switch or an event."""
         return verdict
 
     def release(self, problem: Problem, state: State, verdict: Verdict) -> Verdict:

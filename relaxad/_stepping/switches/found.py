@@ -4,13 +4,22 @@ import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ..._core.masked_call import MaskedCall
 from ..._core.members import repeated
-from ..._core.model import LIVE, Modes, Varied, added
-from ..._core.vector import Count, Flag, Moment, Scalar, masked, select, sum_of, with_tangent_of
+from ..._core.model import LIVE, Modes, Surfaces, Varied, added
+from ..._core.vector import (
+    Count,
+    Flag,
+    Moment,
+    Scalar,
+    masked,
+    select,
+    sum_of,
+    with_tangent_of,
+    zeros_like,
+)
 from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
 from ..attempt import Attempt
@@ -35,6 +44,9 @@ MOST_WORK = 2**24
 """Searches times surfaces. Beyond that, searches must keep pace with the steps, or a field whose
 cells all switch would take quadratic time."""
 _OF_EVENTS = Status.too_many_events, Status.events_pile_up, Status.nonfinite_action
+"""The failures that no release would mend."""
+_TO_RELEASE = Status.max_steps_reached
+"""A failure that only leads to a release."""
 
 
 class SwitchState(NamedTuple):
@@ -118,20 +130,17 @@ class FoundSwitches(Switches):
         is_extra, due, watched = is_timed & ~verdict.crosses, is_timed, None
         if plan.events.num_switches:
             watched = Watched.after(problem, state, tried, verdict)
-            is_extra, due = is_extra | watched.is_extra, due | verdict.fires | verdict.crosses
+            is_extra, due = is_extra | watched.is_extra, due | verdict.fires
             trials += watched.is_trial
-            moves = verdict.kept & tried.stop.moves
-            stalls = jnp.where(
-                watched.stalls, stalls + 1, masked(~moves | (tried.stop.h == 0), stalls)
-            )
+            goes_on = verdict.kept & tried.stop.moves & (tried.stop.h != 0)
+            stalls = jnp.where(watched.stalls, stalls + 1, masked(~goes_on, stalls))
             slides = watched.stalls & (stalls > MOST_STALLS)
             verdict = verdict.failing(slides & watched.at_event, Status.events_pile_up)
-            verdict = verdict.failing(slides & ~watched.at_event, Status.max_steps_reached)
-        # These two failures only lead to a release.
+            verdict = verdict.failing(slides & ~watched.at_event, _TO_RELEASE)
         own = SwitchState(upcoming, located + is_extra, trials, stalls)
         is_full = ~self._has_room(problem, state, tried, own) & (_modes(state)[..., 0] != LIVE)
         is_full &= is_extra | (False if watched is None else watched.is_trial)
-        verdict = verdict.failing(is_full, Status.max_steps_reached)
+        verdict = verdict.failing(is_full, _TO_RELEASE)
 
         old = state.modes, upcoming, None if watched is None else jnp.zeros_like(watched.flips)
         settle = functools.partial(self._settled, problem, state, tried, verdict, watched)
@@ -171,15 +180,11 @@ class FoundSwitches(Switches):
             modes, upcoming = select(is_timed, new, (modes, upcoming))
         if watched is None:
             return modes, upcoming, None
-        group, piece = (
-            inputs.model.functions.watched,
-            plan.jumps.after(state.piece, verdict.crosses),
-        )
+        model, group = inputs.model.holding(modes), inputs.model.functions.watched
         assert group is not None
-        at = Moment(plan.jumps.condition_time(inputs, piece, tried.end.t), verdict.y)
-        new, changed = inputs.model.holding(modes).settled(
-            group, at, watched.flips, watched.heights
-        )
+        # Past a jump here, a switch at that time would change unseen, and lose its derivative.
+        at = Moment(plan.jumps.condition_time(inputs, state.piece, tried.end.t), verdict.y)
+        new, changed = model.settled(group, at, watched.flips, watched.heights)
         is_held = modes[..., -1] != LIVE
         return select(is_held, new, modes), upcoming, masked(is_held, changed)
 
@@ -221,30 +226,18 @@ class FoundSwitches(Switches):
     def push_target(
         self, inputs: Inputs, state: State, kind: Count, p_dot: Varied, otherwise: Scalar
     ) -> Scalar:
-        if not (group := inputs.model.functions.timed):
+        if not self.num_timed:
             return otherwise
-        p_dot, at = (
-            {i: x for i, x in p_dot.items() if i in group.heights.reads},
-            Moment(inputs.t0, inputs.y0),
-        )
         call = self._target(inputs, kind, state.switches.upcoming.lead)
-        otherwise = masked(~call.due, otherwise)
-        return (
-            call.push(at, jax.tree.map(jnp.zeros_like, at), p_dot, otherwise)
-            if p_dot
-            else otherwise
-        )
+        at, otherwise = Moment(inputs.t0, inputs.y0), masked(~call.due, otherwise)
+        p_dot = _read_by(p_dot, inputs.model.functions.timed)
+        return call.push(at, zeros_like(at), p_dot, otherwise) if p_dot else otherwise
 
     def pull_target(self, at: Replay, h_bar: Scalar, p_bar: Varied) -> Varied:
-        inputs, group, held = (
-            at.problem.inputs,
-            at.problem.inputs.model.functions.timed,
-            at.row.held,
-        )
-        varied = {i: x for i, x in at.varied.items() if group and i in group.heights.reads}
-        if not varied or held is None:
+        inputs, kind, held = at.problem.inputs, at.row.kind, at.row.held
+        if not (varied := _read_by(at.varied, inputs.model.functions.timed)):
             return p_bar
-        call = self._target(inputs, at.row.kind, held.lead)
+        call = self._target(inputs, kind, held and held.lead)
         return added(p_bar, call.pull(Moment(inputs.t0, inputs.y0), h_bar, varied)[1])
 
     def push(self, problem: Problem, done: Attempt, dot: Tangent) -> Tangent:
@@ -255,8 +248,7 @@ class FoundSwitches(Switches):
 
     def pull(self, at: Replay, bar: Cotangents) -> Cotangents:
         functions, end = at.problem.inputs.model.functions, bar.end
-        read = {i for x in (functions.timed, functions.watched) if x for i in x.heights.reads}
-        varied = {i: x for i, x in at.varied.items() if i in read}
+        varied = _read_by(at.varied, functions.timed, functions.watched)
         factor, (tau, lam), p_bar = SteppedOver(at.problem, at.step, at.row).pull(bar.lam, varied)
         y = factor * end.y if at.problem.plan.differentiable else end.y
         return bar.with_end(sum_of(end._replace(y=y), Saved(lam, tau, 0 * end.gamma)), p_bar)
@@ -265,3 +257,8 @@ class FoundSwitches(Switches):
 def _modes(state: State) -> Modes:
     assert state.modes is not None
     return state.modes
+
+
+def _read_by(varied: Varied, *groups: Surfaces | None) -> Varied:
+    """The entries of the parameters that move these switches."""
+    return {i: x for i, x in varied.items() if any(y and i in y.heights.reads for y in groups)}
