@@ -278,6 +278,25 @@ def test_branch_that_has_no_value_beyond_its_switch(steps):
 
 
 @pytest.mark.exhaustive
+@STEPS
+def test_level_that_is_kept_from_going_negative(steps):
+    """It rests on its switch, and leaves it with no speed."""
+
+    def end(size):
+        def f(t, y, size):
+            rate = size * jnp.cos(t) - 0.2
+            return where((y <= 0) & (rate < 0), 0, rate)
+
+        return relaxad.solve(f, 0.0, t1=13.0, args=size, **steps).y1
+
+    def true(size):
+        left = -jnp.arccos(0.2 / size)
+        return size * (jnp.sin(13.0) - jnp.sin(left)) - 0.2 * (13 - 4 * np.pi - left)
+
+    assert_agree(end, true, [1.0, 1.3], 1e-6 if "rtol" in steps else 1e-4)
+
+
+@pytest.mark.exhaustive
 def test_actions_move_the_state_across_a_switch():
     """Doses lift a level past one, above which it falls twice as fast."""
 

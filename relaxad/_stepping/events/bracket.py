@@ -52,12 +52,15 @@ class Bracket(NamedTuple):
     """The due events that have no root there, and so take the time of their cause."""
     slack: Scalar
     """The roundoff in that time."""
+    has_probed: Flag
+    """Whether the next step, or the last, is a shorter one that looks for a dip in a fixed step."""
 
     @classmethod
     def closed_at(cls, h: Scalar, due: EventFlags, induced: EventFlags, slack: Scalar) -> "Bracket":
         """A closed bracket, for events that need no search."""
         here, count = Sample(h, jnp.zeros_like(due, h.dtype), h), jnp.zeros_like(h, jnp.int32)
-        return cls(here, here, due, count, h, due.any(axis=-1), 0 * h, count, due, induced, slack)
+        closed, rest = due.any(axis=-1), (due, induced, slack, count > 0)
+        return cls(here, here, due, count, h, closed, 0 * h, count, *rest)
 
     @classmethod
     def idle(cls, like: EventFlags, time: Scalar) -> "Bracket":

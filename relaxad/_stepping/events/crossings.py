@@ -11,6 +11,7 @@ from ..._core.vector import Flag, Moment, Scalar, Vector, masked, select
 from ..plan import Problem
 from ..row import Kind, has
 from ..state import State
+from ..stops import spare_attempts
 from ..verdict import Candidate
 from .conditions import EventFlags, PerEvent, traits, values_at
 from .dips import Sample, first_dip
@@ -58,7 +59,11 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
     slopes, dip = (stages.slope(nearest(0)), stages.slope(nearest(1))), None
     values, rates = measure(end, slopes[1])
     if not plan.adaptive:
-        is_new = tried.is_sound & ~has(stop.kind, Kind.FREE)
+        is_new = tried.is_sound & ~has(stop.kind, Kind.FREE) & ~bracket.has_probed
+        if (so_far := state.statistics).attempts is not None:  # False alarms must not use them up.
+            is_new &= 2 * (so_far.attempts - so_far.steps) < spare_attempts(
+                plan, plan.switches.spare_steps(limits.max_steps)
+            )
         dip = first_dip(tracker, Sample(h, values, rates), (start, end), slopes, measure, is_new)
 
     is_trial, at_jump = stop.moves & bracket.is_open, has(stop.kind, Kind.CROSSES)
@@ -70,7 +75,10 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
     watched = (expected & tracker.watched(plan, values, h)) | candidates
     # A search that gives way to a listed time has its candidates due there.
     due = select(at_jump, candidates, candidates & bracket.due)
-    crossed = (watched & tracker.are_past(values, candidates)) | due
+    known = candidates
+    if plan.events.num_switches:  # One that rests on its surface crosses where it starts to move.
+        known &= ~(traits(plan, "is_switch") & tracker.leaving & (tracker.slopes == 0))
+    crossed = (watched & tracker.are_past(values, known)) | due
     steps = is_trial & ~bracket.closed, is_trial & bracket.has_arrival, at_jump
     return Crossings(end, h, values, rates, dip, expected, watched, crossed, *steps)
 

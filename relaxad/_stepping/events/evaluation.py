@@ -53,9 +53,11 @@ class Evaluation(NamedTuple):
         if plan.events.num_switches:
             usual = jnp.minimum(abs(usual), abs(inputs.targets[..., -1] - inputs.t0))
             lag = jnp.maximum(roundoff.CLEAN(y) * usual, roundoff.TIME_GRAIN(t) * abs(t))
-            value, slope, *rest = differences(
-                inputs.model, Moment(t, y), velocity, inputs.heading * lag
-            )
+            model, lag = inputs.model, inputs.heading * lag
+            # The velocity just ahead tells the side of one that leaves its surface with no speed.
+            ahead = model.differential(model.velocity(window.clip(t + lag), y + lag * velocity))
+            ahead += velocity - model.differential(velocity)
+            value, slope, *rest = differences(model, Moment(t, y), ahead, lag)
             found.append([value, inputs.heading[..., None] * slope, *rest])
         value, slope, per_time, size = (
             jnp.concatenate(x, axis=-1) for x in zip(*found, strict=True)

@@ -30,6 +30,9 @@ from .root_finder import RootFinder
 from .schedule import comes_first, firing_at
 from .signs import SignTracker
 
+AT_ONCE = 1 / 256
+"""The share of a step within which a switch that rests on its surface counts as crossed already."""
+
 
 def trial_aim(problem: Problem, state: State, given: Aim) -> Aim:
     """The step that an open bracket asks for. It gives way to a listed time that fires first."""
@@ -38,8 +41,9 @@ def trial_aim(problem: Problem, state: State, given: Aim) -> Aim:
     # A step of the target's distance ends on the target, and not a rounding beside it.
     end = jnp.where(h == given.distance, given.t, clock.after(h).t)
     rootless = bracket.induced
-    if problem.plan.events.num_switches:  # One that has rested on its surface crosses at no rate.
-        rests = state.finder.tracker.is_within_noise(bracket.next[..., None])
+    if problem.plan.events.num_switches:  # One that starts on its surface crosses at no rate.
+        is_soon = bracket.next <= AT_ONCE * abs(problem.plan.control.length(problem, state))
+        rests = masked(is_soon, state.finder.tracker.is_within_noise(bracket.next[..., None]))
         rootless |= rests & traits(problem.plan, "is_switch")
     is_induced = (flags_of(problem.plan, bracket.first) & rootless).any(axis=-1)
     at_root = bracket.has_arrival & ~is_induced
@@ -71,7 +75,8 @@ def search(problem: Problem, state: State, tried: Candidate, verdict: Verdict) -
         trial, thrown = select(is_early, again, trial), thrown | is_early
 
     kept = verdict.kept & ~thrown
-    bracket = select(thrown, trial, select(kept & ~stop.moves, finder.bracket, now))
+    aside = finder.bracket._replace(has_probed=now.has_probed)
+    bracket = select(thrown, trial, select(kept & ~stop.moves, aside, now))
     after = RootFinder(select(kept & stop.moves, tracker, finder.tracker), bracket)
     listed, found = verdict.firing.which, jnp.where(kept & fires, which, -1)
     verdict = verdict._replace(
@@ -113,8 +118,14 @@ def _next_trial(
     if length is None:
         length = detour(tracker, seen, ahead[0], has(stop.kind, Kind.FREE))
     may_dip = passed & ~seen.arrives & ~seen.narrows & (length < seen.h)
-    shorter = Bracket.idle(crossed, zero)._replace(next=length, closed=may_dip)
-    return select(may_dip, shorter, trial), thrown | may_dip, failure
+    shorter = Bracket.idle(crossed, zero)._replace(next=masked(may_dip, length), closed=may_dip)
+    if seen.dip is None:
+        return select(may_dip, shorter, trial), thrown | may_dip, failure
+    # A fixed step that was put aside for nothing is taken after all.
+    changes = crossed | (tracker.sides * seen.values < -tracker.margins)
+    is_false = passed & bracket.has_probed & bracket.closed & ~changes.any(axis=-1)
+    probes = may_dip | is_false
+    return select(probes, shorter._replace(has_probed=probes), trial), thrown | probes, failure
 
 
 def _short_of_failure(

@@ -232,6 +232,21 @@ def test_fixed_steps_find_a_dip_and_are_unchanged_by_a_near_miss(method):
 
 
 @pytest.mark.exhaustive
+def test_fixed_steps_are_unchanged_by_dips_of_their_cubic_alone():
+    """The level stays above zero, but starts to rise in the midst of a step, time and again."""
+
+    def solve(**options):
+        def f(t, y, _):
+            return [jnp.maximum(jnp.sin(np.pi * t - 2.2), 0) - 9 * y[0], 1]
+
+        return relaxad.solve(f, [1e-9, 0], t1=900.0, dt=0.25, **options)
+
+    watched, plain = solve(event=Event(lambda t, y, _: y[0] + 1e-9)), solve()
+    assert (watched.num_events, watched.num_steps) == (0, plain.num_steps)
+    assert_close(watched.y1, plain.y1)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("direction", [0, 1])
 def test_fixed_steps_find_several_zeros_in_each(direction):
     mark = Event(lambda t, y, _: jnp.cos(20 * t) + 0.9, direction, passing)
