@@ -279,21 +279,22 @@ def test_branch_that_has_no_value_beyond_its_switch(steps):
 
 @pytest.mark.exhaustive
 @STEPS
-def test_level_that_is_kept_from_going_negative(steps):
+def test_level_that_is_kept_above_a_floor(steps):
     """It rests on its switch, and leaves it with no speed."""
 
-    def end(size):
-        def f(t, y, size):
-            rate = size * jnp.cos(t) - 0.2
-            return where((y <= 0) & (rate < 0), 0, rate)
+    def end(x):
+        def f(t, y, x):
+            rate = x[0] * jnp.cos(t) - 0.2
+            return where((y <= x[1]) & (rate < 0), 0, rate)
 
-        return relaxad.solve(f, 0.0, t1=13.0, args=size, **steps).y1
+        return relaxad.solve(f, x[1], t1=13.0, args=x, **steps).y1
 
-    def true(size):
-        left = -jnp.arccos(0.2 / size)
-        return size * (jnp.sin(13.0) - jnp.sin(left)) - 0.2 * (13 - 4 * np.pi - left)
+    def true(x):
+        left = -jnp.arccos(0.2 / x[0])
+        return x[1] + x[0] * (jnp.sin(13.0) - jnp.sin(left)) - 0.2 * (13 - 4 * np.pi - left)
 
-    assert_agree(end, true, [1.0, 1.3], 1e-6 if "rtol" in steps else 1e-4)
+    points = [[1.0, 0], [1.3, 0], [1.5, -0.83], [1.1, 0.6]]
+    assert_agree(end, true, points, 1e-6 if "rtol" in steps else 1e-4)
 
 
 @pytest.mark.exhaustive

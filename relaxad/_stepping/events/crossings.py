@@ -75,10 +75,7 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
     watched = (expected & tracker.watched(plan, values, h)) | candidates
     # A search that gives way to a listed time has its candidates due there.
     due = select(at_jump, candidates, candidates & bracket.due)
-    known = candidates
-    if plan.events.num_switches:  # One that rests on its surface crosses where it starts to move.
-        known &= ~(traits(plan, "is_switch") & tracker.leaving & (tracker.slopes == 0))
-    crossed = (watched & tracker.are_past(values, known)) | due
+    crossed = (watched & tracker.are_past(tracker.lifted(plan, values), candidates)) | due
     steps = is_trial & ~bracket.closed, is_trial & bracket.has_arrival, at_jump
     return Crossings(end, h, values, rates, dip, expected, watched, crossed, *steps)
 

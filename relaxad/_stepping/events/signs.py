@@ -97,6 +97,12 @@ class SignTracker(NamedTuple):
     def eagerly_due(self, plan: Plan) -> EventFlags:
         return traits(plan, "eager") & (self.sides == _directions(plan, self.sides))
 
+    def lifted(self, plan: Plan, values: PerEvent) -> PerEvent:
+        """A switch that rests on its surface crosses only where it has moved by its noise."""
+        if not plan.events.num_switches:
+            return values
+        return values + jnp.where(traits(plan, "is_switch") & (self.slopes == 0), self.margins, 0)
+
     def heights(self, values: PerEvent, h: Scalar) -> PerEvent:
         """Positive until the crossing. A leaving condition is divided by `h`, which drops its root
         at the start."""
