@@ -21,11 +21,8 @@ class Axis(NamedTuple):
 def axes_of(equation: JaxprEqn, indices: Sequence[Any], xp: Any) -> list[Axis]:
     """`indices` stand for the operands after the table. `xp` is NumPy or JAX's."""
     atoms: Any = equation.invars[0], equation.outvars[0]
-    (table, result), name, given = (
-        (x.aval.shape for x in atoms),
-        equation.primitive.name,
-        equation.params,
-    )
+    table, result = (x.aval.shape for x in atoms)
+    name, given = equation.primitive.name, equation.params
     grid = xp.indices(result, dtype="int32", sparse=True)
     if name == "slice":
         steps = zip(given["start_indices"], given["strides"] or [1] * len(table), grid, strict=True)

@@ -251,30 +251,18 @@ class ErrorAudit(Audit):
         (plan, inputs, _), wanted, step, row = at
         if plan.events.size or ((plan.jumps.count or plan.switches.num_timed) and wanted.times):
             state = _as_result(state, row.restarts)
+        errors, values = (self._vectors(inputs, x) for x in (p_bar | error.parameters, p_bar))
         # Of a table, the account sees only the entries that the step has read.
-        audited, spans, excess = (
-            self._audited(inputs),
-            inputs.model.spans,
-            list(state.linear.summed.excess),
-        )
+        spans, excess, excerpts = inputs.model.spans, list(state.linear.summed.excess), {}
         patches = joined_patches(error.patches, row.moves, spans)
-        excerpts = {
-            k: Excerpt.of(patches[i], spans[i], excess[k], p_bar[i])
-            for k, i in enumerate(audited)
-            if i in patches
-        }
-        errors, values = (
-            self._vectors(inputs, p_bar | error.parameters),
-            self._vectors(inputs, p_bar),
-        )
-        for k, x in excerpts.items():
-            excess[k], errors[k], values[k] = x.excess, x.error, x.value
+        for k, i in enumerate(self._audited(inputs)):
+            if i in patches:
+                excerpts[k] = own = Excerpt.of(patches[i], spans[i], excess[k], p_bar[i])
+                excess[k], errors[k], values[k] = own.excess, own.error, own.value
         entry = _Entry(error.lam, error.lam, lams, errors, values)
         state = self._after(_with_excess(state, excess), inputs, step, taped, row.moves, entry)
-        excess = enumerate(state.linear.summed.excess)
-        state = _with_excess(
-            state, [excerpts[k].whole(x) if k in excerpts else x for k, x in excess]
-        )
+        each = enumerate(state.linear.summed.excess)
+        state = _with_excess(state, [excerpts[k].whole(x) if k in excerpts else x for k, x in each])
         is_all = inputs.model.functions.reads_directly.issuperset(p_bar)
         return state if is_all else _as_result(state, row.live)
 

@@ -104,10 +104,8 @@ class AlgebraicConstraints(Constraints):
             return tried
         given = problem.inputs, tried.stop.place(state), state.y, tried.step.end
         inputs, place, start, end = jax.lax.stop_gradient(given)
-        window, system = (
-            plan.jumps.window(inputs, place.piece),
-            constraint_system(inputs.model, solver),
-        )
+        window = plan.jumps.window(inputs, place.piece)
+        system = constraint_system(inputs.model, solver)
 
         def time(share: Scalar) -> Time:
             return window.clip(place.t + share * place.h)

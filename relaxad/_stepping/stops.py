@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._core.members import put, take
-from .._core.vector import Count, Flag, Scalar, sum_of
+from .._core.vector import Count, Flag, Scalar, masked, sum_of
 from .operands import Direction, Targets
 from .plan import Plan, Problem
 from .row import Kind, Place, Row, has, lands_on_switch
@@ -81,14 +81,12 @@ def spare_attempts(plan: Plan, switches: Any) -> Any:
 
 def _is_exhausted(problem: Problem, state: State, kind: Count) -> Flag:
     plan, most, so_far = problem.plan, problem.limits.max_steps, state.statistics
-    exhausted = (
-        so_far.steps + so_far.rejected >= sum_of(most, plan.switches.uncounted(state))
-    ) & has(kind, Kind.MOVES)
+    allowed = sum_of(most, plan.switches.uncounted(state))
+    exhausted = (so_far.steps + so_far.rejected >= allowed) & has(kind, Kind.MOVES)
     if so_far.attempts is None:
         return exhausted
-    return exhausted | (
-        so_far.attempts >= most + spare_attempts(plan, plan.switches.spare_steps(most))
-    )
+    spare = spare_attempts(plan, plan.switches.spare_steps(most))
+    return exhausted | (so_far.attempts >= most + spare)
 
 
 def _target_index(
@@ -126,11 +124,7 @@ def pull_length(
     """The transpose of `push_length`, added to `so_far`."""
     tau, dt_bar, targets_bar = so_far
     target_bar = jnp.where(row.lands, plan.events.unless_chosen(row.kind, h_bar), 0)
-    own = (
-        jnp.where(lands_on_switch(row.kind), 0, target_bar)
-        if plan.switches.num_timed
-        else target_bar
-    )
+    own = masked(~lands_on_switch(row.kind), target_bar) if plan.switches.num_timed else target_bar
     if targets_bar.shape[-1] == 1:
         targets_bar += own[..., None]
     else:

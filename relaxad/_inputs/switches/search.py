@@ -27,11 +27,14 @@ ROOM = 4096
 def with_switches(
     functions: Functions, parameters: Sequence[Any], finds: bool
 ) -> tuple[Functions, tuple[Site, ...]]:
-    """Unless it `finds` all, it holds only those at which the condition of an event is zero."""
+    """The functions with the programs of their switches, and those switches.
+
+    Unless it `finds` all, it takes only those at which the condition of an event is zero.
+    """
     conditions = None if finds else tuple(x for x in functions.conditions if x is not None)
     if conditions == () or not any(any(candidates(x.jaxpr)) for x in functions.parts):
         return functions, ()
-    # The program's own constants are NumPy's. A JAX array is the same case, traced or not.
+    # The program's own constants are NumPy's. A JAX array counts as unknown, traced or not.
     scalars = tuple(
         (i, float(x))
         for i, x in enumerate(parameters)
@@ -46,6 +49,7 @@ def with_switches(
 def feature_for(
     sites: Sequence[Site], timed: Surfaces | None, parameters: Sequence[Any], keeps_steps: bool
 ) -> Switches:
+    """The feature of a plan that stops at these switches."""
     if not sites:
         return Switches()
     sizes = [math.prod(x.shape) for x in sites]

@@ -47,9 +47,8 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
         return values_at(inputs.model, Moment(t, y))
 
     def measure(at: Moment, slope: Vector) -> tuple[PerEvent, PerEvent]:
-        lag = jnp.minimum(
-            jnp.maximum(roundoff.CLEAN(at.y) * h, roundoff.TIME_GRAIN(at.t) * abs(at.t)), h
-        )
+        least = jnp.minimum(roundoff.TIME_GRAIN(at.t) * abs(at.t), h)
+        lag = jnp.maximum(roundoff.CLEAN(at.y) * h, least)
         values, back = values_of(*at), inputs.heading * lag
         rates = (values - values_of(at.t - back, at.y - back * slope)) / lag[..., None]
         return values, jnp.where(jnp.isfinite(rates), rates, tracker.slopes)
@@ -61,9 +60,8 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
     if not plan.adaptive:
         is_new = tried.is_sound & ~has(stop.kind, Kind.FREE) & ~bracket.has_probed
         if (so_far := state.statistics).attempts is not None:  # False alarms must not use them up.
-            is_new &= 2 * (so_far.attempts - so_far.steps) < spare_attempts(
-                plan, plan.switches.spare_steps(limits.max_steps)
-            )
+            spare = spare_attempts(plan, plan.switches.spare_steps(limits.max_steps))
+            is_new &= 2 * (so_far.attempts - so_far.steps) < spare
         dip = first_dip(tracker, Sample(h, values, rates), (start, end), slopes, measure, is_new)
 
     is_trial, at_jump = stop.moves & bracket.is_open, has(stop.kind, Kind.CROSSES)

@@ -59,9 +59,7 @@ class Evaluation(NamedTuple):
             ahead += velocity - model.differential(velocity)
             value, slope, *rest = differences(model, Moment(t, y), ahead, lag)
             found.append([value, inputs.heading[..., None] * slope, *rest])
-        value, slope, per_time, size = (
-            jnp.concatenate(x, axis=-1) for x in zip(*found, strict=True)
-        )
+        value, slope, per_time, size = (jnp.concatenate(x, -1) for x in zip(*found, strict=True))
         noise = roundoff.ON_SURFACE(y) * (size + abs(slope * h[..., None]))
         noise += roundoff.ON_SURFACE(t) * (abs(slope) + abs(per_time)) * abs(t[..., None])
         noise, size = (jnp.where(jnp.isfinite(x), x, 0) for x in (noise, size))

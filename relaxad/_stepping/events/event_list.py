@@ -137,11 +137,8 @@ class EventList(Events):
         if finder is not None:
             if verdict.flipped is not None:
                 fired = fired.at[..., len(self.triggers) :].set(verdict.flipped)
-            at, leaps = (
-                Moment(tried.end.t, verdict.y),
-                has(verdict.kind, Kind.CROSSES | Kind.SWITCHES),
-            )
-            due = verdict.fires | (verdict.kept & leaps)
+            leaps = verdict.kept & has(verdict.kind, Kind.CROSSES | Kind.SWITCHES)
+            at, due = Moment(tried.end.t, verdict.y), verdict.fires | leaps
             finder = _restarted(problem, state, finder, piece, at, fired, due)
             nonfinite = verdict.kept & ~finder.tracker.is_finite
             verdict = verdict.failing(nonfinite, Status.nonfinite_condition)
