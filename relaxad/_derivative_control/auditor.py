@@ -386,14 +386,9 @@ class ErrorAudit(Audit):
             last = linear.lost or (2 * limit * missed[None], jnp.ones_like(missed[None]))
             errors = jnp.concatenate([own.result_errors, worst, last[0]])
             sizes = jnp.concatenate([sizes, peak, last[1]])
-            return Report(
-                errors,
-                sizes,
-                linear.worst,
-                missed * (not self.plan.differentiable),
-                linear.log.cells,
-            )
+            return Report(errors, sizes, linear.worst, missed * may_stop, linear.log.cells)
 
+        may_stop = not self.plan.differentiable  # The rule outlives the trace, and `self` must not.
         spans, fixed = self._spans(inputs), (state.progress.time, self.this_pass.budget.in_all)
         (steps, state_error, time), is_result = state.progress, self._is_result
         own = _for_each_order(report, fixed, state.linear)

@@ -138,15 +138,18 @@ def test_schroedinger_equation():
             {"y0": Y0, "method": "ESDIRK4", "rtol": 1e-3, "atol": 1e-6, "max_steps": 50_000}
         ),
         exhaustive({"y0": Y0.astype(np.float32), "relaxation": "projection", "checkpoints": 3}),
+        exhaustive({"y0": Y0, "rtol": 1e-3, "method": "BS5", "switched": True}),
     ],
-    ids=["float32", "adaptive implicit", "projection"],
+    ids=["float32", "adaptive implicit", "projection", "switches"],
 )
 def test_under_every_strict_setting(options):
     def loss(y0, gravity):
         def f(t, y, _):
-            return pendulum(t, y, gravity) * jnp.cos(t)
+            rate = jnp.where((t % 1.0 < 0.3) | (y[0] < 1.3), 1.0, 0.5) if switched else jnp.cos(t)
+            return pendulum(t, y, gravity) * rate
 
         given = options | {"y0": y0, "f": f, "entropy": lambda y, _: energy(y, gravity)}
+        switched = given.pop("switched", False)
         return swing(**given, saveat=[0.0, 0.5]).ys.sum()
 
     with (
