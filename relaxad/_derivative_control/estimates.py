@@ -97,10 +97,15 @@ def _lags(schedule: Schedule) -> bool:
 def _stiff_part(
     model: Model, solver: LinearSolver | None, stages: Stages, vector: Vector, transpose: bool
 ) -> Vector:
-    """What the solve of the last stage removes."""
+    """What the solve of the last stage removes, twice over.
+
+    One pass leaves a share `O(hJ)` of a slow mode, which would count as an error of first order.
+    """
     block = stages.schedule.step_blocks[-1]
     system = StageSystem.of(model, solver, block.a)
-    return vector - solve_at(system, stages, block, [vector], transpose)[0]
+    for _ in range(2):
+        vector -= solve_at(system, stages, block, [vector], transpose)[0]
+    return vector
 
 
 def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:
