@@ -73,7 +73,8 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
     watched = (expected & tracker.watched(plan, values, h)) | candidates
     # A search that gives way to a listed time has its candidates due there.
     due = select(at_jump, candidates, candidates & bracket.due)
-    crossed = (watched & tracker.are_past(tracker.lifted(plan, values), candidates)) | due
+    lifted = tracker.lifted(plan, values, candidates)
+    crossed = (watched & tracker.are_past(lifted, candidates)) | due
     steps = is_trial & ~bracket.closed, is_trial & bracket.has_arrival, at_jump
     return Crossings(end, h, values, rates, dip, expected, watched, crossed, *steps)
 

@@ -109,9 +109,8 @@ def _next_trial(
 
     first, further = (jnp.where(seen.watched, x, jnp.inf).min(axis=-1) for x in ahead)
     start = Sample(zero, tracker.heights(tracker.values, zero), first)
-    new = Sample(
-        seen.h, tracker.heights(tracker.lifted(plan, seen.values), seen.h), seen.h + further
-    )
+    lifted = tracker.lifted(plan, seen.values, seen.narrows[..., None] & bracket.candidates)
+    new = Sample(seen.h, tracker.heights(lifted, seen.h), seen.h + further)
     opened = Bracket.opened(start, new, crossed, cause, seen.end)
     trial = select(seen.narrows, bracket.narrowed(new, crossed, cause), opened)
     thrown = fails | (passed & ~seen.arrives & (seen.narrows | crossed.any(axis=-1)))

@@ -97,11 +97,16 @@ class SignTracker(NamedTuple):
     def eagerly_due(self, plan: Plan) -> EventFlags:
         return traits(plan, "eager") & (self.sides == _directions(plan, self.sides))
 
-    def lifted(self, plan: Plan, values: PerEvent) -> PerEvent:
-        """A switch that rests on its surface crosses only where it has moved by its noise."""
+    def lifted(self, plan: Plan, values: PerEvent, candidates: EventFlags) -> PerEvent:
+        """A switch that rests on its surface crosses only where it has moved by its noise.
+
+        Once it is known to cross, either way counts. A tableau with weights of both signs takes it
+        back and forth, and only its first move is the true one.
+        """
         if not plan.events.num_switches:
             return values
-        return values + jnp.where(traits(plan, "is_switch") & (self.slopes == 0), self.margins, 0)
+        rests = traits(plan, "is_switch") & self.leaving & (self.slopes == 0)
+        return jnp.where(rests, jnp.where(candidates, -abs(values), values) + self.margins, values)
 
     def heights(self, values: PerEvent, h: Scalar) -> PerEvent:
         """Positive until the crossing. A leaving condition is divided by `h`, which drops its root
