@@ -9,6 +9,8 @@ import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, primitives
 
+from .._native.lanes import open_jaxpr
+
 _JAX = str(Path(jax.__file__).parent)
 _STEEP = "sqrt rsqrt cbrt pow log asin acos acosh atan2 igamma igammac"
 
@@ -49,7 +51,7 @@ def interpret(
 
     `constant(value, aval)` gives what stands for a literal or a constant.
     """
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr, consts = open_jaxpr(program), getattr(program, "consts", ())
     known = [constant(x, var.aval) for x, var in zip(consts, jaxpr.constvars, strict=False)]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *inputs], strict=True))
 

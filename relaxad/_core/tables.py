@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, primitives
 from jaxtyping import Array
 
+from .._native.lanes import open_jaxpr
 from .lookups import LOOKUPS, axes_of
 from .programs import all_equations, interpret, is_inexact, jax_source, run_alone
 from .traced import DENSE_OUTPUT, Traced
@@ -45,7 +46,7 @@ def _walk(traced: Traced, inputs: Sequence[Any], visit: Visit, **constant: Any) 
             given, is_call = equation.params, equation.primitive is primitives.jit_p
             is_whole = not is_call or _is_search(equation) or given["name"] == DENSE_OUTPUT
             if is_whole or not _looks_up(given["jaxpr"].jaxpr):
-                return visit(next(numbers), equation, getattr(program, "jaxpr", program), operands)
+                return visit(next(numbers), equation, open_jaxpr(program), operands)
             return run(given["jaxpr"], operands)
 
         return interpret(program, inputs, apply, **constant)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 from jaxtyping import Array
 
+from .._native.lanes import open_jaxpr
 from .programs import interpret, is_inexact, run_alone
 from .vector import Vector, with_uneven_signs
 
@@ -22,7 +23,7 @@ Visitor: TypeAlias = Callable[[JaxprEqn, list[Any], list[bool], Callable[..., li
 
 
 def _walk(program: Any, given: Sequence[Any], moves: Sequence[bool], visit: Visitor) -> list[Any]:
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = open_jaxpr(program)
     moving = set(itertools.compress(jaxpr.invars, moves))
 
     def apply(_: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:

@@ -14,10 +14,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from scipy import sparse
 
-from ..._core.programs import all_equations, is_inexact
+from ..._core.programs import all_equations, interpret, is_inexact
 from ..._native import sparse_products
 from ..._native.rules.elementwise import ENTRY_BY_ENTRY
 
@@ -102,18 +102,7 @@ def _stacked(patterns: Sequence[Pattern], atoms: Sequence[Any], width: int) -> P
 
 
 def _follow(program: Any, inputs: Sequence[_Value]) -> list[_Value]:
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-    values = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*map(_given, consts), *inputs], strict=True)
-    )
-
-    def read(atom: Any) -> _Value:
-        return _given(atom.val) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return interpret(program, inputs, lambda _, *given: _apply(*given), lambda x, _: _given(x))
 
 
 def _apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.members import repeated
-from ..._core.model import LIVE, Model, Modes
+from ..._core.model import LIVE, Model, Modes, Surfaces
 from ..._core.vector import Moment, Scalar
 
 
@@ -13,12 +13,17 @@ def all_live(size: int, t: Scalar) -> Modes:
     return repeated(jnp.full_like(t, LIVE), size, t.ndim)
 
 
+def with_group_set(model: Model, modes: Modes, group: Surfaces, at: Moment) -> Modes:
+    """The `modes`, with the live ones of this group set as in a direct call of `f`."""
+    ones = repeated(jnp.ones_like(at.t), group.size, at.t.ndim)
+    return model.holding(modes).settled(group, at, ones < 0, ones)[0]
+
+
 def modes_at(model: Model, size: int, at: Moment) -> Modes:
     """The modes that a direct call of `f` has."""
     modes = all_live(size, at.t)
     for group in filter(None, (model.functions.timed, model.functions.watched)):
-        ones = repeated(jnp.ones_like(at.t), group.size, at.t.ndim)
-        modes = model.holding(modes).settled(group, at, ones < 0, ones)[0]
+        modes = with_group_set(model, modes, group, at)
     return modes
 
 

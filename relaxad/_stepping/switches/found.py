@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from ..._core.masked_call import MaskedCall
-from ..._core.members import repeated
 from ..._core.model import LIVE, Modes, Surfaces, Varied, added
 from ..._core.vector import (
     Count,
@@ -32,7 +31,7 @@ from ..row import Kind, has, lands_on_switch
 from ..state import State
 from ..verdict import Candidate, Verdict
 from .base import Switches
-from .between import all_live
+from .between import all_live, with_group_set
 from .stepped_over import SteppedOver
 from .timetable import Timetable, Upcoming, time_of
 
@@ -91,9 +90,7 @@ class FoundSwitches(Switches):
         if self.num_timed:
             modes, upcoming = self._timetable(inputs).first(modes)
         if group:
-            ones = repeated(jnp.ones_like(inputs.t0), group.size, zero.ndim)
-            at = Moment(inputs.t0, inputs.y0)
-            modes = inputs.model.holding(modes).settled(group, at, ones < 0, ones)[0]
+            modes = with_group_set(inputs.model, modes, group, Moment(inputs.t0, inputs.y0))
         return state._replace(modes=modes, switches=SwitchState(upcoming, zero, zero, zero))
 
     def uncounted(self, state: State) -> Count | None:
