@@ -279,7 +279,7 @@ start:
 @functools.cache
 def runtime():
     """Load it. That must precede any kernel, including one from the cache on disk."""
-    code = MachineCode(RUNTIME, quickly=False)
+    code = MachineCode([RUNTIME], quickly=False)
     code.stacks = np.empty(STACK * MOST_THREADS, np.uint8)
     ctypes.c_void_p.from_address(code.address("stacks")).value = code.stacks.ctypes.data
     for name in re.findall(r"@(\w+)", DECLARATIONS):

@@ -76,7 +76,8 @@ class OnHost(Cuda):
         return CPU.suits(work)
 
     def launch(self, text, grid, arrays, inputs, outputs):
-        program = ffi.prepared(*for_host(text, grid), workers=2)
+        text, tasks = for_host(text, grid)
+        program = ffi.prepared([text], tasks, workers=2)
         return list(custom_call(ffi.TARGET, inputs, outputs)(*arrays, program=program))
 
 

@@ -9,7 +9,7 @@ import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, primitives
 
-from .._native.lanes import open_jaxpr
+from .._native.contents import open_jaxpr
 
 _JAX = str(Path(jax.__file__).parent)
 _STEEP = "sqrt rsqrt cbrt pow log asin acos acosh atan2 igamma igammac"

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, primitives
 from jaxtyping import Array
 
-from .._native.lanes import open_jaxpr
+from .._native.contents import open_jaxpr
 from .lookups import LOOKUPS, axes_of
 from .programs import all_equations, interpret, is_inexact, jax_source, run_alone
 from .traced import DENSE_OUTPUT, Traced

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 from jaxtyping import Array
 
-from .._native.lanes import open_jaxpr
+from .._native.contents import open_jaxpr
 from .programs import interpret, is_inexact, run_alone
 from .vector import Vector, with_uneven_signs
 

@@ -38,7 +38,7 @@ class Style(NamedTuple):
 
 
 class Module:
-    """What the functions of one program share."""
+    """Functions that LLVM compiles together, and what they share."""
 
     def __init__(self, target: "Target", style: Style, members: int = 1) -> None:
         self.target, self.style, self.members = target, style, members
@@ -48,9 +48,12 @@ class Module:
         """An ordered set, so that equal programs have equal text."""
         self.stack_bytes = 0
         self.scratch_bytes = 0
-        self.calls: Counter[int] = Counter()
-        """How often each inner jaxpr is called, by its `id`."""
-        self.cache: dict[Hashable, Any] = {}
+        self.calls: Counter[Hashable] = Counter()
+        """How often each inner jaxpr is called, by its content."""
+        self.callees: dict[Hashable, Any] = {}
+        self.constants: dict[bytes, str] = {}
+        self.linked: dict[str, str] = {}
+        """The texts of the modules that it calls, by the names of their functions."""
         self._numbers = itertools.count()
 
     def fresh(self, prefix: str) -> str:

@@ -14,8 +14,8 @@ from jax.extend.core import Jaxpr
 from jax.interpreters import partial_eval as pe
 
 from . import control, fourier, sparse_products  # noqa: F401 (They enter rules.)
-from .calls import count_calls
 from .code import Module, Style, Unsupported
+from .contents import content_of, count_calls
 
 if TYPE_CHECKING:
     from .target import Target
@@ -58,7 +58,7 @@ class Program:
     def module(self, target: "Target", style: Style, members: int = 1) -> Module:
         """An empty module to write it into."""
         module = Module(target, style, members)
-        count_calls(module, self)
+        module.calls = count_calls([content_of(self.jaxpr)])
         return module
 
 

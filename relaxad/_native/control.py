@@ -15,9 +15,11 @@ from .arrays import MOST_IN_REGISTERS, Array, assign, held, is_small
 from .building import mapped
 from .calls import traced
 from .code import current, target
+from .contents import content_of, is_long_loop
 from .equations import evaluate, type_of
 from .flow import steps, when
-from .fusion import settle
+from .functions import outlined
+from .fusion import memory_of, settle
 from .lanes import scan_layout, varying
 from .packs import identity
 from .rules import Type, rule
@@ -86,27 +88,72 @@ def _while_any(
 
 
 @rule("while")
-def _while(
-    equation: JaxprEqn, *operands: Array, cond_jaxpr: Any, body_jaxpr: Any, **counts: int
-) -> list[Array]:
-    if cond_jaxpr.out_avals[0].shape:
+def _while(equation: JaxprEqn, *operands: Array, **given: Any) -> list[Array]:
+    if given["cond_jaxpr"].out_avals[0].shape:
         return traced(_while_any, equation, operands)
-    code, split = current(), counts["cond_nconsts"]
-    end = split + counts["body_nconsts"]
+    end = given["cond_nconsts"] + given["body_nconsts"]
     state = _carried(operands[end:], varying(equation, operands))
+    is_apart = target().links_functions and is_long_loop(equation)
+    with held(operands[end:], -1):
+        (_call_loop if is_apart else _write_loop)(equation, operands[:end], state)
+    return state
+
+
+def _goes_on(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array]) -> Real:
+    given = equation.params
+    with held(state):
+        return evaluate(given["cond_jaxpr"], [*fixed[: given["cond_nconsts"]], *state])[0][()]
+
+
+def _write_loop(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array]) -> None:
+    """The loop updates its `state` in place."""
+    code, given = current(), equation.params
     test, body, after = (code.module.fresh("while") for _ in range(3))
     code.write(f"br label %{test}")
-    with held(operands[end:], -1), code.block(test, is_loop=True):
-        with held(state):
-            (proceeds,) = evaluate(cond_jaxpr, [*operands[:split], *state])
-        going = proceeds[()]
+    with code.block(test, is_loop=True):
+        going = _goes_on(equation, fixed, state)
         code.write(f"br {in_any_lane(going)}, label %{body}, label %{after}\n{body}:")
         with held(state, int(going.is_packed)):
-            results = evaluate(body_jaxpr, [*operands[split:end], *state])
+            results = evaluate(given["body_jaxpr"], [*fixed[given["cond_nconsts"] :], *state])
         (functools.partial(_assign_where, going) if going.is_packed else assign)(state, results)
         code.write(f"br label %{test}")
     code.write(f"{after}:")
-    return state
+
+
+def _call_loop(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array]) -> None:
+    """`_write_loop`, in a function that is called only if the loop runs at all."""
+    with when(_goes_on(equation, fixed, state)):
+        views, blocks = zip(*map(_as_view, fixed), strict=True) if fixed else ((), ())
+
+        def body(given: Sequence[Array]) -> list[Array]:
+            # Small arrays are copied, so that they can stay in registers.
+            seen, places = list(map(_viewed, views, given)), given[len(fixed) :]
+            own = [x.copy(True, x.varies) if is_small(x.shape) else x for x in places]
+            with held(seen):
+                _write_loop(equation, seen, own)
+            assign(places, own)
+            return []
+
+        name, updated = (equation.params["cond_nconsts"], views), range(len(fixed), 2**31)
+        programs = [content_of(equation.params[x]) for x in ("body_jaxpr", "cond_jaxpr")]
+        with held(state):
+            outlined(name, body, [*blocks, *state], programs, updated)
+
+
+def _as_view(x: Array) -> tuple[tuple | None, Array]:
+    """How a large array lies in its block of memory, and that block. This spares a copy."""
+    if is_small(x.shape) or x.is_whole or type(x.offset) is not int:
+        return None, x
+    if x.is_uniform:
+        return (x.shape, x.strides, 0), Array.full((), x[()])
+    memory = memory_of(x.addressable())
+    return (x.shape, x.strides, x.offset), Array(memory, x.dtype, [memory.size])
+
+
+def _viewed(view: tuple | None, block: Array) -> Array:
+    if view is None:
+        return block.copy() if block.size <= MOST_IN_REGISTERS else block
+    return Array(block.storage, block.dtype, *view)
 
 
 @rule("scan")

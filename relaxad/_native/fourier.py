@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .calls import outlined
 from .code import Unsupported, team
 from .cost import radices_of
 from .flow import indices
+from .functions import outlined
 from .memory import Memory
 from .rules import Type, rule
 from .scalars import PARTS, Complex, constant

@@ -15,6 +15,7 @@ from jaxtyping import Array as JaxArray
 from .arrays import Array
 from .building import mapped
 from .code import current, style
+from .contents import content_of, open_jaxpr
 from .rules import Type, rule
 from .scalars import BOOL, Real, in_any_lane, lanes_of, maximum
 
@@ -53,10 +54,6 @@ def _across_lanes(out: Type, x: Array) -> Array:
     return mapped(*out, highest, [x])
 
 
-def open_jaxpr(program: Any) -> Any:
-    return getattr(program, "jaxpr", program)
-
-
 def scan_layout(parameters: dict[str, Any]) -> tuple[int, int]:
     """How many of its operands are fixed, and how many are carried."""
     if "ft_in" in parameters:
@@ -75,8 +72,8 @@ def _either(*options: Sequence[bool]) -> Flags:
 
 
 def _of_program(program: Any, given: Flags) -> Flags:
-    jaxpr, cache = open_jaxpr(program), current().module.cache
-    if (key := ("varying", id(jaxpr), given)) not in cache:
+    jaxpr, cache = open_jaxpr(program), content_of(program).known
+    if (key := ("varying", given)) not in cache:
         found = {id(var) for var, varies in zip(jaxpr.invars, given, strict=True) if varies}
         for equation in jaxpr.eqns:
             flags = _of_equation(equation, tuple(id(x) in found for x in equation.invars))

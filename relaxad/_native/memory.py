@@ -105,8 +105,8 @@ class Memory:
     def constant(cls, values: np.ndarray) -> "Memory":
         module, content = current().module, values.tobytes()
         kind = f"[{len(content)} x i8]"
-        if (name := module.cache.get(content)) is None:
-            name = module.cache[content] = module.fresh("@constant")
+        if (name := module.constants.get(content)) is None:
+            name = module.constants[content] = module.fresh("@constant")
             text = "\\" + content.hex("\\") if content else ""
             module.definitions.append(f'{name} = private constant {kind} c"{text}", align 32')
         memory = cls(values.dtype, values.size, name, is_own=False)
@@ -203,9 +203,13 @@ class Memory:
                     assert x.is_packed == is_packed, "Members differ where they were to agree."
                     self._store(at, place + part * self._width, x)
 
+    def forget_loads(self) -> None:
+        """Note that it is written in some other way than by `set`."""
+        self._stores += 1
+
     def address_for_update(self, position: Position) -> str:
         """The address of a real entry, for an instruction that changes it in place."""
-        self._stores += 1
+        self.forget_loads()
         team().touch(self, position, 0, is_write=True)
         return self._address(position * self.pitch, 0)
 
@@ -248,7 +252,7 @@ class Memory:
 
     def copy_from(self, offset: Position, source: "Memory", start: Position, count: int) -> None:
         """Between blocks of one kind without gaps, at positions that all lanes share."""
-        self._stores += 1
+        self.forget_loads()
         code, name, scale = current(), "@llvm.memmove.p0i8.p0i8.i64", self._parts * self._width
         code.module.declarations[f"declare void {name}(i8*, i8*, i64, i1)"] = None
         to, origin = (

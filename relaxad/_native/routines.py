@@ -17,12 +17,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from .arrays import Array
-from .calls import outlined
 from .code import Unsupported, team
 from .compiler import natively, warn_of_defect
 from .cpu.target import CPU
 from .destination import Destination
 from .flow import steps
+from .functions import outlined
 from .memory import Memory
 from .rules import Type, rule
 from .scalars import INDEX, convert, where

@@ -50,6 +50,8 @@ class Target(abc.ABC):
     """The parameters through which each function finds its scratch memory."""
     fewest_moved: float
     """The entries from which `memmove` copies faster than a loop."""
+    links_functions: bool
+    """Whether each function is compiled by itself. A long loop is then one too."""
     most_at_once: int
     """How many members may have scratch memory at the same time."""
 

@@ -93,7 +93,7 @@ def test_no_two_threads_write_one_byte_and_neighbours_write_side_by_side(members
     program = Program.of(mixed_types, x[0])
     stage = functools.partial(target.call_for_each, program, cuda.WITH_LOOPS, ensemble=ensemble)
     assert_close(jax.jit(stage)([x]), jax.vmap(mixed_types)(x))
-    code = MachineCode(for_host(target.text, target.grid)[0], quickly=True)
+    code = MachineCode(for_host(target.text, target.grid)[:1], quickly=True)
     entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 2)(code.address(ffi.ENTRY))
     sizes, given = [y.aval.size * y.aval.dtype.itemsize for y in target.outputs], x.T.copy()
 

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import jax
 
 from ..arrays import Array, held, is_small
-from ..calls import finish, parameter
 from ..code import Module, writing
 from ..compiler import Ensemble, Program, Rows, with_axis
 from ..equations import evaluate, type_of
 from ..flow import Position, Ramp, indices, steps
+from ..functions import finish, parameter
 from ..fusion import settle
 from ..lanes import highest
 from ..packs import in_pairs

@@ -54,7 +54,8 @@ def call(
         if block:
             code.write(f"call void @{PREFIX}c.free(i8* {block})")
         code.define(f"void @{ffi.ENTRY}(i8** %pointers, {task}, i64 %worker)")
-    return ffi.call(module.text, outputs, inputs, tasks or 1, workers, donated)[:-1]
+    texts = [*module.linked.values(), module.text]
+    return ffi.call(texts, outputs, inputs, tasks or 1, workers, donated)[:-1]
 
 
 def _recycled(given: str, nbytes: int) -> tuple[str, str]:

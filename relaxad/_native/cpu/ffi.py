@@ -28,7 +28,7 @@ from ..code import Unsupported
 from . import abi, threads
 from .machine import MachineCode
 
-TARGET, HOST_TARGET = "relaxad_native_2", "relaxad_host_1"
+TARGET, HOST_TARGET = "relaxad_native_3", "relaxad_host_1"
 """The number changes with what a call may assume of the process that loads it."""
 ENTRY = "run"
 """A program's function. It takes pointers to the inputs and the outputs, a task and a worker."""
@@ -52,7 +52,7 @@ class _Runtime:
     """The handlers, and the programs that they have loaded."""
 
     def __init__(self) -> None:
-        self.handlers = MachineCode(abi.HANDLERS + threads.SHARING, quickly=True)
+        self.handlers = MachineCode([abi.HANDLERS + threads.SHARING], quickly=True)
         self.programs: collections.OrderedDict[bytes, tuple[MachineCode, list, list[int]]]
         self.programs = collections.OrderedDict()
         """Each with a `%Program` for every call that was instantiated from it, and its counts."""
@@ -83,9 +83,9 @@ class _Runtime:
     def _program(self, attribute: bytes) -> tuple[MachineCode, list, list[int]]:
         key = hashlib.sha256(attribute).digest()
         if key not in self.programs:
-            header, text = _unpacked(attribute).decode().split("\n", 1)
+            header, *texts = _unpacked(attribute).decode().split("\0")
             quickly, *counts = map(int, header.split())
-            self.programs[key] = MachineCode(text, bool(quickly)), [], counts
+            self.programs[key] = MachineCode(texts, bool(quickly)), [], counts
         self.programs.move_to_end(key)
         return self.programs[key]
 
@@ -136,10 +136,10 @@ def _register_once() -> _Runtime | str:
     return runtime
 
 
-def prepared(text: str, tasks: int, workers: int) -> str:
+def prepared(texts: Sequence[str], tasks: int, workers: int) -> str:
     """The attribute that carries a program. LLVM starts on it at once."""
     quickly = bool(jax.config.values.get("jax_disable_most_optimizations"))
-    program = _packed(f"{quickly:d} {tasks} {workers}\n{text}".encode())
+    program = _packed("\0".join([f"{quickly:d} {tasks} {workers}", *texts]).encode())
     runtime = register()
     assert isinstance(runtime, _Runtime)
     runtime.prepare(program.encode())
@@ -147,7 +147,7 @@ def prepared(text: str, tasks: int, workers: int) -> str:
 
 
 def call(
-    text: str,
+    texts: Sequence[str],
     outputs: Sequence[Any],
     inputs: Sequence[Any],
     tasks: int,
@@ -155,7 +155,7 @@ def call(
     donated: Sequence[int],
 ) -> list[Any]:
     """The program runs once for each task, on up to so many threads."""
-    program = prepared(text, tasks, workers)
+    program = prepared(texts, tasks, workers)
     # XLA lets a call overwrite an input if that is an output too.
     aliases = tuple((position, len(outputs) + i) for i, position in enumerate(donated))
     types = (*outputs, *(jax.typeof(inputs[position]) for position in donated))

@@ -2,8 +2,14 @@
 
 import concurrent.futures
 import functools
+import hashlib
+import re
+import threading
+import weakref
+from collections.abc import Sequence
 from typing import Any
 
+from .. import disk
 from ..llvm import binding, optimize, parsed
 from . import library
 
@@ -28,22 +34,51 @@ def _host_machine(level: int) -> Any:
     )
 
 
-class MachineCode:
-    """A module, which is checked at once and then compiled while the caller goes on.
-
-    `quickly` compiles it several times sooner, into slower code.
-    """
+class _Object:
+    """One module's machine code. It is read from the disk, or else compiled when first asked for."""
 
     def __init__(self, text: str, quickly: bool) -> None:
-        llvm, machine = binding(), _host_machine(0 if quickly else 1)
-        # A context of its own takes the module's constants and types with it when it goes.
-        self._context = llvm.create_context()
-        module = parsed(text, machine, self._context)
-        for function in module.functions:
-            if function.name.startswith(library.PREFIX):
-                llvm.add_symbol(function.name, library.address(function.name))
+        llvm, self._machine = binding(), _host_machine(0 if quickly else 1)
+        host = llvm.llvm_version_info, self._machine.triple, llvm.get_host_cpu_name(), _features()
+        self._entry = disk.entry(f"{host} {quickly}\n{text}".encode())
+        self._code, self._lock = disk.read(self._entry), threading.Lock()
+        if self._code is None:
+            # A context of its own takes the module's constants and types with it when it goes.
+            self._context = llvm.create_context()
+            self._module = parsed(text, self._machine, self._context)
+
+    def code(self) -> bytes:
+        with self._lock:
+            if self._code is None:
+                optimize(self._module, self._machine)
+                self._code = self._machine.emit_object(self._module)
+                self._module.close()
+                self._context.close()
+                disk.write(self._entry, self._code)
+            return self._code
+
+
+_objects: weakref.WeakValueDictionary[tuple[bytes, bool], _Object] = weakref.WeakValueDictionary()
+
+
+def _object_for(text: str, quickly: bool) -> _Object:
+    key = hashlib.sha256(text.encode()).digest(), quickly
+    return _objects.get(key) or _objects.setdefault(key, _Object(text, quickly))
+
+
+class MachineCode:
+    """Modules that call each other. They are checked at once, and compiled while the caller goes on.
+
+    `quickly` compiles them several times sooner, into slower code.
+    """
+
+    def __init__(self, texts: Sequence[str], quickly: bool) -> None:
+        self._objects = [_object_for(text, quickly) for text in texts]
+        declared = rf"^declare .*?@({re.escape(library.PREFIX)}[\w.]+)"
+        for name in {name for text in texts for name in re.findall(declared, text, re.M)}:
+            binding().add_symbol(name, library.address(name))
         thread = concurrent.futures.ThreadPoolExecutor(1)  # A shared one would not survive a fork.
-        self._engine = thread.submit(_compiled, module, machine)
+        self._engine = thread.submit(_linked, self._objects)
         thread.shutdown(wait=False)
 
     def address(self, name: str) -> int:
@@ -51,11 +86,12 @@ class MachineCode:
 
     def close(self) -> None:
         self._engine.result().close()
-        self._context.close()
 
 
-def _compiled(module: Any, machine: Any) -> Any:
-    optimize(module, machine)
-    engine = binding().create_mcjit_compiler(module, machine)
+def _linked(objects: Sequence[_Object]) -> Any:
+    llvm, codes = binding(), [x.code() for x in objects]
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _host_machine(0))
+    for code in codes:
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine

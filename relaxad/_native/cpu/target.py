@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..calls import Parameter, define
 from ..code import Style, current
 from ..compiler import Ensemble, Program, natively, why_trial_fails
 from ..equations import evaluate, type_of
+from ..functions import Parameter, define
 from ..scalars import Real
 from ..scratch import Room, Tenant
 from ..target import Target, Workload
@@ -75,6 +75,7 @@ class Cpu(Target):
     platform = "cpu"
     context = "i8* %scratch"
     fewest_moved = 256
+    links_functions = True
     most_at_once = 64  # Not the number of threads, on which no result may depend.
 
     def why_unavailable(self) -> str | None:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..calls import Parameter, define
 from ..code import Module, Unsupported, writing
 from ..compiler import Program
 from ..equations import evaluate, type_of
 from ..flow import when
+from ..functions import Parameter, define
 from ..memory import pointer_type
 from ..scalars import PARTS
 from .intrinsics import WARP, special

@@ -70,6 +70,7 @@ class Cuda(Target):
     platform = "cuda"
     context = "i8* %scratch, i64 %thread"
     fewest_moved = math.inf
+    links_functions = False
     most_at_once = sys.maxsize
 
     @functools.cached_property
