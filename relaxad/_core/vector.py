@@ -195,9 +195,10 @@ def total(terms: list[Vector]) -> Scalar:
     return add(*terms).map(before_sum).sum()
 
 
-def combine(weights: Iterable[float], vectors: Sequence[Vector | None]) -> Vector | None:
+def combine(weights: Iterable[Scalar | float], vectors: Sequence[Vector | None]) -> Vector | None:
     """`Σ weights[i] vectors[i]` over the vectors given, or `None` if no term is left."""
-    terms = [w * v for w, v in zip(weights, vectors, strict=False) if w and v is not None]
+    pairs = zip(weights, vectors, strict=False)
+    terms = [w * v for w, v in pairs if v is not None and (isinstance(w, jax.Array) or w)]
     return add(*terms) if terms else None
 
 

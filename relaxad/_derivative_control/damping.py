@@ -5,6 +5,7 @@ Krylov space. Source: Saad, Analysis of some Krylov subspace approximations to t
 exponential operator (1992).
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -37,12 +38,11 @@ def lost_in(
         if model.is_dae and transpose:  # An adjoint's algebraic part decays at once.
             (error,) = jax.vjp(lambda y: consistent(model, solver, t, y, None), y)[1](error)
         (start, unravel), (units, _) = ravel_pytree(error), ravel_pytree(like)
-        time, zero = Constrained(t, solver) if model.is_dae else t, jnp.zeros_like(t)
+        f = functools.partial(model.slope, 0, Constrained(t, solver) if model.is_dae else t)
+        jacobian = (jax.vjp if transpose else jax.linearize)(f, y)[1]
 
         def times_jacobian(v: Array) -> Array:
-            if transpose:
-                return ravel_pytree(h * model.pull_slope(0, time, y, {}, unravel(v))[1])[0]
-            return ravel_pytree(h * model.push_slope(0, time, y, (zero, unravel(v), {})))[0]
+            return h * ravel_pytree(jacobian(unravel(v)))[0]
 
         units = _balanced(times_jacobian, start, units)
 

@@ -104,7 +104,7 @@ def _stiff_part(
     block = stages.schedule.step_blocks[-1]
     system = StageSystem.of(model, solver, block.a)
     for _ in range(2):
-        vector -= solve_at(system, stages, block, [vector], transpose)[0]
+        vector -= solve_at(system, stages, stages.point(block), [vector], transpose)[0]
     return vector
 
 

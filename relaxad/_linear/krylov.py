@@ -24,8 +24,9 @@ from .._core.vector import (
     zeros_like,
 )
 from .._lowering.control_flow import update_if
+from .._lowering.values import stacked
 from .iterative import SMALLEST_SHARE, LinearEquations, Solved, unsolved
-from .stage_matrix import Map
+from .stage_matrix import Map, split
 
 DIRECTIONS_KEPT = 8
 MOST_PASSES = 8
@@ -61,13 +62,31 @@ def krylov_solve(
     rhs: Vector,
     units: Callable[[], tuple[Vector, Vector]],
     effort: Effort,
+    stages: int,
     enough: Vector | None = None,
 ) -> Solved:
-    """Solve for this `rhs`, at least until the misses are below `enough`.
+    """Solve for this `rhs` of so many `stages`, at least until the misses are below `enough`.
 
     A norm suits entries in one unit, so that is tried first. If any entry is then unsolved, it
     starts again in the `units` of the unknowns and of the equations.
     """
+
+    constraints = equations.constraints
+
+    def stack(v: Vector) -> Vector:
+        """One array for all stages takes less code than one for each."""
+        each = stacked(split(v, stages)) if stages > 1 else v
+        return Vector(each.leaves, tuple(x.ndim for x in each.leaves))
+
+    def unstack(v: Vector) -> Vector:
+        return (
+            Vector(sum(zip(*map(jnp.unstack, v.leaves), strict=True), ()), rhs.ranks)
+            if stages > 1
+            else v
+        )
+
+    def on_stack(function: Map) -> Map:
+        return lambda v: stack(function(unstack(v)))
 
     def attempt(so_far: tuple) -> tuple:
         (best, _, number), ones = so_far, rhs.map(jnp.ones_like)
@@ -80,9 +99,10 @@ def krylov_solve(
         def scaled(inverse: Map) -> Map:
             return lambda v: inverse(rows.times(v)).over(columns)
 
-        given = guide(action, scaled), rhs.over(rows), (enough or zeros_like(rhs)).over(rows)
-        found, is_whole = _in_passes(equations._replace(action=action), *given, effort)
-        found = Solved(columns.times(found.solution), rows.times(found.misses))
+        own = LinearEquations(on_stack(action), constraints and stack(constraints))
+        given = (stack(x.over(rows)) for x in (rhs, enough or zeros_like(rhs)))
+        found, is_whole = _in_passes(own, on_stack(guide(action, scaled)), *given, effort)
+        found = Solved(columns.times(unstack(found.solution)), rows.times(unstack(found.misses)))
         is_better = found.solution.is_finite() | (number == 0)
         return select(is_better, found, best), ~is_whole & rhs.is_finite(), number + 1
 
@@ -104,7 +124,7 @@ def _in_passes(
     equations: LinearEquations, guess: Map, rhs: Vector, enough: Vector, effort: Effort
 ) -> tuple[Solved, Flag]:
     """The solution, or NaN if it has stalled far off, and whether each entry is solved."""
-    action, size, zero = equations.action, rhs.max_norm(), zeros_like(rhs)
+    action, size, zero = equations.action, rhs.peak(), zeros_like(rhs)
     tolerance, loose = roundoff.KRYLOV_TOLERANCE(rhs), roundoff.KRYLOV_MAY_STALL(rhs)
     accuracy, rhs = effort.accuracy(rhs), _divided(rhs, size)
     sizes = abs(rhs) + (1 / accuracy) * _divided(enough, size)
@@ -114,19 +134,23 @@ def _in_passes(
         target = jnp.maximum(state.target / scale, tolerance)
         change = _minimize(action, guess, _divided(state.left, scale), target, effort.patience)
         solution = state.found.solution + scale * change
-        found = Solved(solution, rhs - action(solution))
 
-        def with_pattern(i: Count, terms: Vector) -> Vector:
+        def with_pattern(i: Count, so_far: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            """The last turn takes the solution as it is."""
+            terms, image = so_far
             signed = with_uneven_signs(solution, PATTERNS * state.number + i)
-            return abs(action(signed)).map(jnp.maximum, terms)
+            return abs(image).map(jnp.maximum, terms), action(
+                select(i < PATTERNS, signed, solution)
+            )
 
-        terms = jax.lax.fori_loop(0, PATTERNS, with_pattern, zero)
-        solved = found.misses.max_norm() <= loose + roundoff.PRODUCT_NOISE(rhs) * terms.max_norm()
+        terms, image = jax.lax.fori_loop(0, PATTERNS + 1, with_pattern, (zero, zero))
+        found = Solved(solution, rhs - image)
+        solved = found.misses.peak() <= loose + roundoff.PRODUCT_NOISE(rhs) * terms.peak()
         ratios = equations.ratios(sizes, found, terms, accuracy, SMALLEST_SHARE)
         left = unsolved(found.misses, ratios)
         # The least that any unsolved entry is allowed.
-        target = 1 / left.map(lambda x, ratio: jnp.where(x == 0, 0, ratio / x), ratios).max_norm()
-        gains = (_norm(left) < scale / 2) & (left.max_norm() > 0)
+        target = 1 / left.map(lambda x, ratio: jnp.where(x == 0, 0, ratio / x), ratios).peak()
+        gains = (_norm(left) < scale / 2) & (left.peak() > 0)
         return _Pass(found, left, terms, target, ~solved, gains, state.number + 1)
 
     end = jax.lax.while_loop(
@@ -138,7 +162,7 @@ def _in_passes(
     if effort.is_final:
         failed |= equations.ratios(sizes, end.found, end.terms, loose, STALLED_SHARE).peak() > 1
     factor = jnp.where(failed, jnp.nan, size)
-    return Solved(*(factor * x for x in end.found)), ~failed & (end.left.max_norm() == 0)
+    return Solved(*(factor * x for x in end.found)), ~failed & (end.left.peak() == 0)
 
 
 class _Round(NamedTuple):
@@ -157,10 +181,10 @@ def _minimize(action: Map, guess: Map, rhs: Vector, target: Scalar, patience: in
 
     def search(state: _Round) -> _Round:
         # A unit right-hand side makes the solver's absolute tolerance a relative one.
-        unit = _divided(state.residual, state.residual.max_norm())
+        unit = _divided(state.residual, state.residual.peak())
         direction = guess(unit)
-        usable = direction.is_finite() & (direction.max_norm() > 0)
-        direction = select(usable, _divided(direction, direction.max_norm()), unit)
+        usable = direction.is_finite() & (direction.peak() > 0)
+        direction = select(usable, _divided(direction, direction.peak()), unit)
         image = action(direction)
         overlaps, whole = state.images.dot(image), _norm(image)
         direction, image = (
@@ -191,7 +215,7 @@ def _minimize(action: Map, guess: Map, rhs: Vector, target: Scalar, patience: in
 
 
 def _norm(vector: Vector) -> Scalar:
-    largest = vector.max_norm()
+    largest = vector.peak()
     unit = _divided(vector, largest)
     return largest * jnp.sqrt(unit.dot(unit))
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._core.model import Model, Time
 from .._core.vector import Scalar, Vector, add, combine, joined, with_uneven_signs, zeros_like
+from .._lowering.sequences import each_in_turn
 
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
 Map: TypeAlias = Callable[[Vector], Vector]
@@ -47,11 +48,10 @@ class Coupling(eqx.Module):
         )
 
     def residual(self, point: Point, slopes: list[Vector]) -> list[Vector]:
-        model, stages = self.model, zip(point.times, point.values, slopes, strict=True)
-        return [
-            model.differential(x) - self.weighed(point.h, model.slope(0, t, y))
-            for t, y, x in stages
-        ]
+        def one(t: Time, y: Vector, slope: Vector) -> Vector:
+            return self.model.differential(slope) - self.weighed(point.h, self.model.slope(0, t, y))
+
+        return each_in_turn(one, point.times, point.values, slopes)
 
 
 class StageMatrix(NamedTuple):
@@ -66,8 +66,8 @@ class StageMatrix(NamedTuple):
 
     def _jacobians(self, stages: slice) -> Callable[[list[Vector]], list[Vector]]:
         model, times = self.coupling.model.for_forward_mode(), self.point.times[stages]
-        slopes = functools.partial(map, functools.partial(model.slope, 0), times)
-        return jax.linearize(lambda values: list(slopes(values)), self.point.values[stages])[1]
+        slopes = functools.partial(each_in_turn, functools.partial(model.slope, 0), times)
+        return jax.linearize(slopes, self.point.values[stages])[1]
 
     def action(self) -> Map:
         coupling, h, jacobians = self.coupling, self.point.h, self._jacobians(slice(None))
@@ -129,7 +129,7 @@ class StageMatrix(NamedTuple):
             v = model.differential(v) + h * model.algebraic(v) if model.is_dae else v
             return model.precondition(t, y, shift, model.times_mass(v))
 
-        return lambda stages: joined(list(map(one, times, values, split(stages, len(a)))))
+        return lambda stages: joined(each_in_turn(one, times, values, split(stages, len(a))))
 
 
 def split(stages: Vector, count: int) -> list[Vector]:

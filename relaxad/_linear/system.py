@@ -171,7 +171,8 @@ class StageSystem(eqx.Module):
             equations = LinearEquations(action := matrix.action(), matrix.constraints())
             # A smaller residual cannot move a stage.
             enough = (roundoff.EPS(rhs) / abs(matrix.point.h)) * matrix.differential_sizes()
-            return krylov_solve(equations, guide, rhs, matrix.units(action), FOR_NEWTON, enough)[0]
+            how = matrix.units(action), FOR_NEWTON, len(self.coupling.a), enough
+            return krylov_solve(equations, guide, rhs, *how)[0]
 
         def carefully(found: Vector) -> Vector:
             assert careful is not None
@@ -228,8 +229,8 @@ class StageSystem(eqx.Module):
         equations, sizes = LinearEquations(action, matrix.constraints()), self.solver.sizes(rhs)
 
         def by_krylov(guide: Guide, rhs: Vector) -> Solved:
-            units = matrix.units(matrix.action() if turned else action, turned)
-            return krylov_solve(equations, guide, rhs, units, FOR_DERIVATIVES)
+            units = matrix.units(transposed(action, rhs, turned), turned)
+            return krylov_solve(equations, guide, rhs, units, FOR_DERIVATIVES, len(self.coupling.a))
 
         def with_fresh_factors(found: Solved) -> Solved:
             fresh = self.inverse.factor(matrix) if is_old else factors

@@ -35,22 +35,22 @@ def consistent(
     y: Vector,
     active: Flag | None,
     is_guess: bool = False,
+    found: Vector | None = None,
 ) -> Vector:
-    """NaN where there is none. With no `active`, `y` is consistent, and only gets the derivative.
+    """The consistent state, or NaN where there is none. JAX can differentiate it in every mode.
 
-    JAX can differentiate it in every mode.
+    With no `active`, it has been `found` before, or else is `y`, and only gets the derivative.
     """
     system, equations, move = (
         constraint_system(model, solver),
         Equations([t], [y], _one(t, y)),
-        zeros_like(y),
+        zeros_like(y) if found is None else jax.lax.stop_gradient(found - y),
     )
     if active is not None:
         if is_guess and system.solver.jacobian_reads == "state":
             move = _approach(*jax.lax.stop_gradient((system, equations)), active)
-        (move,), _, _, solved = solve_block(
-            system, equations, [move], None, Scales.blank([y]), active
-        )
+        blank = system.blank(stage_point(system, equations, [move])), Scales.blank([y])
+        (move,), _, _, solved = solve_block(system, equations, [move], *blank, active)
         move = jnp.where(solved, 1, jnp.nan) * move
     return with_implicit_derivative(system, equations, None, [None], ([y + move], [move]))[0][0]
 

@@ -27,6 +27,7 @@ from .._linear.stage_matrix import Point, StageMatrix, split
 from .._linear.system import Factorization, StageSystem
 from .._lowering.control_flow import update_if
 from .._lowering.members import anyone
+from .._lowering.sequences import each_in_turn
 
 MOST_PROBES = 6
 """A pattern of signs nearly cancels in a few entries of a hundred, and three in hardly any."""
@@ -60,8 +61,8 @@ class Scales(NamedTuple):
         sizes = abs(joined(point.values)) + masked(~needs_values, self.values)
         moves = split(with_uneven_signs(sizes, pattern), len(point.values))
         # The values follow the start of the stage. Old factors could magnify a product with `J`.
-        stages = zip(point.times, point.values, masked(~needs_values, moves), strict=True)
-        terms = [coupling.weighed(h, h * model.jitter(*x, pattern)) for x in stages]
+        stages = point.times, point.values, masked(~needs_values, moves)
+        terms = each_in_turn(lambda *x: coupling.weighed(h, h * model.jitter(*x, pattern)), *stages)
 
         def with_values(values: Vector) -> Vector:
             rhs = [model.differential(move) + x for move, x in zip(moves, terms, strict=True)]

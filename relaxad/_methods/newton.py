@@ -74,7 +74,7 @@ def solve_block(
     system: StageSystem,
     equations: Equations,
     guess: list[Vector],
-    factorization: Factorization | None,
+    factorization: Factorization,
     scales: Scales,
     active: Flag,
 ) -> tuple[list[Vector], Factorization, Scales, Flag]:
@@ -133,8 +133,7 @@ def solve_block(
             iteration=state.iteration + 1,
         )
 
-    start = stage_point(system, equations, guess)
-    factorization, never = factorization or system.blank(start), jnp.zeros_like(active)
+    never = jnp.zeros_like(active)
     first = _Iterate(
         slopes=guess,
         residual=residual_at(guess) if is_linear else None,

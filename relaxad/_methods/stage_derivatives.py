@@ -7,7 +7,7 @@ grow with the square of the stiffness.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from .._core.model import Model, Time, Varied
 from .._core.patches import Patches, pull_with_patches
 from .._core.vector import Scalar, Vector, add, combine, mixed, scaled, sum_of, total, zeros_like
-from .._linear.stage_matrix import transposed
+from .._linear.stage_matrix import Point, transposed
 from .._linear.system import LinearSolver, StageSystem
+from .._lowering.sequences import each_in_turn, in_turn
 from .._lowering.values import shared
-from .stages import Stages, stage_sum, weighted_sum
-from .tableau import Block
+from .stages import Parts, Stages, extended_by, runs_of, stage_sum, weighted_sum
+from .tableau import Block, Rows
+from .times import Node
 
 
 class StepTangents(NamedTuple):
@@ -64,10 +66,47 @@ def _entry(vectors: Sequence[Vector | None] | None, i: int) -> Vector | None:
 
 
 def solve_at(
-    system: StageSystem, stages: Stages, block: Block, rhs: list[Vector], transpose: bool = False
+    system: StageSystem, stages: Stages, point: Point, rhs: list[Vector], transpose: bool = False
 ) -> list[Vector]:
     kept = None if stages.factors is None else stages.factors[system.key]
-    return system.solve(stages.point(block), kept, rhs, transpose)
+    return system.solve(point, kept, rhs, transpose)
+
+
+class _Stage(NamedTuple):
+    """What the derivatives read of one stage."""
+
+    node: Node
+    time: Time
+    value: Vector
+    slope: Vector
+    """That of the first part."""
+    rows: Rows
+    """Its weights of the other blocks' slopes, or in the adjoint their weights of its own."""
+    given: tuple[Vector | None, Vector | None]
+    """Its offset and its source, or in the adjoint the seeds of its value and its slope."""
+
+
+def _stages_of(
+    stages: Stages, run: list[Block], given: Callable[[int], tuple], transpose: bool
+) -> list[list[_Stage]]:
+    """For each block of a run. What is `given` is zero, and not `None`, if another has it."""
+    own = {i: given(i) for block in run for i in block.stages}
+    for k in 0, 1:
+        if len(run) > 1 and any(x[k] for x in own.values()):
+            zero = zeros_like(stages.y)
+            own = {i: (*x[:k], x[k] or zero, *x[k + 1 :]) for i, x in own.items()}
+    known = list(zip(stages.nodes, stages.times, stages.values, stages.parts[0], strict=True))
+    return [
+        [
+            _Stage(*known[i], rows, own[i])
+            for i, rows in zip(block.stages, stages.schedule.rows(block, transpose), strict=True)
+        ]
+        for block in run
+    ]
+
+
+def _point(stages: Stages, own: list[_Stage]) -> Point:
+    return Point([x.time for x in own], [x.value for x in own], stages.h)
 
 
 def _null_part(model: Model, slope: Vector, varied: Varied) -> Vector:
@@ -89,44 +128,52 @@ def push_stages(
     """Push the tangents of `y`, `t`, `h` and the parameters through the stages."""
     schedule = stages.schedule
     deltas: list[Vector] = []
-    parts: list[list[Vector]] = [[] for _ in schedule.matrices]
+    parts: Parts = [[] for _ in schedule.matrices]
 
-    def stage_dot(i: int, offset_dot: Vector | None) -> Vector:
+    def stage_dot(at: _Stage, offset_dot: Vector | None) -> Vector:
         """`Δ_i = δ + h Σ a_ij Ḟ_j + ḣ Σ a_ij F_j + W_i`, given the first sum."""
-        moved = scaled(stages.h, offset_dot), scaled(h_dot, stages.offset(i))
-        return shared(add(delta, *moved, _entry(sources, i)))
+        offset, source = at.given
+        return shared(add(delta, scaled(stages.h, offset_dot), scaled(h_dot, offset), source))
 
-    def slope_dot(part: int, i: int, value_dot: Vector) -> Vector:
+    def slopes_dot(part: int, own: list[_Stage], values_dot: list[Vector]) -> list[Vector]:
         """`Ḟ_i = J_i Δ_i + (∂f/∂t)_i (ṫ + c_i ḣ) + (∂f/∂p)_i ṗ`."""
-        change = jax.tree.map(lambda c: t_dot + c * h_dot, stages.nodes[i]), value_dot, p_dot
-        return shared(model.push_slope(part, stages.times[i], stages.values[i], change))
 
-    def implicit(block: Block, offsets: list[Vector | None]) -> tuple[list[Vector], list[Vector]]:
+        def one(time: Time, value: Vector, time_dot: Time, value_dot: Vector) -> Vector:
+            return shared(model.push_slope(part, time, value, (time_dot, value_dot, p_dot)))
+
+        times_dot = jax.tree.map(lambda c: t_dot + c * h_dot, [x.node for x in own])
+        return each_in_turn(one, *_point(stages, own)[:2], times_dot, values_dot)
+
+    def implicit(
+        block: Block, own: list[_Stage], offsets: list[Vector | None]
+    ) -> tuple[list[Vector], list[Vector]]:
         """`Δ_i` and `Ḟ_i`, as corrections to the slopes that would cancel the `offsets`."""
         guess, rest = (mixed(matrix, offsets) for matrix in block.cancelling)
-        start = list(map(stage_dot, block.stages, rest))
+        start = list(map(stage_dot, own, rest))
         system, misses = StageSystem.of(model, solver, block.a), []
-        for i, value_dot, own in zip(block.stages, start, guess, strict=True):
-            change = slope_dot(0, i, value_dot)
+        for at, change, known in zip(own, slopes_dot(0, own, start), guess, strict=True):
             if model.is_dae:
-                null_part = functools.partial(_null_part, model, stages.parts[0][i])
+                null_part = functools.partial(_null_part, model, at.slope)
                 change += jax.jvp(null_part, (model.varied(p_dot),), (p_dot,))[1]
             change = system.coupling.weighed(stages.h, change)
-            misses.append(change if own is None else change - model.differential(own))
-        changes = solve_at(system, stages, block, misses)
+            misses.append(change if known is None else change - model.differential(known))
+        changes = solve_at(system, stages, _point(stages, own), misses)
         moves = (scaled(stages.h, x) for x in mixed(block.a or (), changes))
         return list(map(add, start, moves)), list(map(add, changes, guess))
 
-    for block in schedule.blocks if every_stage else schedule.step_blocks:
-        offsets = [stage_sum(schedule, i, parts) for i in block.stages]
+    def push(block: Block, own: list[_Stage], earlier: list[Parts], _: None) -> tuple:
+        offsets = [stage_sum(x.rows, extended_by(parts, earlier)) for x in own]
         if block.a is None:
-            deltas.append(stage_dot(block.stages.start, offsets[0]))
-            parts[0].append(slope_dot(0, block.stages.start, deltas[-1]))
+            values = [stage_dot(own[0], offsets[0])]
+            slopes = slopes_dot(0, own, values)
         else:
-            values, slopes = implicit(block, offsets)
-            deltas, parts[0] = deltas + values, parts[0] + slopes
-        for part in range(1, len(parts)):
-            parts[part] += [slope_dot(part, i, deltas[i]) for i in block.stages]
+            values, slopes = implicit(block, own, offsets)
+        return [slopes, *(slopes_dot(i, own, values) for i in range(1, len(parts)))], values, None
+
+    for run in runs_of(schedule.blocks if every_stage else schedule.step_blocks, stages.times):
+        each = _stages_of(stages, run, lambda i: (stages.offset(i), _entry(sources, i)), False)
+        new, values, _ = in_turn(functools.partial(push, run[0]), each, None)
+        parts, deltas = extended_by(parts, new), list(itertools.chain(deltas, *values))
     slopes = [add(*terms) for terms in zip(*parts, strict=True)]
     error = None
     if every_stage and (weights := schedule.error_weights):
@@ -162,6 +209,15 @@ class Pulled(NamedTuple):
     """The cotangents of the tables, which `parameters` lacks."""
 
 
+class _Passed(NamedTuple):
+    """What a stage passes on to the earlier ones. `None` is zero."""
+
+    value: Vector | None
+    """`Λ_i`."""
+    solved: Vector | None
+    """`hΛ_i`, for an implicit stage, as its solve gave it."""
+
+
 Pull: TypeAlias = Callable[[tuple[Block, ...], Seeds], Pulled]
 """`pull_stages`, for a given step."""
 
@@ -176,61 +232,69 @@ def pull_stages(
     tables: tuple[int, ...],
 ) -> Pulled:
     """Pull cotangents back through `blocks`, last one first. A later stage's seed is its `Λ_i`."""
-    schedule, lambdas = stages.schedule, list(seeds.values)
-    # An implicit stage passes on `hΛ_i` as its solve gave it, in `solved`, and not from `passed`.
-    passed: list[Vector | None] = list(lambdas)
-    solved: list[Vector | None] = [None] * len(lambdas)
-    terms: dict[int, list[tuple[Time, Varied]]] = {i: [] for b in blocks for i in b.stages}
-    patches: Patches = []
+    stop = blocks[-1].stages.stop
+    later = [_Passed(x, None) for x in seeds.values[stop:]]
 
-    def weight(part: int, i: int) -> Vector:
-        """`w_i = F̄_i + h Σ_j a_ji Λ_j`, over the later blocks."""
-        column = [a[i] for a in schedule.matrices[part]]
-        later = scaled(stages.h, combine(column, passed)), combine(column, solved)
-        w = combine([1.0] * 3, [seeds.slopes[i], *later])
-        return zeros_like(stages.y) if w is None else shared(w)
+    def pull_part(part: int, own: list[_Stage], weights: list[Vector]) -> list[Pulled]:
+        """`J_iᵀ w_i`, and the same for time and parameters."""
 
-    def pull(part: int, i: int, w: Vector) -> None:
-        """`Λ_i += J_iᵀ w_i`, and the same for time and parameters."""
-        given = stages.times[i], stages.values[i], varied, w
-        if tables:
-            t_bar, y_bar, p_bar, own = pull_with_patches(model, part, tables, *given)
-            patches.extend(own)
-        else:
-            t_bar, y_bar, p_bar = model.pull_slope(part, *given)
-        lambdas[i] = shared(add(y_bar, lambdas[i]))
-        terms[i].append((t_bar, p_bar))
+        def one(time: Time, value: Vector, w: Vector) -> Pulled:
+            if tables:
+                found = pull_with_patches(model, part, tables, time, value, varied, w)
+            else:
+                found = *model.pull_slope(part, time, value, varied, w), []
+            return Pulled([found[1]], [found[0]], *found[2:])
 
-    def implicit(block: Block, own: slice) -> None:
-        given = [weight(0, i) for i in block.stages]
-        moves = (scaled(stages.h, x) for x in mixed(block.a or (), lambdas[own], transpose=True))
-        system = StageSystem.of(model, solver, block.a)
-        found = solve_at(system, stages, block, list(map(add, given, moves)), transpose=True)
-        weigh = functools.partial(system.coupling.weighed, stages.h)
-        weigh, keep = (transposed(x, stages.y, model.is_dae) for x in (weigh, model.differential))
-        for i, w in zip(block.stages, map(weigh, found), strict=True):
-            pull(0, i, w)
-            if model.is_dae:
-                null_part = functools.partial(_null_part, model, stages.parts[0][i])
-                terms[i].append((zeros_like(terms[i][-1][0]), jax.vjp(null_part, varied)[1](w)[0]))
-        guess, rest = block.cancelling
-        unused = [w - keep(x) for w, x in zip(given, found, strict=True)]
-        solved[own] = mixed(guess, unused, transpose=True)
-        passed[own] = mixed(rest, lambdas[own], transpose=True)
+        return each_in_turn(one, *_point(stages, own)[:2], weights)
 
-    for block in reversed(blocks):
-        own = slice(block.stages.start, block.stages.stop)
-        passed[own] = [None] * len(block.stages)
-        for part, i in itertools.product(range(1, len(schedule.matrices)), block.stages):
-            pull(part, i, weight(part, i))
+    def pull(block: Block, own: list[_Stage], earlier: list, p_bar: Varied | None) -> tuple:
+        after = [*itertools.chain(*reversed(earlier)), *later]
+        after = [_Passed(None, None)] * (len(seeds.values) - len(after)) + after
+        lambdas, terms = [x.given[0] for x in own], []
+
+        def weight(part: int, at: _Stage) -> Vector:
+            """`w_i = F̄_i + h Σ_j a_ji Λ_j`, over the later blocks."""
+            passed, solved = (combine(at.rows[part], x) for x in zip(*after, strict=True))
+            w = combine([1.0] * 3, [at.given[1], scaled(stages.h, passed), solved])
+            return zeros_like(stages.y) if w is None else shared(w)
+
+        def enter(part: int, weights: list[Vector]) -> None:
+            terms.append(found := pull_part(part, own, weights))
+            lambdas[:] = (shared(add(*x.values, y)) for x, y in zip(found, lambdas, strict=True))
+
+        for part in range(1, len(stages.parts)):
+            enter(part, [weight(part, x) for x in own])
+        given, direct = [weight(0, x) for x in own], []
         if block.a is None:
-            pull(0, own.start, weight(0, own.start))
-            passed[own] = lambdas[own]
+            enter(0, given)
+            passed = [_Passed(lambdas[0], None)]
         else:
-            implicit(block, own)
-    t_bars, p_bars = zip(*(sum_of(*stage) for stage in terms.values()), strict=True)
-    values = [value for i in terms if (value := lambdas[i]) is not None]
-    return Pulled(values, list(t_bars), sum_of(*reversed(p_bars)), patches)
+            moves = (scaled(stages.h, x) for x in mixed(block.a, lambdas, transpose=True))
+            system, rhs = StageSystem.of(model, solver, block.a), list(map(add, given, moves))
+            found = solve_at(system, stages, _point(stages, own), rhs, transpose=True)
+            weigh = functools.partial(system.coupling.weighed, stages.h)
+            weigh, keep = (
+                transposed(x, stages.y, model.is_dae) for x in (weigh, model.differential)
+            )
+            enter(0, weights := list(map(weigh, found)))
+            for at, w in zip(own, weights, strict=True) if model.is_dae else ():
+                direct += jax.vjp(functools.partial(_null_part, model, at.slope), varied)[1](w)
+            guess, rest = block.cancelling
+            unused = [w - keep(x) for w, x in zip(given, found, strict=True)]
+            passed = list(map(_Passed, mixed(rest, lambdas, True), mixed(guess, unused, True)))
+        times = [sum_of(*(x.times[0] for x in stage)) for stage in zip(*terms, strict=True)]
+        terms = list(itertools.chain(*terms))
+        p_bar = sum_of(*(x.parameters for x in terms), *direct, p_bar)
+        return passed, Pulled(lambdas, times, {}, [y for x in terms for y in x.patches]), p_bar
+
+    found: list[Pulled] = []
+    p_bar: Any = None
+    for run in runs_of(blocks[::-1], stages.times):
+        each = _stages_of(stages, run, lambda i: (seeds.values[i], seeds.slopes[i]), True)
+        passed, pulled, p_bar = in_turn(functools.partial(pull, run[0]), each, p_bar)
+        later, found = [*itertools.chain(*reversed(passed)), *later], [*reversed(pulled), *found]
+    values, times, _, patches = (list(itertools.chain(*x)) for x in zip(*found, strict=True))
+    return Pulled(values, times, p_bar, patches)
 
 
 def through_offsets(stages: Stages, lambdas: list[Vector]) -> Scalar:

@@ -1,6 +1,7 @@
 """The stages of one step: `Y_i = y + h Σ a_ij F_j` with `F_i = f(t + c_i h, Y_i)`."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,16 +16,27 @@ from .._core.model import Model, Time
 from .._core.vector import Flag, Scalar, Vector, add, combine, mixed, scaled, zeros_like
 from .._linear.stage_matrix import Matrix, Point
 from .._linear.system import Factorization, LinearSolver, StageSystem
+from .._lowering.sequences import in_turn, runs
 from .._lowering.values import shared
 from .constraints import Constrained
 from .convergence import Scales
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
 from .order import TOLERANCE
-from .tableau import Block, Schedule
+from .tableau import Block, Rows, Schedule
 from .times import Node, Window, node_and_time
 
 Factors: TypeAlias = dict[Matrix, Factorization]
 """The factorizations of a step, by the key of their blocks."""
+Parts: TypeAlias = list[list[Vector]]
+"""For each part of the right-hand side, its slopes `F_i` or their tangents."""
+
+
+class _Turn(NamedTuple):
+    """What differs between the blocks of a run. Lists run over a block's stages."""
+
+    times: list[Time]
+    rows: list[Rows]
+    guesses: list[Rows]
 
 
 @jax.tree_util.register_dataclass
@@ -39,8 +51,7 @@ class Stages:
     times: list[Time]
     values: list[Vector]
     """`Y_i`."""
-    parts: list[list[Vector]]
-    """`F_i`, for each part of the right-hand side."""
+    parts: Parts
     converged: Flag
     factors: Factors | None = None
     """The factors as the step has left them."""
@@ -51,14 +62,13 @@ class Stages:
 
     def offset(self, i: int) -> Vector | None:
         """`Σ_j a_ij F_j`, which is `(Y_i - y) / h` without the cancellation."""
-        return stage_sum(self.schedule, i, self.parts)
+        return stage_sum([a[i] for a in self.schedule.matrices], self.parts)
 
     def weighted(self, weights: Sequence[float]) -> Vector:
         return weighted_sum(weights, self.parts)
 
     def point(self, block: Block) -> Point:
-        span = slice(block.stages.start, block.stages.stop)
-        return Point(self.times[span], self.values[span], self.h)
+        return Point(self.times[block.span], self.values[block.span], self.h)
 
 
 class Step(NamedTuple):
@@ -92,13 +102,27 @@ class Step(NamedTuple):
         return self.stages.values[:count], list(map(self.stages.slope, range(count)))
 
 
-def stage_sum(schedule: Schedule, i: int, parts: list[list[Vector]]) -> Vector | None:
+def stage_sum(rows: Rows, parts: Parts) -> Vector | None:
     """`Σ_j a_ij F_j` over the slopes given so far."""
-    sums = [combine(a[i], slopes) for a, slopes in zip(schedule.matrices, parts, strict=True)]
+    sums = list(map(combine, rows, parts))
     return combine([1.0] * len(sums), sums)
 
 
-def weighted_sum(weights: Sequence[float], parts: list[list[Vector]]) -> Vector:
+def extended_by(parts: Parts, blocks: list[Parts]) -> Parts:
+    """The slopes of each part, followed by those of more blocks."""
+    return [list(itertools.chain(*own)) for own in zip(parts, *blocks, strict=True)]
+
+
+def runs_of(blocks: Sequence[Block], times: list[Time]) -> list[list[Block]]:
+    """Group the blocks that differ only in their numbers, and so can share their code."""
+    return runs(
+        blocks,
+        kind=lambda x: (x.a, jax.tree.structure(times[x.span])),
+        is_long=lambda x: x.a is not None,
+    )
+
+
+def weighted_sum(weights: Sequence[float], parts: Parts) -> Vector:
     total = combine([1.0] * len(parts), [combine(weights, slopes) for slopes in parts])
     assert total is not None
     return total
@@ -126,44 +150,59 @@ def evaluate_stages(
     placed = (node_and_time(schedule, i, t, h, window) for i in range(blocks[-1].stages.stop))
     nodes, times = map(list, zip(*placed, strict=True))
     h = h.astype(y.dtype)
-    values: list[Vector] = []
-    parts: list[list[Vector]] = [[] for _ in schedule.matrices]
+    if model.is_dae:
+        for i in (x.stages.start for x in blocks if x.a is None):
+            times[i] = Constrained(times[i], solver)
+    values: list[Vector] = [] if first_slope is None else [y]
+    parts: Parts = [[] for _ in schedule.matrices] if first_slope is None else [[first_slope]]
     converged, factors = jnp.ones_like(active), dict(factors or {})
     scales: dict[int, Scales] = {}
-    for block in blocks:
-        if block.a is None and model.is_dae:
-            times[len(values)] = Constrained(times[len(values)], solver)
-        block_times = [times[i] for i in block.stages]
-        offsets = [stage_sum(schedule, i, parts) for i in block.stages]
-        known = [add(y, scaled(h, offset)) for offset in offsets]
+
+    def with_other_parts(at: _Turn, values: list[Vector], slopes: list[Vector]) -> Parts:
+        def others(part: int) -> list[Vector]:
+            return [shared(model.slope(part, *x)) for x in zip(at.times, values, strict=True)]
+
+        return [slopes, *map(others, range(1, len(parts)))]
+
+    def explicit(at: _Turn, earlier: list[Parts], _: None) -> tuple[Parts, list[Vector], None]:
+        offset = stage_sum(at.rows[0], extended_by(parts, earlier))
+        value = y if offset is None else shared(y + h * offset)
+        slope = shared(model.slope(0, at.times[0], value))
+        return with_other_parts(at, [value], [slope]), [value], None
+
+    def implicit(
+        block: Block, at: _Turn, earlier: list[Parts], kept: tuple
+    ) -> tuple[Parts, list[Vector], tuple]:
+        system, so_far = StageSystem.of(model, solver, block.a), extended_by(parts, earlier)
+        offsets = [stage_sum(rows, so_far) for rows in at.rows]
+        equations = Equations(at.times, [add(y, scaled(h, x)) for x in offsets], h)
+        guess = [stage_sum(rows, so_far) or zeros_like(y) for rows in at.guesses]
+        slopes, own, scales, solved = solve_block(
+            system, equations, guess, *kept[:2], active & kept[2]
+        )
+        values = stage_point(system, equations, slopes).values
+        if differentiable:
+            cancelling, rest = (mixed(matrix, offsets) for matrix in block.cancelling)
+            from_start = equations._replace(known=[add(y, scaled(h, x)) for x in rest])
+            values, slopes = with_implicit_derivative(
+                system, from_start, own, cancelling, (values, slopes)
+            )
+        return with_other_parts(at, values, slopes), values, (own, scales, kept[2] & solved)
+
+    for run in runs_of(blocks[len(values) :], times):
+        block, size = run[0], len(run[0].stages)
+        turns = [_Turn(times[x.span], schedule.rows(x), _guesses(schedule, x, solver)) for x in run]
         if block.a is None:
-            new_values = known if offsets[0] is None else shared(known)
-            given = None if values else first_slope
-            parts[0] += [given or shared(model.slope(0, block_times[0], new_values[0]))]
+            slopes, new, _ = in_turn(explicit, turns, None)
         else:
             system = StageSystem.of(model, solver, block.a)
-            equations = Equations(block_times, known, h)
-            targets = [
-                _predicted(schedule, i, parts, system.solver.extrapolates) for i in block.stages
-            ]
-            guess = _slopes_towards(block, targets, offsets, y)
-            kept = factors.get(system.key), scales.get(len(known)) or Scales.blank(known)
-            slopes, factors[system.key], scales[len(known)], solved = solve_block(
-                system, equations, guess, *kept, active & converged
-            )
-            converged &= solved
-            new_values = stage_point(system, equations, slopes).values
-            if differentiable:
-                cancelling, rest = (mixed(matrix, offsets) for matrix in block.cancelling)
-                from_start = equations._replace(known=[add(y, scaled(h, x)) for x in rest])
-                new_values, slopes = with_implicit_derivative(
-                    system, from_start, factors[system.key], cancelling, (new_values, slopes)
-                )
-            parts[0] += slopes
-        for part in range(1, len(parts)):
-            places = zip(block_times, new_values, strict=True)
-            parts[part] += [shared(model.slope(part, *place)) for place in places]
-        values += new_values
+            old = factors.get(system.key) or system.blank(Point(turns[0].times, [y] * size, h))
+            kept = old, scales.get(size) or Scales.blank([y] * size), converged
+            slopes, new, kept = in_turn(functools.partial(implicit, block), turns, kept)
+            factors[system.key], scales[size], converged = kept
+        parts, values = extended_by(parts, slopes), list(itertools.chain(values, *new))
+    if blocks[0].a is None:
+        values[0] = y
     return Stages(schedule, y, h, nodes, times, values, parts, converged, factors or None)
 
 
@@ -197,40 +236,25 @@ def damped_defect(
     return system.newton_update(stages.factors[system.key], stages.point(blocks[-1]), rhs, None)[-1]
 
 
-def has_nonfinite_jacobian(model: Model, solver: LinearSolver | None, stages: Stages) -> Flag:
-    """Whether the Jacobian is not finite at an implicit stage where `f` itself is."""
-    model, stages = jax.lax.stop_gradient((model.for_forward_mode(), stages))
-    found, ones = jnp.zeros_like(stages.converged), stages.y.map(jnp.ones_like)
-    implicit = [i for block in stages.schedule.blocks if block.a for i in block.stages]
-    is_constant = solver is not None and solver.jacobian_reads == "nothing"
-    for i in implicit[: 1 if is_constant else len(implicit)]:
-        if i < len(stages.values):
-            f = functools.partial(model.slope, 0, stages.times[i])
-            slope, change = jax.jvp(f, (stages.values[i],), (ones,))
-            found |= slope.is_finite() & ~change.is_finite()
-    return found
+def _guesses(schedule: Schedule, block: Block, solver: LinearSolver | None) -> list[Rows]:
+    """Weights of the earlier slopes, for the slopes from which Newton's method starts.
 
-
-def _predicted(
-    schedule: Schedule, i: int, parts: list[list[Vector]], extrapolates: bool
-) -> Vector | None:
-    """A guess of a stage's offset: that of the stage before, or a parabola through the nearest."""
-    c, done = schedule.c, range(len(parts[0]))
-    if not extrapolates:
-        return stage_sum(schedule, done[-1], parts) if done else None
+    They give each stage the offset of the stage before, or one on a parabola through the nearest.
+    That is a safe start even when stiff.
+    """
+    if block.a is None or solver is None:
+        return []
+    c, done, a = schedule.c, range(block.stages.start), np.array(schedule.matrices)
     distinct = {round(c[j], 6): j for j in done if abs(c[j]) > TOLERANCE}
-    used = sorted(distinct.values(), key=lambda j: abs(c[j] - c[i]))[:2]
-    others = [[0.0, *(c[k] for k in used if k != j)] for j in used]
-    weights = [
-        math.prod((c[i] - x) / (c[j] - x) for x in own) for j, own in zip(used, others, strict=True)
-    ]
-    return combine(weights, [stage_sum(schedule, j, parts) for j in used])
 
+    def predicted(i: int) -> np.ndarray:
+        weights = np.zeros(len(c))
+        used = sorted(distinct.values(), key=lambda j: abs(c[j] - c[i]))[:2]
+        for j in used if solver.extrapolates else ():
+            others = [0.0, *(c[k] for k in used if k != j)]
+            weights[j] = math.prod((c[i] - x) / (c[j] - x) for x in others)
+        weights[list(done[-1:])] += not solver.extrapolates
+        return weights @ a
 
-def _slopes_towards(
-    block: Block, targets: list[Vector | None], offsets: list[Vector | None], like: Vector
-) -> list[Vector]:
-    """Slopes that give the block's stages these offsets: a safe start even when stiff."""
-    gaps = [combine([1.0, -1.0], pair) for pair in zip(targets, offsets, strict=True)]
-    inverse = np.linalg.pinv(np.array(block.a)).tolist()
-    return [add(zeros_like(like), combine(row, gaps)) for row in inverse]
+    gaps = [(predicted(i) - a[:, i]) * (np.arange(len(c)) < len(done)) for i in block.stages]
+    return np.tensordot(np.linalg.pinv(np.array(block.a)), gaps, 1).tolist()

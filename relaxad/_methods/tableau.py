@@ -1,6 +1,7 @@
 """Butcher tableaux."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -11,6 +12,8 @@ from .._linear.stage_matrix import Matrix
 from .order import TOLERANCE, order_of
 
 Weights: TypeAlias = tuple[float, ...]
+Rows: TypeAlias = Sequence[Sequence[Any]]
+"""A stage's weights of the slopes, for each part of the right-hand side."""
 WEAKEST_COUPLING = 1e-3
 """Dividing by a smaller coefficient would cost more digits than it saves."""
 
@@ -92,6 +95,10 @@ class Block:
     a: Matrix | None
     """How they depend on each other; `None` for an explicit stage."""
 
+    @property
+    def span(self) -> slice:
+        return slice(self.stages.start, self.stages.stop)
+
     @functools.cached_property
     def cancelling(self) -> tuple[Matrix, Matrix]:
         """`C` and `R` with `a C + I = R`, which is zero unless `a` is nearly singular.
@@ -153,6 +160,12 @@ class Schedule:
         is_last = any(np.allclose(row, self.b, rtol=0, atol=TOLERANCE) for row in rows)
         loose = (np.any(x.cancelling[1] if x.a else rows[x.stages.start]) for x in blocks)
         return len(self.matrices) == 1 and is_last and not any(loose)
+
+    def rows(self, block: Block, transpose: bool = False) -> list[Rows]:
+        """How each stage of a block depends on the other blocks, or they on it."""
+        a = np.array(self.matrices)
+        a[0, block.span, block.span] = 0
+        return np.moveaxis(a, 2 if transpose else 1, 0)[block.span].tolist()
 
     def stage_nearest(self, node: float, among: int | None = None) -> int:
         """The first, if several are as near. It may be sought `among` only so many stages."""

@@ -4,19 +4,20 @@ Every kind of step passes through here, so the step is compiled once, and member
 each be at a different kind.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from .._core.model import Model
-from .._core.vector import Count, Flag, Moment, masked, select
+from .._core.vector import Flag, Moment, masked, select
 from .._lowering.control_flow import branch
 from .._lowering.values import shared
-from .._methods.stages import Step, has_nonfinite_jacobian
+from .._methods.stages import Step
 from .._results import Status, first_failure
 from .clock import Clock
 from .operands import SaveBuffer, Saved
-from .plan import Plan, Problem
+from .plan import Problem
 from .row import Kind, Row
 from .state import INFLECTED_STATUS, State
 from .step import factors_after, take_step
@@ -86,7 +87,7 @@ def _correct(problem: Problem, state: State, stop: Stop, step: Step) -> Candidat
         model, step, state.warm_start, sound, stop.lands, plan.differentiable
     )
     status = first_failure(
-        (~converged, _why_unsolved(plan, model, stop, step)),
+        (~converged, Status.stage_not_converged),
         (~finite, Status.nonfinite_state),
         otherwise=corrected.status,
     )
@@ -95,16 +96,20 @@ def _correct(problem: Problem, state: State, stop: Stop, step: Step) -> Candidat
     return Candidate(stop, step, corrected._replace(status=status), duration, end)
 
 
-def _why_unsolved(plan: Plan, model: Model, stop: Stop, step: Step) -> int | Count:
-    if not plan.schedule.implicit:
-        return Status.stage_not_converged
-    unsolved = stop.active & ~step.stages.converged
-    singular = branch(
-        unsolved, lambda: has_nonfinite_jacobian(model, plan.linear_solver, step.stages), unsolved
-    )
-    return first_failure(
-        (singular, Status.nonfinite_jacobian), otherwise=Status.stage_not_converged
-    )
+def diagnosed(problem: Problem, last: State) -> State:
+    """Blame a stage that has not converged on the Jacobian, if that is not finite where `f` is."""
+    if not problem.plan.schedule.implicit:
+        return last
+    model, t, y = jax.lax.stop_gradient((problem.inputs.model, last.clock.t, last.y))
+    unsolved = last.status == int(Status.stage_not_converged)
+
+    def is_to_blame() -> Flag:
+        f = functools.partial(model.holding(last.modes).for_forward_mode().slope, 0, t)
+        slope, change = jax.jvp(f, (y,), (y.map(jnp.ones_like),))
+        return unsolved & slope.is_finite() & ~change.is_finite()
+
+    cause = branch(unsolved, is_to_blame, unsolved), Status.nonfinite_jacobian
+    return last._replace(status=first_failure(cause, otherwise=last.status))
 
 
 def _commit(

@@ -8,7 +8,8 @@ import jax
 from .._core import roundoff
 from .._core.masked_call import MaskedCall
 from .._core.model import Model, Time
-from .._core.vector import Count, Flag, Moment, Scalar, Vector, select, sum_of
+from .._core.vector import Count, Flag, Moment, Scalar, Vector, joined, select, sum_of
+from .._linear.stage_matrix import split
 from .._methods.branches import constraint_system, leaves_branch
 from .._methods.constraints import consistent, has_index_one
 from .._results import Status, first_failure
@@ -83,15 +84,14 @@ class AlgebraicConstraints(Constraints):
         return Problem(plan, inputs, limits._replace(status=status))
 
     def push_start(self, given: Inputs, started: Problem, direction: Direction) -> Direction:
-        call = _at_start(started.plan, given, started.limits)
-        point, change = Moment(given.t0, given.y0), Moment(direction.t0, direction.y0)
+        call, point = _known_start(given, started)
+        change = Moment(direction.t0, joined([direction.y0] * 2))
         return direction._replace(y0=call.push(point, change, direction.parameters, direction.y0))
 
     def pull_start(self, given: Inputs, started: Problem, bar: Direction) -> Direction:
-        call = _at_start(started.plan, given, started.limits)
-        point, varied = Moment(given.t0, given.y0), given.model.varied(bar.parameters)
-        (tau, lam), direct = call.pull(point, bar.y0, varied)
-        y0, parameters = select(call.due, lam, bar.y0), sum_of(bar.parameters, direct)
+        call, point = _known_start(given, started)
+        (tau, lam), direct = call.pull(point, bar.y0, given.model.varied(bar.parameters))
+        y0, parameters = select(call.due, split(lam, 2)[0], bar.y0), sum_of(bar.parameters, direct)
         return bar._replace(y0=y0, t0=bar.t0 + tau, parameters=parameters)
 
     def reach(self, h: Scalar, y: Vector) -> Scalar:
@@ -164,6 +164,21 @@ def _at_start(plan: Plan, inputs: Inputs, limits: Limits) -> MaskedCall:
     due = limits.status == int(Status.running)
     inputs = inputs.holding(plan.switches.timed_modes(inputs))
     return _consistency(plan, inputs, plan.jumps.start(inputs.t0), due)
+
+
+def _known_start(given: Inputs, started: Problem) -> tuple[MaskedCall, Moment]:
+    """`_at_start` without the search, and where to call it: at the guess, joined to the result."""
+    plan, inputs, limits = started
+    call, window = (
+        _at_start(plan, given, limits),
+        plan.jumps.window(given, plan.jumps.start(given.t0)),
+    )
+
+    def known(model: Model, t: Scalar, both: Vector) -> Vector:
+        guess, found = split(both, 2)
+        return consistent(model, plan.linear_solver, window.clip(t), guess, None, found=found)
+
+    return call._replace(function=known), Moment(given.t0, joined([given.y0, inputs.y0]))
 
 
 def _after(plan: Plan, inputs: Inputs, row: Row) -> MaskedCall:

@@ -72,9 +72,9 @@ def adjoint_sweep(
         problem = problem._replace(plan=replace(problem.plan, nodes=NoNodes()))
         events = tape.events and tape.events._replace(nodes=None)
         tape = tape._replace(nodes=None, events=events)
-    whole, (problem, last_used) = problem, _as_needed(problem, tape, cotangent, wanted, sources)
-    given, plan = problem.inputs, problem.plan
-    problem = plan.constraints.start(problem)
+    plan, given = problem.plan, _as_needed(problem, tape, cotangent, wanted, sources)[0].inputs
+    whole = plan.constraints.start(problem)
+    problem, last_used = _as_needed(whole, tape, cotangent, wanted, sources)
     inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
 
     def retreat(problem: Problem, tape: taping.Tape, carry: _Carry) -> _Carry:
@@ -143,7 +143,7 @@ def adjoint_sweep(
     bar = Direction(last.lam, *last.times, last.p_bar)
     bar = plan.saving.pull_first(inputs, cotangent.saved, bar)
     bar = plan.nodes.pull_first(inputs, cotangent.nodes, bar)
-    bar = plan.constraints.pull_start(given, problem, bar)
+    bar = plan.constraints.pull_start(given, problem._replace(limits=whole.limits), bar)
     return AdjointResult(bar, last.internals, audit.reports(inputs, last.audit), ending)
 
 

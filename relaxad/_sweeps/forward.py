@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._core.vector import zeros_like
 from .._lowering.members import anyone
-from .._stepping.attempt import attempt
+from .._stepping.attempt import attempt, diagnosed
 from .._stepping.operands import Counters, Inputs, Outputs, with_shifts
 from .._stepping.plan import Plan, Problem
 from .._stepping.state import State
@@ -34,7 +34,7 @@ def forward_sweep(problem: Problem, rows: int | None) -> Solved:
         problem, None if rows is None else taping.start(problem, rows)
     )
     tape = None if recording is None else taping.finish(problem.plan, recording, state.counters)
-    return Outputs(state.y, state.clock.t, *buffers), state.counters, tape
+    return Outputs(state.y, state.clock.t, *buffers), diagnosed(problem, state).counters, tape
 
 
 def to_the_end(problem: Problem, recording: taping.Recording | None) -> Progress:

@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 from .._core.vector import Scalar, Vector, select
-from .._stepping.attempt import finish
+from .._stepping.attempt import diagnosed, finish
 from .._stepping.derivatives import Changes, take_with_tangents, tangent_step
 from .._stepping.operands import Counters, Direction, Outputs
 from .._stepping.plan import Problem
@@ -77,7 +77,7 @@ def tangent_sweep(
     return TangentResult(
         Outputs(last.delta, last.t_dot, *last.tangents),
         Outputs(last.state.y, last.state.clock.t, *last.values),
-        last.state.counters,
+        diagnosed(problem, last.state).counters,
         last.internals,
         audit.reports(inputs, last.audit),
     )

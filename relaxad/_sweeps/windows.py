@@ -51,7 +51,6 @@ def last_to_first(
     if not plan.differentiable:  # Only a derivative tests a law at other parameters.
         model = replace(problem.inputs.model, nearby=None)
         problem = problem._replace(inputs=problem.inputs._replace(model=model))
-    problem = plan.constraints.start(problem)
 
     def window(solve: Callable, key: Array, extra: Any) -> tuple[Tape, Any]:
         """The given tape, or what `solve` records."""

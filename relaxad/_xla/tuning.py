@@ -35,6 +35,11 @@ def _if_known(choice: Callable[..., bool]) -> Callable[..., bool]:
     return choose
 
 
+def loops_over(calls: int, is_long: bool) -> bool:
+    """Whether so many calls share one loop. RK4's four of a plain `f` run faster without."""
+    return is_for_xla() and calls > (1 if is_long else 4)
+
+
 @_if_known
 def is_large(entries: int) -> bool:
     """Whether a barrier is worth the kernel that it adds."""

@@ -1,5 +1,6 @@
 """Adaptive steps: the error test, and the bounds on what a controller proposes."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.members import take
-from ..._core.vector import Count, Flag, Scalar, Vector, select
+from ..._core.vector import Count, Flag, Scalar, Vector, select, zeros_like
 from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
 from ..clock import Clock
 from ..operands import Grid, Inputs, Limits
-from ..plan import Plan, Problem
+from ..plan import Problem
 from ..row import Row
 from ..state import State
 from ..verdict import Candidate, Verdict
@@ -48,7 +49,9 @@ class AdaptiveSteps(StepControl):
     is_adaptive: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> AdaptiveState:
-        h, grid = _first_length(*problem), problem.limits.grid
+        (plan, inputs, limits), grid = problem, problem.limits.grid
+        window = plan.jumps.window(inputs, plan.jumps.start(limits.status))
+        h = _first_length(plan.schedule.error_order, inputs, Limits(*limits[:5]), window[:2])
         return AdaptiveState(h, self.controller.start(h), grid and jnp.zeros_like(grid.size))
 
     def length(self, problem: Problem, state: State) -> Scalar:
@@ -109,32 +112,34 @@ class AdaptiveSteps(StepControl):
         return dt_bar
 
 
-def _first_length(plan: Plan, inputs: Inputs, limits: Limits) -> Scalar:
+@functools.partial(jax.jit, static_argnums=0)  # The sweeps and their types share one trace.
+def _first_length(order: int, inputs: Inputs, limits: Limits, window: tuple) -> Scalar:
     """`dt`, or a guess from the sizes of `y`, `f` and the change of `f`.
 
     Source: Hairer, Nørsett and Wanner, Solving ODEs I (II.4).
     """
-    inputs = jax.lax.stop_gradient(inputs)
+    inputs, (earliest, latest) = jax.lax.stop_gradient((inputs, window))
     y, t, model, sign = inputs.y0, inputs.t0, inputs.model, inputs.heading
-    window = plan.jumps.window(inputs, plan.jumps.start(limits.status))
+    weights = error_weights(limits, abs(y))
+    size = error_norm(y, weights).astype(t.dtype)
 
-    def slope(t: Scalar, y: Vector) -> Vector:
-        """The rest is the residual of a DAE's constraints, in their own units."""
-        return model.differential(model.velocity(window.clip(t), y))
+    def trial_for(speed: Scalar) -> Scalar:
+        trial = jnp.where(jnp.minimum(size, speed) > 1e-5, 0.01 * size / speed, 1e-6)
+        return jnp.where(trial > 0, trial, 1e-6)
 
-    def norm(vector: Vector) -> Scalar:
-        return error_norm(vector, error_weights(limits, abs(y))).astype(t.dtype)
+    def euler_step(before: tuple[Vector, Scalar], _: None) -> tuple[tuple[Vector, Scalar], tuple]:
+        """The change of the slope over a step. The first has no length, and starts from zero."""
+        old, probe = before
+        there = jnp.clip(t + sign * probe, earliest, latest), y + (sign * probe) * old
+        # The rest is the residual of a DAE's constraints, in their own units.
+        slope = model.differential(model.velocity(*there))
+        change = error_norm(slope - old, weights).astype(t.dtype)
+        return (slope, jnp.minimum(trial_for(change), latest - earliest)), (change, probe)
 
-    first = slope(t, y)
-    size, speed = norm(y), norm(first)
-    trial = jnp.where(jnp.minimum(size, speed) > 1e-5, 0.01 * size / speed, 1e-6)
-    trial = jnp.where(trial > 0, trial, 1e-6)
-    probe = jnp.minimum(trial, window.latest - window.earliest)
-    turning = norm(slope(t + sign * probe, y + (sign * probe) * first) - first) / probe
-    rate = jnp.maximum(jnp.fmax(speed, turning), 1e-15)
-    h = jnp.fmin(100 * trial, (0.01 / rate) ** (1 / plan.schedule.error_order))
-    h = jnp.where(h > 0, h, trial)
-    return jnp.where(inputs.dt == 0, sign * h, inputs.dt)
+    (speed, change), (_, probe) = jax.lax.scan(euler_step, zeros_like((y, t)), length=2)[1]
+    rate, trial = jnp.maximum(jnp.fmax(speed, change / probe), 1e-15), trial_for(speed)
+    h = jnp.fmin(100 * trial, (0.01 / rate) ** (1 / order))
+    return jnp.where(inputs.dt == 0, sign * jnp.where(h > 0, h, trial), inputs.dt)
 
 
 def _has_vanished(h: Scalar, elapsed: Scalar) -> Flag:
