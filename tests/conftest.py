@@ -76,11 +76,17 @@ def _compiler(request):
     chooses = request.node.get_closest_marker("native")
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("xla") and not chooses:
-            patch.setattr(backends, "_suits_native", lambda *_: False)
+            patch.setattr(backends, "_why_unsuited", lambda *_: "the tests ask for it")
         if request.config.getoption("kernels") and not chooses:
             patch.setitem(TARGETS, "cpu", ON_HOST)
         yield
     jax.clear_caches()  # A process can map only so many compiled kernels.
+
+
+@pytest.fixture(autouse=True)
+def _no_sweeps_from_disk(monkeypatch):
+    """Tests patch the source and watch it run, which the key of a kept sweep cannot know."""
+    monkeypatch.setattr(backends, "kept_on_disk", lambda function, operands, _: function(operands))
 
 
 @pytest.fixture(autouse=True)

@@ -72,8 +72,8 @@ class OnHost(Cuda):
     def device(self):
         return jax.local_devices(backend="cpu")[0]
 
-    def suits(self, work):
-        return CPU.suits(work)
+    def why_unsuited(self, work):
+        return CPU.why_unsuited(work)
 
     def launch(self, text, grid, arrays, inputs, outputs):
         text, tasks = for_host(text, grid)

@@ -1,19 +1,19 @@
 """Choosing who compiles a sweep: our native back end, or XLA."""
 
+import abc
 import dataclasses
-import functools
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
 from .._core.patches import split_tables
 from .._core.traced import Traced
-from .._linear.inverses import BySparseSplit
+from .._linear.inverses import BySparseSplit, BySplit
 from .._native.code import Unsupported
 from .._native.compiler import natively, warn_of_defect
 from .._native.cost import Cost, cost_of, together
+from .._native.cpu.target import CPU
 from .._native.destination import Destination
 from .._native.target import Workload
 from .._stepping.operands import Inputs
@@ -21,12 +21,15 @@ from .._stepping.plan import Plan
 from .._xla.launches import in_few_kernels
 from .._xla.tuning import tuned_for
 from .ensembles import EACH, by_member
+from .reports import compiling
 from .shards import Shards, is_split
+from .sweep_cache import kept_on_disk
 
 LARGEST_REPLICATED = 64
 """Entries. Devices that cannot share out members may well share a larger state, which takes XLA."""
 TYPICAL_STEPS = 64
 """The steps that an adaptive solve is assumed to take, since its `max_steps` says little."""
+_NO_HOST = "native code cannot show progress or make a callback"
 
 
 class Load(NamedTuple):
@@ -40,6 +43,27 @@ class Load(NamedTuple):
     """Where those are in its operands and results. Without this, they count as `states`."""
     donated: tuple[Any, ...] = ()
     """Large operands that it goes on writing to."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep(abc.ABC):
+    """What a back end compiles. Subclasses' fields are all that it reads besides its operands."""
+
+    plan: Plan
+
+    @abc.abstractmethod
+    def run(self, operands: Any) -> Any:
+        """Compute the results. The first operand is the `Inputs`."""
+
+    @abc.abstractmethod
+    def name(self, operands: Any) -> str:
+        """What the log calls it."""
+
+    def load(self, operands: Any) -> Load:
+        return Load(operands[0].t0.size)
+
+    def with_plan(self, **changes: Any) -> "Sweep":
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
 
 
 def needs_host(plan: Plan, inputs: Inputs) -> bool:
@@ -59,6 +83,7 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
     steps = min(plan.capacity, TYPICAL_STEPS) if plan.adaptive else plan.capacity
     coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
     inverse = plan.linear_solver and plan.linear_solver.inverse
+    coupled = 1 if isinstance(inverse, BySplit) else coupled
     is_dense, is_sparse = bool(inverse and inverse.is_dense), isinstance(inverse, BySparseSplit)
     sizes, spans = [model.as_vector(i, x).size for i, x in enumerate(model.parameters)], model.spans
     # Each member has a cotangent of its own, where XLA keeps one for all.
@@ -81,45 +106,54 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
     )
 
 
-def _suits_native(plan: Plan, inputs: Inputs, load: Load, where: Destination) -> bool:
-    """Whether native code is the faster. Trying it on what it has no rule for only costs time."""
+def _why_unsuited(plan: Plan, inputs: Inputs, load: Load, where: Destination) -> str | None:
+    """Why XLA is the faster, if it is. Trying native code where it lacks a rule only costs time."""
     work, shards = _workload(plan, inputs, load), where.mesh and Shards.of(where.mesh, inputs.t0)
     if shards and shards.devices == 1 < where.devices and work.state > LARGEST_REPLICATED:
-        return False
-    return not work.cost.unknown and where.target.suits(work)
+        return "several devices may share its state"
+    if work.cost.unknown:
+        return f"native code has no rule for its operation `{work.cost.unknown}`"
+    return where.target.why_unsuited(work)
 
 
-def tries_native(plan: Plan, inputs: Inputs, load: Load, where: Destination) -> bool:
+def why_not_native(plan: Plan, inputs: Inputs, load: Load, where: Destination) -> str | None:
+    """Why native code is not even tried, if it is not."""
+    if plan.loop.backend == "xla":
+        return 'it was given `backend="xla"`'
     if inputs.model.depth and not (load.members or where.is_one_cpu):
-        return False  # It has no loop over steps, and one thread would do the work of all members.
-    if plan.loop.backend == "auto":
-        is_open = any(map(jax.export.is_symbolic_dim, (inputs.t0.size, load.states)))
-        is_barred = is_open or where.obstacle or needs_host(plan, inputs)
-        return not is_barred and _suits_native(plan, inputs, load, where)
-    return plan.loop.backend == "native"
+        return "one thread would do the work of all members"
+    if plan.loop.backend == "native":
+        return None
+    if any(map(jax.export.is_symbolic_dim, (inputs.t0.size, load.states))):
+        return "the size of a batch is left open"
+    if needs_host(plan, inputs):
+        return _NO_HOST
+    return where.obstacle or _why_unsuited(plan, inputs, load, where)
 
 
-def run_on_backend(
-    run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, load: Load
-) -> Any:
-    """`run(plan, operands)`, whose first operand is the `Inputs`."""
+def run_on_backend(sweep: Sweep, operands: Any, where: Destination) -> Any:
+    """`sweep.run(operands)`, whose first operand is the `Inputs`."""
+    plan, load, name, defect = sweep.plan, sweep.load(operands), sweep.name(operands), None
     try:
-        if tries_native(plan, operands[0], load, where):
-            with tuned_for("native"):
-                return _by_native(run, plan, operands, where, load)
-    except Unsupported as reason:
+        if (reason := why_not_native(plan, operands[0], load, where)) is None:
+            with compiling(name, None), tuned_for("native"):
+                return _by_native(sweep, operands, where)
+    except Unsupported as error:
         if plan.loop.backend == "native":
             raise ValueError(
-                f'`backend="native"` cannot serve this solve, because {reason}. With '
+                f'`backend="native"` cannot serve this solve, because {error}. With '
                 '`backend="auto"`, the default, XLA runs it.'
             ) from None
+        reason = f"native code cannot serve it: {error}"
     except Exception as error:
         if plan.loop.backend == "native":
             raise
-        found = _by_xla(run, plan, operands, where)  # An error of the user's comes again here.
-        _warn_once(error, operands[0].model.functions.parts[0])
-        return found
-    return _by_xla(run, plan, operands, where)
+        defect, reason = error, "the native compiler has failed"
+    with compiling(name, reason):
+        found = _by_xla(sweep, operands, where)  # An error of the user's comes again here.
+    if defect is not None:
+        _warn_once(defect, operands[0].model.functions.parts[0])
+    return found
 
 
 _warned: weakref.WeakValueDictionary[int, Traced] = weakref.WeakValueDictionary()
@@ -132,33 +166,35 @@ def _warn_once(error: Exception, f: Traced) -> None:
         _warned[id(f)] = f
 
 
-def _by_native(
-    run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination, load: Load
-) -> Any:
-    inputs, target = operands[0], where.target
-    if needs_host(plan, inputs):
-        raise Unsupported("it cannot show progress or make a callback")
+def _by_native(sweep: Sweep, operands: Any, where: Destination) -> Any:
+    plan, target = sweep.plan, where.target
+    if needs_host(plan, operands[0]):
+        raise Unsupported(_NO_HOST)
     if reason := target.why_unavailable():
         raise Unsupported(reason)
-    work = _workload(plan, inputs, load)
-    if load.members and inputs.model.depth and work.members:
-        loop = dataclasses.replace(plan.loop, copies=min(work.members, target.most_at_once))
-        own = functools.partial(run, dataclasses.replace(plan, loop=loop))
-        return by_member(own, plan, operands, load.members, where, work, load.donated)
-    style = target.style(work._replace(members=1))
-    return natively(
-        target, functools.partial(run, plan), operands, style=style, donated=load.donated
-    )
+
+    def staged(operands: Any) -> Any:
+        load = sweep.load(operands)
+        work = _workload(plan, operands[0], load)
+        if load.members and operands[0].model.depth and work.members:
+            loop = dataclasses.replace(plan.loop, copies=min(work.members, target.most_at_once))
+            own = sweep.with_plan(loop=loop).run
+            return by_member(own, plan, operands, load.members, where, work, load.donated)
+        style = target.style(work._replace(members=1))
+        return natively(target, sweep.run, operands, style=style, donated=load.donated)
+
+    is_kept = target is CPU and where.mesh is None
+    return kept_on_disk(staged, operands, sweep) if is_kept else staged(operands)
 
 
-def _by_xla(run: Callable[[Plan, Any], Any], plan: Plan, operands: Any, where: Destination) -> Any:
-    solver = plan.linear_solver
+def _by_xla(sweep: Sweep, operands: Any, where: Destination) -> Any:
+    solver = sweep.plan.linear_solver
     if not where.is_one_cpu and solver is not None:
         y0, depth = operands[0].y0, operands[0].model.depth
         is_sharded = any(is_split(EACH.of_one(x, depth)) for x in y0.leaves)
         solver = solver.without_native_code(can_reorder=not is_sharded)
-    loop = dataclasses.replace(plan.loop, one_cpu=where.is_one_cpu)
-    own = functools.partial(run, dataclasses.replace(plan, linear_solver=solver, loop=loop))
+    loop = dataclasses.replace(sweep.plan.loop, one_cpu=where.is_one_cpu)
+    own = sweep.with_plan(linear_solver=solver, loop=loop).run
     with tuned_for("gpu" if where.is_gpu else "cpu"):
         is_merged = where.is_gpu and where.mesh is None
         return in_few_kernels(own, operands, operands[0].t0.size) if is_merged else own(operands)

@@ -53,6 +53,9 @@ class _Advance(Operation):
         calls = _Calls(stages, done.reached, done.result, done.has_saved, row.fires, row.event)
         return done.after, calls
 
+    def name(self, operands: Any) -> str:
+        return "step for `checkify`"
+
     def blank(self, operands: tuple[Inputs, Limits, State | None]) -> tuple[State, _Calls]:
         (inputs, limits, state), plan = operands, self.plan
         count = len(plan.schedule.b) if plan.adaptive else plan.schedule.step_stages

@@ -17,8 +17,7 @@ from .._core.mesh import on_mesh
 from .._core.model import Model
 from .._native.destination import Destination
 from .._stepping.operands import Inputs
-from .._stepping.plan import Plan
-from .backends import Load, run_on_backend
+from .backends import Sweep, run_on_backend
 from .ensembles import spread
 
 
@@ -31,28 +30,12 @@ class Batched:
 
 
 @dataclasses.dataclass(frozen=True)
-class Operation(abc.ABC):
-    """The rules of one primitive. Subclasses' fields are its static parameters.
-
-    The first operand is the `Inputs`.
-    """
-
-    plan: Plan
-
-    @abc.abstractmethod
-    def run(self, operands: Any) -> Any:
-        """What a back end compiles."""
+class Operation(Sweep):
+    """The rules of one primitive. Subclasses' fields are its static parameters."""
 
     def compute(self, operands: Any, where: Destination) -> Any:
         """What the primitive is lowered to. It may call other operations."""
-
-        def run(plan: Plan, operands: Any) -> Any:
-            return dataclasses.replace(self, plan=plan).run(operands)
-
-        return run_on_backend(run, self.plan, operands, where, self.load(operands))
-
-    def load(self, operands: Any) -> Load:
-        return Load(operands[0].t0.size)
+        return run_on_backend(self, operands, where)
 
     @abc.abstractmethod
     def blank(self, operands: Any) -> Any:

@@ -52,6 +52,9 @@ class Solve(Operation):
     def run(self, operands: tuple[Inputs, Limits]) -> Solved:
         return forward_sweep(Problem(self.plan, *operands), self.rows)
 
+    def name(self, operands: tuple[Inputs, Limits]) -> str:
+        return "forward sweep"
+
     def load(self, operands: tuple[Inputs, Limits]) -> Load:
         given = in_inputs(operands[0]), EACH
         return Load(members=(given, (EACH, EACH, None if self.rows is None else IN_TAPE)))
@@ -143,6 +146,9 @@ class Derivative(Operation):
             return to_tolerance(self._request(operands), self.fan)
         found = differentiate_each(self._request(operands), len(self.fan), Audit())
         return found.derivative, found.solution, None
+
+    def name(self, operands: Arguments) -> str:
+        return "tangent sweep" if operands.cotangent is None else "adjoint sweep"
 
     def compute(self, operands: Arguments, where: Destination) -> Any:
         if operands.cotangent is None:

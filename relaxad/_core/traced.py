@@ -98,13 +98,18 @@ class Traced:
         """The types of its inputs after the parameters."""
         return [var.aval for var in self.jaxpr.invars[len(self.slots) :]]
 
+    @property
+    def key(self) -> Hashable:
+        """What two programs share only if they compute the same values and derivatives."""
+        return self._variant, self._key
+
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Traced):
             return False
-        return (self._variant, self._key) == (other._variant, other._key)
+        return self.key == other.key
 
     def __repr__(self) -> str:
         return f"Traced({self.length} equations)"

@@ -103,6 +103,9 @@ class Interpolate(Operation):
         y, sound = interpolate(self.plan, inputs, trajectory.nodes, queries, self.time_order)
         return Evaluated(y, inside, sound), trajectory.counters, trajectory.outputs.t
 
+    def name(self, operands: Operands) -> str:
+        return "dense output"
+
     def load(self, operands: Operands) -> Load:
         places = (in_inputs(operands[0]), EACH, EACH, EACH, EACH), EACH
         return Load(operands[4].shape[-1], members=places)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.interpreters import ad
 
-from .._binding.backends import Load, tries_native
+from .._binding.backends import Load, why_not_native
 from .._binding.primitive import (
     Batched,
     NewAxis,
@@ -42,7 +42,7 @@ class Transformed(Operation):
     def __call__(self, operands: Operands) -> Any:
         inputs = operands[0]
         # The device is not known yet, and no other takes more work natively.
-        may_be_native = tries_native(self.plan, inputs, self.work, ONE_CPU)
+        may_be_native = not why_not_native(self.plan, inputs, self.work, ONE_CPU)
         if may_be_native or inputs.model.functions.has_custom_vjp:
             return super().__call__(operands)
         with self.plan.settings():  # For XLA, JAX may as well see inside.
@@ -59,6 +59,9 @@ class Transformed(Operation):
 
     def blank(self, operands: Operands) -> Any:
         return self.transform(self.inner.blank)(operands[1])
+
+    def name(self, operands: Any) -> str:
+        return f"derivative of the {self.inner.name(operands)}"
 
     def load(self, operands: Operands) -> Load:
         return self.work

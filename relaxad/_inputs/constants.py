@@ -12,7 +12,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, primitives
 
 from .._core.programs import alone, rebuilt
 from .._native.lanes import scan_layout
@@ -52,9 +52,24 @@ def with_constants_as_inputs(program: Program, numbers: Sequence[Any]) -> Progra
     def run(constants: list[Any], inputs: list[Any]) -> list[Any]:
         return evaluate(dict(zip(found, constants, strict=True)), program.jaxpr, *inputs)
 
+    held = [*(np.array(x.val, x.aval.dtype) for x in found.values()), *program.held]
+    if not any(map(_is_opened, program.jaxpr.eqns)):  # This spares each call a second trace.
+        inputs = {place: Var(x.aval) for place, x in found.items()}
+        return Program(_substituted(program.jaxpr, inputs), held)
     types = [x.aval for x in found.values()], [x.aval for x in program.jaxpr.invars]
-    values = [np.array(x.val, x.aval.dtype) for x in found.values()]
-    return Program.of(jax.make_jaxpr(run)(*types), [*values, *program.held])
+    return Program.of(jax.make_jaxpr(run)(*types), held)
+
+
+def _substituted(jaxpr: Jaxpr, inputs: dict[Place, Any]) -> Jaxpr:
+    """The program with new first inputs in these places."""
+
+    def replaced(owner: Any, atoms: Sequence[Any]) -> list[Any]:
+        return [inputs.get((id(owner), i), atom) for i, atom in enumerate(atoms)]
+
+    equations = [x.replace(invars=replaced(x, x.invars)) for x in jaxpr.eqns]
+    return rebuilt(
+        jaxpr, [*inputs.values(), *jaxpr.invars], equations, replaced(jaxpr, jaxpr.outvars)
+    )
 
 
 def _is_opened(equation: JaxprEqn) -> bool:

@@ -69,11 +69,11 @@ class Leaves:
             except Exception as error:
                 errors.append(error)
                 continue
+            if self._use == "again":  # The functions may close over numbers that no leaf shows.
+                return with_constants_as_inputs(program, self._on_host)
             if self._use == "once" or all(map(is_input, self._on_host)):
                 return program
-            if self._use == "stored":
-                return as_stored(program, trace, self._on_host)
-            return with_constants_as_inputs(program, self._on_host)
+            return as_stored(program, trace, self._on_host)
         raise errors[:2][-1]  # That of the last attempt that is like a direct call.
 
     def _trace(

@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn
 
 from .arrays import Array, held, is_small
 from .code import current, style
-from .contents import CALLS, called_by, content_of, count_calls, open_jaxpr
+from .contents import CALLS, LONG_LOOP, called_by, content_of, count_calls, open_jaxpr
 from .cost import cost_of
 from .equations import evaluate, type_of
 from .functions import outlined
@@ -21,18 +21,24 @@ MOST_INLINED = 200
 """Operations on scalars. A call costs about as much as a few dozen of them."""
 MOST_INLINED_PER_ENTRY = 24
 """More, for each entry of a large result: it has to be stored, and cannot be updated in place."""
+DEAR = 4000
+"""Operations on scalars, beside which a call costs nothing."""
 
 
 @rule(*CALLS, fuses=True)
 def _call(equation: JaxprEqn, *operands: Array, **_: Any) -> list[Array]:
-    program = called_by(equation)
-    if current().module.calls[content_of(program)] > 1:
-        if parts := _split(program):
-            return evaluate(parts.tail, _as_function(parts.head, operands))
-        shapes = (type_of(var.aval).shape for var in equation.outvars)
-        stored = sum(math.prod(shape) for shape in shapes if not is_small(shape))
-        if cost_of(open_jaxpr(program)).total > MOST_INLINED + MOST_INLINED_PER_ENTRY * stored:
-            return _as_function(program, operands)
+    program, module = called_by(equation), current().module
+    content, cost = content_of(program), cost_of(open_jaxpr(program)).total
+    is_shared = module.calls[content] > 1
+    if module.target.links_functions:  # Other modules may call it too, and share its loops anyway.
+        is_wrapper = content.has_long_loop and (content.length < LONG_LOOP / 2 or not is_shared)
+        is_shared = (is_shared or cost >= DEAR) and not is_wrapper
+    if is_shared and (parts := _split(program)):
+        return evaluate(parts.tail, _as_function(parts.head, operands))
+    shapes = (type_of(var.aval).shape for var in equation.outvars)
+    stored = sum(math.prod(shape) for shape in shapes if not is_small(shape))
+    if is_shared and cost > MOST_INLINED + MOST_INLINED_PER_ENTRY * stored:
+        return _as_function(program, operands)
     with held(operands, -1):
         return evaluate(program, operands)
 

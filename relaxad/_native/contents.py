@@ -27,6 +27,9 @@ class Content:
         self.inner = [x for equation in equations for x in inner_contents(equation)]
         self.length = sum(1 if is_long_loop(x) else _length(x) for x in equations)
         """Its equations and those of inner programs. A long loop counts as one."""
+        self.has_long_loop = any(map(is_long_loop, equations)) or any(
+            x.has_long_loop for x in self.inner
+        )
         self.known: dict[Hashable, Any] = {}
         """What the compiler has made of it."""
 

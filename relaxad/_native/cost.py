@@ -19,12 +19,14 @@ class Cost(NamedTuple):
     """The entries of the largest array that an equation goes through."""
     product: int = 0
     """The multiplications of the largest product or factorization."""
-    unknown: int = 0
-    """The equations that have no rule."""
+    unknown: str = ""
+    """The name of an operation that has no rule, if there is one."""
 
 
 _SERIES = {"sin", "cos", "exp", "expm1", "log", "log1p", "tanh", "logistic"}
 _SERIES_COST, _PASS_COST = 32, 4
+_CONVOLUTION_DISCOUNT = 64
+"""XLA is fast only on many channels, and far slower than our loops on a stencil."""
 _known: weakref.WeakKeyDictionary[Jaxpr, Cost] = weakref.WeakKeyDictionary()
 
 
@@ -40,7 +42,7 @@ def radices_of(length: int) -> list[int] | None:
 
 def together(costs: Iterable[Cost]) -> Cost:
     totals, largest, products, unknown = zip(Cost(), *costs, strict=True)
-    return Cost(sum(totals), max(largest), max(products), sum(unknown))
+    return Cost(sum(totals), max(largest), max(products), max(unknown))
 
 
 def cost_of(jaxpr: Jaxpr) -> Cost:
@@ -54,7 +56,7 @@ def _of_equation(equation: JaxprEqn) -> Cost:
     if inner and not name.startswith("scatter"):
         return together(inner)
     if name not in RULES:  # The sweeps leave out the checks, which have effects.
-        return Cost(unknown=not equation.effects)
+        return Cost(unknown="" if equation.effects else name)
     if RULES[name].function.__module__ == shapes.__name__:
         return Cost()
     atoms: tuple[Any, ...] = *equation.invars, *equation.outvars
@@ -66,10 +68,14 @@ def _of_equation(equation: JaxprEqn) -> Cost:
         summed = equation.params["dimension_numbers"][0][0]
         count = math.prod(sizes[-1]) * math.prod(sizes[0][axis] for axis in summed)
         return Cost(count, entries, count)
+    if name == "conv_general_dilated":
+        outputs = sizes[1][equation.params["dimension_numbers"].rhs_spec[0]]
+        count = math.prod(sizes[-1]) * math.prod(sizes[1]) // max(outputs, 1)
+        return Cost(count, entries, count // _CONVOLUTION_DISCOUNT)
     if name == "fft":
         radices = list(map(radices_of, equation.params["fft_lengths"]))
         passes = sum(len(x or ()) for x in radices)
-        return Cost(_PASS_COST * passes * entries, entries, unknown=None in radices)
+        return Cost(_PASS_COST * passes * entries, entries, unknown=name * (None in radices))
     if name in ("lu", "cholesky"):
         count = entries * sizes[0][-1] // 2
         return Cost(count, entries, count)

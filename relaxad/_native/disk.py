@@ -15,12 +15,16 @@ import jax
 _SETTINGS = "jax_compilation_cache_dir", "jax_enable_compilation_cache"
 
 
+def folder() -> Path | None:
+    """The cache's folder. It is `None` if the cache is off, or in a cloud."""
+    name, is_on = (jax.config.values[x] for x in _SETTINGS)
+    return Path(name) if is_on and name and "://" not in str(name) else None
+
+
 def entry(key: bytes) -> Path | None:
-    """Where the entry for a key lies. It is `None` if the cache is off, or in a cloud."""
-    folder, is_on = (jax.config.values[x] for x in _SETTINGS)
-    if not (is_on and folder) or "://" in str(folder):
-        return None
-    return Path(folder, f"relaxad-{hashlib.sha256(key).hexdigest()}")
+    """Where the entry for a key lies."""
+    place = folder()
+    return place and place / f"relaxad-{hashlib.sha256(key).hexdigest()}"
 
 
 def read(place: Path | None) -> bytes | None:

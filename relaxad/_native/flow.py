@@ -49,17 +49,18 @@ def steps(start: Position, stop: Position, unrolled: bool) -> Iterator[Position]
     if unrolled:
         yield from range(start, stop)
         return
-    code = current()
-    before, test, body, latch, after = (code.module.fresh("loop") for _ in range(5))
-    counter, following = Real(INDEX, code.module.fresh("%i")), code.module.fresh("%i")
-    code.write(f"br label %{before}\n{before}:\nbr label %{test}")
-    with code.block(test, is_loop=True):
-        first = as_real(start).name
-        code.write(f"{counter.name} = phi i64 [{first}, %{before}], [{following}, %{latch}]")
-        code.write(f"br {counter < stop}, label %{body}, label %{after}\n{body}:")
+    code, first = current(), as_real(start)
+    before, body, latch, after = (code.module.fresh("loop") for _ in range(4))
+    counter, following = (Real(INDEX, code.module.fresh("%i")) for _ in range(2))
+    code.write(f"br label %{before}\n{before}:")
+    code.write(f"br {first < stop}, label %{body}, label %{after}")
+    with code.block(body, is_loop=True):
+        code.write(
+            f"{counter.name} = phi i64 [{first.name}, %{before}], [{following.name}, %{latch}]"
+        )
         yield counter
-        code.write(f"br label %{latch}\n{latch}:")
-        code.write(f"{following} = add nsw {counter}, 1\nbr label %{test}")
+        code.write(f"br label %{latch}\n{latch}:\n{following.name} = add nsw {counter}, 1")
+        code.write(f"br {following < stop}, label %{body}, label %{after}")
     code.write(f"{after}:")
 
 

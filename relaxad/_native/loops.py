@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .arrays import Array
 
 MOST_PARTIAL_TOTALS = 4
+FEWEST_TERMS = 16
+"""For each partial total. The processor overlaps a shorter chain with what follows it."""
 Body = Callable[[list[Scalar]], list[Scalar]]
 """From an entry of each input to one for each output."""
 
@@ -152,7 +154,9 @@ def _tiles(
         axis = max(reversed(kept), key=lambda axis: min(room(axis), totals))
         tiles[axis] = min(room(axis), totals)
         totals //= tiles[axis]
-    return tiles | {axis: min(room(axis), totals, MOST_PARTIAL_TOTALS) for axis in summed[-1:]}
+    for axis in summed[-1:]:
+        tiles[axis] = min(-(-room(axis) // FEWEST_TERMS), totals, MOST_PARTIAL_TOTALS)
+    return tiles
 
 
 def reduce_into(

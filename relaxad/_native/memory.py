@@ -207,11 +207,15 @@ class Memory:
         """Note that it is written in some other way than by `set`."""
         self._stores += 1
 
+    def address_of(self, position: Position) -> str:
+        """A typed pointer to an entry."""
+        return self._address(position * (self._parts * self.pitch), 0)
+
     def address_for_update(self, position: Position) -> str:
-        """The address of a real entry, for an instruction that changes it in place."""
+        """The address of an entry, for an instruction that changes it in place."""
         self.forget_loads()
         team().touch(self, position, 0, is_write=True)
-        return self._address(position * self.pitch, 0)
+        return self.address_of(position)
 
     def _packed_span(self, end: int, count: int) -> int:
         """How many of the first `end` numbers go in whole packs, if `count` are wanted."""

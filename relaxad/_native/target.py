@@ -4,6 +4,7 @@ import abc
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
+from .arrays import Array
 from .code import Style
 from .compiler import Ensemble, Program
 from .cost import Cost
@@ -41,6 +42,12 @@ class Workload(NamedTuple):
     """Whether all members go through about the same instructions."""
 
 
+def first_excess(*limits: tuple[str, int, int]) -> str | None:
+    """Describe the first `(what, size, limit)` whose size is over its limit."""
+    over = (f"{what} ({size:,}, over {limit:,})" for what, size, limit in limits if size > limit)
+    return next((f"it has too many {x}" for x in over), None)
+
+
 class Target(abc.ABC):
     """A kind of processor: its limits, mathematics and memory, and how a program runs on it."""
 
@@ -52,6 +59,7 @@ class Target(abc.ABC):
     """The entries from which `memmove` copies faster than a loop."""
     links_functions: bool
     """Whether each function is compiled by itself. A long loop is then one too."""
+    has_lapack: bool = False
     most_at_once: int
     """How many members may have scratch memory at the same time."""
 
@@ -62,8 +70,8 @@ class Target(abc.ABC):
         """Why this process cannot run programs there, if it cannot."""
 
     @abc.abstractmethod
-    def suits(self, work: Workload) -> bool:
-        """Whether to prefer native code to XLA, if the user has not chosen."""
+    def why_unsuited(self, work: Workload) -> str | None:
+        """Why to prefer XLA to native code, if the user has not chosen."""
 
     @abc.abstractmethod
     def style(self, work: Workload) -> Style:
@@ -82,6 +90,10 @@ class Target(abc.ABC):
     def elementary(self, name: str, *operands: Real) -> Real:
         """`sin`, `cos`, `exp`, `expm1`, `log`, `log1p`, `tanh` or `pow`, in the fastest way."""
         return self.library(name, *operands)
+
+    def call_lapack(self, name: str, arguments: Sequence[Array]) -> None:
+        """Call a routine of LAPACK or BLAS with the address of each array, if it `has_lapack`."""
+        raise NotImplementedError
 
     # Memory
 

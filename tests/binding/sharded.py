@@ -194,7 +194,7 @@ def main(sharded, port=None, rank=None):
         check_layouts(y0s)
         check_failure()
     elif sharded == "members":
-        backends._suits_native = lambda *_: False
+        backends._why_unsuited = lambda *_: "the test asks for it"
         check(ensemble, y0s, AxisType.Auto, by_shard)
         for loss in (ensemble, projected_ensemble, bouncing_ensemble):
             check(loss, y0s, AxisType.Auto)

@@ -96,9 +96,9 @@ def test_hessians_agree(names):
 
 @pytest.fixture
 def xla_sweeps(monkeypatch):
-    """The plans that are left to XLA from here on."""
+    """The sweeps that are left to XLA from here on."""
     seen, by_xla = [], backends._by_xla
-    monkeypatch.setattr(backends, "_by_xla", lambda *x: seen.append(x[1]) or by_xla(*x))
+    monkeypatch.setattr(backends, "_by_xla", lambda *x: seen.append(x[0]) or by_xla(*x))
     jax.clear_caches()
     return seen
 
@@ -149,7 +149,7 @@ def test_the_program_does_not_grow_with_the_arrays(monkeypatch):
         monkeypatch.setattr(ffi, "call", lambda text, *x: texts.append(text) or call(text, *x))
         wave = relaxad.problems.burgers(cells) | {"t1": 0.01, "dt": 0.001}
         jax.jit(jax.grad(lambda y0: relaxad.solve(**wave | {"y0": y0}).y1[0])).lower(wave["y0"])
-        return max(text.count("\n") for text in texts)
+        return max("".join(own).count("\n") for own in texts)
 
     assert lines(51_200) < 1.02 * lines(512)
 

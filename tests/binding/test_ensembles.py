@@ -135,7 +135,9 @@ def test_either_back_end_reads_the_tape_of_the_other(native_adjoint, checkpoints
         return logistic(0.5, rate / t1, capacity, t1=t1, max_steps=160, checkpoints=checkpoints)
 
     monkeypatch.setattr(
-        backends, "_suits_native", lambda *x: bool(x[2].cotangents) == native_adjoint
+        backends,
+        "_why_unsuited",
+        lambda *x: None if bool(x[2].cotangents) == native_adjoint else "no",
     )
     jax.clear_caches()
     x = population(13)

@@ -128,7 +128,7 @@ def test_a_kernel_takes_the_branch_for_its_platform():
 class Tried(OnHost):
     """The GPU's own choice of what to take."""
 
-    suits = cuda.Cuda.suits
+    why_unsuited = cuda.Cuda.why_unsuited
 
 
 class Misled(Tried):

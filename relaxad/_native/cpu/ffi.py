@@ -159,7 +159,7 @@ def call(
     # XLA lets a call overwrite an input if that is an output too.
     aliases = tuple((position, len(outputs) + i) for i, position in enumerate(donated))
     types = (*outputs, *(jax.typeof(inputs[position]) for position in donated))
-    found = _program_call.bind(*inputs, program=program, outputs=types, aliases=aliases)
+    found = program_call.bind(*inputs, program=program, outputs=types, aliases=aliases)
     return found[: len(outputs)]
 
 
@@ -183,7 +183,7 @@ def lower_host_call(context: Any, *scalars: Any, function: Callable[..., Any]) -
     return jax.ffi.ffi_lowering(HOST_TARGET)(context, *scalars, function=_packed(content))
 
 
-_program_call = Primitive("relaxad_native")
-_program_call.multiple_results = True
-_program_call.def_abstract_eval(lambda *_, outputs, **__: outputs)
-mlir.register_lowering(_program_call, _lower_program)
+program_call = Primitive("relaxad_native")
+program_call.multiple_results = True
+program_call.def_abstract_eval(lambda *_, outputs, **__: outputs)
+mlir.register_lowering(program_call, _lower_program)

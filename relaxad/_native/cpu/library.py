@@ -3,10 +3,12 @@
 import ctypes
 import functools
 import sys
+from collections.abc import Sequence
+from types import ModuleType
 
 import numpy as np
 
-from ..code import Unsupported
+from ..code import Unsupported, current
 from ..scalars import DOUBLE, Real, call, constant, convert
 
 PREFIX = "relaxad."
@@ -25,6 +27,14 @@ def from_scipy(name: str, *operands: Real) -> Real:
     return convert(value, operands[0].dtype)
 
 
+def from_lapack(name: str, pointers: Sequence[str]) -> None:
+    """Call a routine of LAPACK or BLAS, as SciPy exports it to Cython."""
+    code, function = current(), f"void @{_found(f'lapack.{name}')}"
+    types = ", ".join(x.split()[0] for x in pointers)
+    code.module.declarations[f"declare {function}({types}) nounwind"] = None
+    code.write(f"call {function}({', '.join(pointers)})")
+
+
 def _found(name: str) -> str:
     address(PREFIX + name)  # LLVM would abort the process on a symbol that is missing.
     return PREFIX + name
@@ -33,7 +43,8 @@ def _found(name: str) -> str:
 @functools.cache
 def address(symbol: str) -> int:
     source, name = symbol.removeprefix(PREFIX).split(".")
-    found = {"c": _in_c, "python": _in_python, "scipy": _in_scipy}[source](name)
+    finders = {"c": _in_c, "python": _in_python, "scipy": _in_scipy, "lapack": _in_lapack}
+    found = finders[source](name)
     if not found:
         raise Unsupported(f"the function `{name}` was not found in this process")
     return found
@@ -54,11 +65,24 @@ def _in_scipy(name: str) -> int | None:
     """A function with several signatures is exported once for each, as `__pyx_fuse_1name`."""
     from scipy.special import cython_special  # It is slow to import.
 
-    python, capsule = ctypes.pythonapi, ctypes.py_object
-    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, capsule)(("PyCapsule_GetName", python))
-    pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, capsule, ctypes.c_char_p)
-    exported = vars(cython_special)["__pyx_capi__"]
-    for key in (name, *(f"__pyx_fuse_{i}{name}" for i in range(3))):
-        if key in exported and (signature := signature_of(exported[key])).startswith(b"double ("):
-            return pointer_type(("PyCapsule_GetPointer", python))(exported[key], signature)
-    return None
+    names = name, *(f"__pyx_fuse_{i}{name}" for i in range(3))
+    return next(filter(None, (_exported(cython_special, x, b"double (") for x in names)), None)
+
+
+def _in_lapack(name: str) -> int | None:
+    """A build with wider integers is not taken."""
+    from scipy.linalg import cython_blas, cython_lapack
+
+    return _exported(cython_lapack, name, b"(int *") or _exported(cython_blas, name, b" int *")
+
+
+def _exported(module: ModuleType, name: str, part_of_signature: bytes) -> int | None:
+    """The address of a function that a module offers to Cython."""
+    python, capsule = ctypes.pythonapi, vars(module)["__pyx_capi__"].get(name)
+    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", python)
+    )
+    pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    if capsule is None or part_of_signature not in (signature := signature_of(capsule)):
+        return None
+    return pointer_type(("PyCapsule_GetPointer", python))(capsule, signature)

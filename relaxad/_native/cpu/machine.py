@@ -22,6 +22,12 @@ def _features() -> str:
         return ""
 
 
+def host() -> str:
+    """All that machine code depends on, besides its text."""
+    llvm = binding()
+    return f"{llvm.llvm_version_info} {llvm.get_process_triple()} {llvm.get_host_cpu_name()} {_features()}"
+
+
 def lanes_for(itemsize: int) -> int:
     """The numbers in a register. One of 16 bytes is used in pairs, to keep the processor busy."""
     return (64 if "+avx512f" in _features() else 32) // itemsize
@@ -35,12 +41,11 @@ def _host_machine(level: int) -> Any:
 
 
 class _Object:
-    """One module's machine code. It is read from the disk, or else compiled when first asked for."""
+    """One module's machine code, from the disk or else compiled when it is first asked for."""
 
     def __init__(self, text: str, quickly: bool) -> None:
         llvm, self._machine = binding(), _host_machine(0 if quickly else 1)
-        host = llvm.llvm_version_info, self._machine.triple, llvm.get_host_cpu_name(), _features()
-        self._entry = disk.entry(f"{host} {quickly}\n{text}".encode())
+        self._entry = disk.entry(f"{host()} {quickly}\n{text}".encode())
         self._code, self._lock = disk.read(self._entry), threading.Lock()
         if self._code is None:
             # A context of its own takes the module's constants and types with it when it goes.
@@ -66,8 +71,14 @@ def _object_for(text: str, quickly: bool) -> _Object:
     return _objects.get(key) or _objects.setdefault(key, _Object(text, quickly))
 
 
+def wait_for_all() -> None:
+    """Wait until LLVM has compiled all that it was given."""
+    for x in list(_objects.values()):
+        x.code()
+
+
 class MachineCode:
-    """Modules that call each other. They are checked at once, and compiled while the caller goes on.
+    """Modules that call each other. They are checked at once, and compiled in the background.
 
     `quickly` compiles them several times sooner, into slower code.
     """

@@ -7,24 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..arrays import Array
 from ..code import Style, current
 from ..compiler import Ensemble, Program, natively, why_trial_fails
 from ..equations import evaluate, type_of
 from ..functions import Parameter, define
+from ..fusion import memory_of
 from ..scalars import Real
 from ..scratch import Room, Tenant
-from ..target import Target, Workload
+from ..target import Target, Workload, first_excess
 from . import abi, blocks, entry, ffi, series
 from .entry import CACHE_LINE
-from .library import from_c, from_scipy
+from .library import from_c, from_lapack, from_scipy
 from .machine import lanes_for
 
 # Where XLA overtakes, as `python -m benchmarks --only backends` measures it. Each is per member.
 LARGEST_ARRAY = 2**16
 LARGEST_PRODUCT = 2**15
 """Multiplications."""
-LARGEST_SYSTEM = 64
-"""Unknowns of a dense linear system."""
+LARGEST_SYSTEM = 512
+"""Entries of a state whose implicit stages are dense."""
 LARGEST_TABLE = 256
 """The entries of a shared, differentiated parameter, beyond the work that `f` does anyway."""
 MOST_REPEATED = 2**22
@@ -32,6 +34,8 @@ MOST_REPEATED = 2**22
 
 LARGEST_IN_LANES = 256
 """A member with a larger state fills the lanes by itself, and several would overflow the cache."""
+LARGEST_SYSTEM_IN_LANES = 48
+"""Unknowns of a dense system. LAPACK is faster on larger ones, one member at a time."""
 LARGEST_TWICE_OVER = 8
 """A step of so small a state mostly waits for results, so a second register fills the gaps."""
 MOST_OWN_TWICE_OVER = 64
@@ -75,26 +79,28 @@ class Cpu(Target):
     platform = "cpu"
     context = "i8* %scratch"
     fewest_moved = 256
-    links_functions = True
+    links_functions = has_lapack = True
     most_at_once = 64  # Not the number of threads, on which no result may depend.
 
     def why_unavailable(self) -> str | None:
         return _trial()
 
-    def suits(self, work: Workload) -> bool:
-        """XLA wins where it can split one operation among cores."""
-        return (
-            work.cost.largest <= LARGEST_ARRAY
-            and work.cost.product <= LARGEST_PRODUCT
-            and work.system <= LARGEST_SYSTEM
-            and work.summed - work.patched <= LARGEST_TABLE + 2 * work.cost.total
-            and work.patched <= work.calls * (LARGEST_TABLE + 2 * work.cost.total)
-            and work.members * work.repeated <= MOST_REPEATED
+    def why_unsuited(self, work: Workload) -> str | None:
+        """XLA wins where it can split one operation among cores. Both use the same LAPACK."""
+        table, beside_lu = LARGEST_TABLE + 2 * work.cost.total, work.system**3 // 8
+        return first_excess(
+            ("unknowns in a dense system", work.state * bool(work.system), LARGEST_SYSTEM),
+            ("entries in an array", work.cost.largest, max(LARGEST_ARRAY, beside_lu)),
+            ("multiplications in a product", work.cost.product, max(LARGEST_PRODUCT, beside_lu)),
+            ("entries in shared parameters", work.summed - work.patched, table),
+            ("entries in shared tables", work.patched, work.calls * table),
+            ("entries in copies of parameters", work.members * work.repeated, MOST_REPEATED),
         )
 
     def style(self, work: Workload) -> Style:
         lanes = lanes_for(work.itemsize)
-        if 2 * work.members >= lanes and work.state <= LARGEST_IN_LANES:
+        fits = work.state <= LARGEST_IN_LANES and work.system <= LARGEST_SYSTEM_IN_LANES
+        if 2 * work.members >= lanes and fits:
             # A longer block of members waits longer for its slowest.
             is_tiny = work.copies * work.state <= LARGEST_TWICE_OVER
             is_light = is_tiny and work.own <= MOST_OWN_TWICE_OVER
@@ -111,6 +117,9 @@ class Cpu(Target):
 
     def elementary(self, name: str, *operands: Real) -> Real:
         return _SERIES[name](*operands)
+
+    def call_lapack(self, name: str, arguments: Sequence[Array]) -> None:
+        from_lapack(name, [memory_of(x).address_of(x.offset) for x in arguments])
 
     def fits_stack(self, size: int, nbytes: int, is_passed: bool) -> bool:
         module = current().module

@@ -15,7 +15,7 @@ from ..code import Style, Unsupported, current, style
 from ..compiler import Ensemble, Program, why_trial_fails, with_axis
 from ..scalars import DOUBLE, Real, call
 from ..scratch import Room, Tenant
-from ..target import Target, Workload
+from ..target import Target, Workload, first_excess
 from ..team import Team
 from . import shared_memory
 from .block import Block
@@ -84,15 +84,16 @@ class Cuda(Target):
     def why_unavailable(self) -> str | None:
         return self.device and _trial(self)
 
-    def suits(self, work: Workload) -> bool:
-        return (
-            IS_DEFAULT
-            and self.device is not None
-            and work.cost.largest <= LARGEST_ARRAY
-            and work.cost.product <= LARGEST_PRODUCT
-            and work.system <= LARGEST_SYSTEM
-            and work.sparse <= LARGEST_SPARSE
-            and work.members * (work.summed + work.repeated) <= MOST_COPIED
+    def why_unsuited(self, work: Workload) -> str | None:
+        if not IS_DEFAULT or self.device is None:
+            return 'a GPU takes native kernels only with `backend="native"`'
+        copied = work.members * (work.summed + work.repeated)
+        return first_excess(
+            ("entries in an array", work.cost.largest, LARGEST_ARRAY),
+            ("multiplications in a product", work.cost.product, LARGEST_PRODUCT),
+            ("unknowns in a dense system", work.system, LARGEST_SYSTEM),
+            ("unknowns in a sparse system", work.sparse, LARGEST_SPARSE),
+            ("entries in copies of parameters", copied, MOST_COPIED),
         )
 
     def style(self, work: Workload) -> Style:

@@ -16,12 +16,13 @@ GPU's threads can share it. Then add the operation to `tests/native/test_native_
 compares it with XLA on edge cases: unrolled, in loops, in lanes and in kernels.
 """
 
-from . import elementwise, indexing, linear_algebra, reductions, shapes
+from . import convolution, elementwise, indexing, linear_algebra, reductions, shapes
 from .table import RULES, Type, rule
 
 __all__ = [
     "RULES",
     "Type",
+    "convolution",
     "elementwise",
     "indexing",
     "linear_algebra",

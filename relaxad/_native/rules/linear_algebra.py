@@ -1,4 +1,4 @@
-"""Factorizations and triangular solves, by the unblocked algorithms of Golub and Van Loan."""
+"""Factorizations and triangular solves: by LAPACK, or else unblocked as in Golub and Van Loan."""
 
 import functools
 import math
@@ -13,6 +13,7 @@ from ..flow import Position, as_real, indices, steps, when
 from ..fusion import settle
 from ..mathematics import clamp, conjugate
 from ..scalars import INDEX, Complex, Real, Scalar, constant, convert, intrinsic, where
+from . import lapack
 from .table import Type, rule
 
 
@@ -46,6 +47,10 @@ def _identity_order(batch: tuple[int, ...], size: int) -> Array:
 def _lu(_: Type, matrices: Array) -> list[Array]:
     """LU with partial pivoting. A zero pivot leaves its column as it is."""
     batch, (rows, columns) = matrices.shape[:-2], matrices.shape[-2:]
+    if lapack.takes_system(matrices):
+        factors, from_one = lapack.factor_lu(matrices)
+        settle(pivots := mapped(from_one.shape, from_one.dtype, lambda x: x - 1, [from_one]))
+        return [factors, pivots, _permutation(_, pivots, permutation_size=rows)]
     unrolled, factors = is_small((rows, columns)), matrices.writable(in_memory=True)
     orders = _identity_order(batch, rows)
     all_pivots = Array.empty((*batch, min(rows, columns)), orders.dtype, in_memory=True)
@@ -105,6 +110,9 @@ def _triangular_solve(
     for a, b in _each(batch, matrices if is_single else matrices.addressable(), result):
         is_turned = transpose_a == left_side
         a, b = a.transposed([1, 0]) if is_turned else a, b.transposed([1, 0]) if left_side else b
+        if lapack.takes_system(a):
+            lapack.solve_triangular(a, b, lower != is_turned, unit_diagonal)
+            continue
         if lower == is_turned:
             a, b = a.reversed([0, 1]), b.reversed([1])
         if b.shape[0] == 1 and team().shares(result.memory):

@@ -16,6 +16,7 @@ from ..flow import Index, as_real, indices, steps
 from ..loops import Reduction
 from ..packs import FEWEST_PACKED, combined, in_pairs, zipped
 from ..scalars import Scalar, constant, convert, is_nan, multiply_add, where
+from . import lapack
 from .elementwise import scalar_function
 from .table import Type, fusing_rule, rule
 
@@ -58,7 +59,8 @@ def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
         found = zipped(combine, found, [start] * count) if name == "add" else found
         return laid_out(found, out.shape, list(map(kept.index, order)))
     order = [kept.index(axis) for axis in x.slowest_first(kept)]
-    return _totals(out, order, kept, [x], Reduction(start, combine, combine, totals=4))
+    totals = 4 if x.dtype.kind in "fc" else 2  # Others wait less for their last result.
+    return _totals(out, order, kept, [x], Reduction(start, combine, combine, totals))
 
 
 def _totals(
@@ -113,7 +115,7 @@ rule("argmax", implied=("index_dtype",))(functools.partial(_position_of, operato
 
 
 @rule("dot_general", implied=("preferred_element_type",))
-def _product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any) -> Array:
+def product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any) -> Array:
     narrows = not all(np.can_cast(x.dtype, out.dtype) for x in operands)
     if narrows or not (precision is None or isinstance(precision, tuple)):
         raise Unsupported("it has no rule for a product in a lower precision")
@@ -130,6 +132,8 @@ def _product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any
         return x.transposed([*batch, *_others(x, [*summed, *batch]), *summed])
 
     a, b = map(arranged, operands, summed, batch)
+    if (a.ndim, b.ndim, len(terms), len(batch[0])) == (2, 2, 1, 0) and lapack.takes_product(a, b):
+        return lapack.product(a, b)
     shared, split, shape = len(batch[0]), a.ndim - len(terms), out.shape + terms
     left = a.broadcast(shape, [*range(split), *range(-len(terms), 0)])
     right = b.broadcast(shape, [*range(shared), *range(split - len(shape), 0)])

@@ -104,7 +104,7 @@ def _stack(out: Type, *operands: Array, axis: int) -> Array:
 
 
 @fusing_rule("pad")
-def _pad(out: Type, x: Array, value: Array, *, padding_config: Sequence[Sequence[int]]) -> Array:
+def padded(out: Type, x: Array, value: Array, *, padding_config: Sequence[Sequence[int]]) -> Array:
     """A negative width crops."""
     if all(min(low, high) >= 0 and not between for low, high, between in padding_config):
         for axis, widths in enumerate(padding_config):
