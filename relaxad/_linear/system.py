@@ -19,6 +19,7 @@ from .._core.model import Model
 from .._core.vector import Count, Flag, Scalar, Vector, align, joined, masked, select
 from .._lowering.control_flow import update_if
 from .._lowering.members import anyone
+from .._lowering.sequences import one_by_one
 from .inverses import Inverse, Quality
 from .iterative import LinearEquations, Solved, refined
 from .krylov import FOR_DERIVATIVES, FOR_NEWTON, STALLED_SHARE, Guide, krylov_solve
@@ -121,10 +122,10 @@ class StageSystem(eqx.Module):
 
         return self.coupling.model.each_member(single, point, *arguments)
 
-    @jax.jit
     def factorize(self, point: Point) -> Factorization:
         zero = jnp.zeros_like(point.h, jnp.int32)
-        return Factorization(self._each(self.inverse.factor, point), point.h, zero, zero)
+        factors = self._each(functools.partial(_factor, self.inverse), point)
+        return Factorization(factors, point.h, zero, zero)
 
     def blank(self, point: Point) -> Factorization:
         """Outdated for any step."""
@@ -205,11 +206,13 @@ class StageSystem(eqx.Module):
 
         def single(matrix: StageMatrix, old: Any, rhs: Vector) -> Vector:
             still, old = jax.lax.stop_gradient((matrix, old))
-            factors = self.inverse.factor(still) if old is None else old
-            solve, other = (
-                functools.partial(self._exactly, still, factors, old is not None, x)
-                for x in (transpose, not transpose)
-            )
+            factors = _factor(self.inverse, still) if old is None else old
+
+            def exactly(turned: bool, action: Map, rhs: Vector) -> Vector:
+                given = still, factors, old is not None, turned, action
+                return one_by_one(functools.partial(self._exactly, *given), rhs)
+
+            solve, other = (functools.partial(exactly, x) for x in (transpose, not transpose))
             # Second derivatives then go through `solve` too, and not through its iterations.
             # `lineax.linear_solve` would add a callback to them.
             action = transposed(matrix.action(), rhs, transpose)
@@ -233,7 +236,7 @@ class StageSystem(eqx.Module):
             return krylov_solve(equations, guide, rhs, units, FOR_DERIVATIVES, len(self.coupling.a))
 
         def with_fresh_factors(found: Solved) -> Solved:
-            fresh = self.inverse.factor(matrix) if is_old else factors
+            fresh = _factor(self.inverse, matrix) if is_old else factors
             guide = functools.partial(self.inverse.guide, matrix, fresh, turned)
             return by_krylov(guide, masked(~solved, rhs))
 
@@ -257,6 +260,11 @@ class StageSystem(eqx.Module):
             return None
         each = unravel(jnp.asarray(colours, flat.dtype))
         return joined([each] * len(self.coupling.a)), int(colours.max()) + 1
+
+
+@functools.partial(jax.jit, static_argnums=0)  # Newton's method and the derivatives share it.
+def _factor(inverse: Inverse, matrix: StageMatrix) -> Any:
+    return inverse.factor(matrix)
 
 
 def _is_ruined(matrix: StageMatrix, sizes: Vector, found: Solved) -> Flag:

@@ -10,10 +10,12 @@ from itertools import groupby
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
-from .._xla.tuning import loops_over
+from .._xla.tuning import is_for_xla, loops_over
 
 Item = TypeVar("Item")
 Tree = TypeVar("Tree")
@@ -67,6 +69,29 @@ def each_in_turn(function: Callable[..., Tree], *arguments: Sequence[Any]) -> li
 
     items = list(zip(*arguments, strict=True))
     return [x for run in runs(items, jax.tree.structure, lambda _: True) for x in results(run)]
+
+
+def one_by_one(function: Callable[[Any], Tree], argument: Any) -> Tree:
+    """Call a function with loops, which is never differentiated.
+
+    Under a `vmap` of two, native code calls it twice. A batch of loops takes far more code.
+    """
+    if is_for_xla():
+        return function(argument)
+    program, types = jax.make_jaxpr(function, return_shape=True)(argument)
+
+    def run(values: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(program.jaxpr, values[: len(program.consts)], *values[len(program.consts) :])
+
+    def batch(size: int, is_batched: list[list[bool]], values: list[Any]) -> tuple[Any, Any]:
+        own = {i: x for i, x in enumerate(values) if is_batched[0][i]}
+        each = jax.lax.map if size == 2 else lambda one, own: jax.vmap(one)(own)
+        found = each(lambda own: run([own.get(i, x) for i, x in enumerate(values)]), own)
+        return found, [True] * len(found)
+
+    wrapped = custom_vmap(run)
+    wrapped.def_vmap(batch)
+    return jax.tree.structure(types).unflatten(wrapped([*program.consts, *jax.tree.leaves(argument)]))
 
 
 def _column(values: Sequence[Any]) -> Any:

@@ -72,7 +72,7 @@ def _blur(schedule: Schedule) -> float:
 
 def _solved(matrix: np.ndarray, values: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:
     """The least-squares solution, and a basis of the null space."""
-    left, sizes, right = np.linalg.svd(matrix)
+    left, sizes, right = np.linalg.svd(matrix, full_matrices=len(matrix) < len(matrix.T))
     rank = np.count_nonzero(sizes > blur)
     return right[:rank].T / sizes[:rank] @ left[:, :rank].T @ values, right[rank:].T
 

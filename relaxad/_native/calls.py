@@ -21,26 +21,36 @@ MOST_INLINED = 200
 """Operations on scalars. A call costs about as much as a few dozen of them."""
 MOST_INLINED_PER_ENTRY = 24
 """More, for each entry of a large result: it has to be stored, and cannot be updated in place."""
-DEAR = 4000
-"""Operations on scalars, beside which a call costs nothing."""
+LONGEST_FUSED = 40
+"""Equations. A longer program makes several passes over memory anyway."""
+LONG_PRODUCT = 4000
+"""Multiplications. Such a product takes much code, and beside it a call costs nothing."""
 
 
 @rule(*CALLS, fuses=True)
 def _call(equation: JaxprEqn, *operands: Array, **_: Any) -> list[Array]:
-    program, module = called_by(equation), current().module
-    content, cost = content_of(program), cost_of(open_jaxpr(program)).total
-    is_shared = module.calls[content] > 1
-    if module.target.links_functions:  # Other modules may call it too, and share its loops anyway.
-        is_wrapper = content.has_long_loop and (content.length < LONG_LOOP / 2 or not is_shared)
-        is_shared = (is_shared or cost >= DEAR) and not is_wrapper
-    if is_shared and (parts := _split(program)):
-        return evaluate(parts.tail, _as_function(parts.head, operands))
-    shapes = (type_of(var.aval).shape for var in equation.outvars)
-    stored = sum(math.prod(shape) for shape in shapes if not is_small(shape))
-    if is_shared and cost > MOST_INLINED + MOST_INLINED_PER_ENTRY * stored:
-        return _as_function(program, operands)
+    program = called_by(equation)
+    if _is_shared(program):
+        if parts := _split(program):
+            return evaluate(parts.tail, _as_function(parts.head, operands))
+        shapes = (type_of(var.aval).shape for var in equation.outvars)
+        stored = sum(math.prod(shape) for shape in shapes if not is_small(shape))
+        stored *= content_of(program).length <= LONGEST_FUSED
+        if cost_of(open_jaxpr(program)).total > MOST_INLINED + MOST_INLINED_PER_ENTRY * stored:
+            return _as_function(program, operands)
     with held(operands, -1):
         return evaluate(program, operands)
+
+
+def _is_shared(program: Any) -> bool:
+    """Whether other places call it too, or in other modules are likely to."""
+    module, content = current().module, content_of(program)
+    is_repeated, cost = module.calls[content] > 1, cost_of(open_jaxpr(program))
+    if not module.target.links_functions:
+        return is_repeated
+    if content.has_long_loop:  # That is shared anyway, and works in place.
+        return is_repeated and content.length >= LONG_LOOP / 4
+    return is_repeated or (cost.product >= LONG_PRODUCT and not module.is_call)
 
 
 def _split(program: Any) -> Split | None:

@@ -50,7 +50,10 @@ class Module:
         self.scratch_bytes = 0
         self.calls: Counter[Hashable] = Counter()
         """How often each inner jaxpr is called, by its content."""
+        self.is_call = False
+        """Whether it is that of an inner jaxpr, and not of a loop or of the whole program."""
         self.callees: dict[Hashable, Any] = {}
+        """What the program's modules know of the functions that are written."""
         self.constants: dict[bytes, str] = {}
         self.linked: dict[str, str] = {}
         """The texts of the modules that it calls, by the names of their functions."""

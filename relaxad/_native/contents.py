@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 CALLS = "jit", "closed_call", "core_call", "eval_jaxpr", "remat2"
-CALLS += "custom_jvp_call", "custom_vjp_call"
+CALLS += "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 """The primitives that only run their program, once all derivatives are taken."""
-LONG_LOOP = 250
+LONG_LOOP = 500
 """Equations. LLVM's time grows faster than a function, so a longer loop gets one of its own."""
 
 
@@ -52,7 +52,7 @@ def content_of(program: Any) -> Content:
 
 def called_by(equation: JaxprEqn) -> Any:
     """The program of one of the `CALLS`."""
-    return equation.params.get("call_jaxpr") or equation.params["jaxpr"]
+    return next(equation.params[x] for x in ("call_jaxpr", "jaxpr", "call") if x in equation.params)
 
 
 def inner_contents(equation: JaxprEqn) -> list[Content]:

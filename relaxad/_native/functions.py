@@ -89,12 +89,13 @@ class _Callee(NamedTuple):
 
 
 def _written(
-    body: Body, inputs: Sequence[Parameter], updated: Container[int], programs: Sequence[Content]
+    body: Body, inputs: Sequence[Parameter], updated: range, programs: Sequence[Content]
 ) -> _Callee:
     outer = module = current().module
     if outer.target.links_functions:
         module = Module(outer.target, outer.style, outer.members)
         module.calls, module.callees = count_calls(programs), outer.callees
+        module.is_call = not updated
     name, outputs = define(module, body, inputs, updated)
     outputs = list(map(Parameter.like, outputs))
     if module is outer:
@@ -111,7 +112,7 @@ def outlined(
     body: Body,
     operands: Sequence[Array],
     programs: Sequence[Content] = (),
-    updated: Container[int] = (),
+    updated: range = range(0),
 ) -> list[Array]:
     """`body(operands)`, as the call of a function that all of this `name` and `programs` share.
 
