@@ -273,7 +273,7 @@ start:
   call i32 @relaxad.c.pthread_mutex_unlock([16 x i64]* @lock)
   ret void
 }}
-"""
+"""  # noqa: E501
 
 
 @functools.cache

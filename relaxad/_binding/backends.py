@@ -194,7 +194,10 @@ def _by_xla(sweep: Sweep, operands: Any, where: Destination) -> Any:
         is_sharded = any(is_split(EACH.of_one(x, depth)) for x in y0.leaves)
         solver = solver.without_native_code(can_reorder=not is_sharded)
     loop = dataclasses.replace(sweep.plan.loop, one_cpu=where.is_one_cpu)
-    own = sweep.with_plan(linear_solver=solver, loop=loop).run
+    # XLA compiles Newton's method anew for each kind of block.
+    method = sweep.plan.schedule
+    method = method.in_fewer_blocks() if solver and isinstance(solver.inverse, BySplit) else method
+    own = sweep.with_plan(schedule=method, linear_solver=solver, loop=loop).run
     with tuned_for("gpu" if where.is_gpu else "cpu"):
         is_merged = where.is_gpu and where.mesh is None
         return in_few_kernels(own, operands, operands[0].t0.size) if is_merged else own(operands)

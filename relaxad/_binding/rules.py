@@ -111,7 +111,7 @@ def _with_stand_ins(plan: Plan, ending: taping.Tape, types: Any) -> taping.Tape:
         value = 0 if plan.loop.zeroes_buffers else jnp.nan
         return Batched(jnp.full(shape, value, batched.dtype), None)
 
-    buffers = taping.Tape(*types[:2], *[None] * 6, types.shifts)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    buffers = taping.Tape(*types[:2], *[None] * 7, types.shifts)  # pyright: ignore[reportArgumentType, reportCallIssue]
     found = jax.tree.map(stand_in, spread(IN_TAPE, buffers), buffers)
     return ending._replace(scalars=found.scalars, states=found.states, shifts=found.shifts)
 

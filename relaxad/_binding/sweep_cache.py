@@ -5,7 +5,6 @@ describes all that a sweep is made from. A sweep with anything that it cannot de
 """
 
 import contextlib
-import dataclasses
 import enum
 import functools
 import hashlib
@@ -72,7 +71,7 @@ def _code() -> str:
 
 
 def digest_of(tree: Any) -> str:
-    """A text that is the same in each process, for this value alone. Raises `TypeError` if none is."""
+    """A digest of this value that is the same in each process. Raises `TypeError` if none is."""
     seen: dict[int, tuple[Any, str]] = {}
 
     def digest(x: Any) -> str:
@@ -93,7 +92,11 @@ def _parts_of(x: Any) -> Iterable[Any]:
     """All that tells it from others of its class."""
     if isinstance(x, np.ndarray | jax.Array):
         x = np.asarray(x)
-        return x.dtype, x.shape, x.tolist() if x.dtype == object else hashlib.sha256(x.tobytes()).digest()
+        return (
+            x.dtype,
+            x.shape,
+            x.tolist() if x.dtype == object else hashlib.sha256(x.tobytes()).digest(),
+        )
     if isinstance(x, tuple | list | Set):
         return x
     if isinstance(x, dict):

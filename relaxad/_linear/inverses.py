@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from .._core.vector import Vector, joined
+from .._core.vector import Vector, add, combine, joined
 from .equilibration import equilibrated, unscaled
 from .krylov import Scaling
 from .sparse import bands, lu
@@ -134,6 +134,8 @@ class BySplit(Inverse):
 
     def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
         a, like = matrix.coupling.a, matrix.point.values[0]
+        if len(a) > 1 and not any(row[-1] for row in a[:-1]):
+            return self._by_substitution(matrix, factors, transpose)
         unravel = ravel_pytree(like)[1]
         mass = transposed(matrix.coupling.model.times_mass, like, transpose)
 
@@ -149,6 +151,30 @@ class BySplit(Inverse):
                 terms.append([jnp.real(weight * mode) for weight in right.tolist()])
             found = [unravel(functools.reduce(jnp.add, x)) for x in zip(*terms, strict=True)]
             return joined(list(map(mass, found)) if transpose else found)
+
+        return apply
+
+    def _by_substitution(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
+        """`guess`, if no stage depends on the last. That may repeat an eigenvalue of the others.
+
+        Their own equations give their products with the Jacobian: `hJ a v = E v - rhs`.
+        """
+        a, like, count = np.array(matrix.coupling.a), matrix.point.values[0], len(matrix.coupling.a)
+        spans = slice(-1), slice(-1, None)
+        others, last = (self.guess(matrix.of_stages(x), factors, transpose) for x in spans)
+        weights, model = np.linalg.solve(a[:-1, :-1].T, a[-1, :-1]).tolist(), matrix.coupling.model
+        keep = transposed(model.differential, like, transpose and model.is_dae)
+
+        def apply(stages: Vector) -> Vector:
+            *given, own = split(stages, count)
+            if transpose:
+                own = last(own)
+                passed = [weight * own for weight in weights]
+                found = others(joined([x + keep(y) for x, y in zip(given, passed, strict=True)]))
+                return joined([found - joined(passed), own])
+            found = others(joined(given))
+            changes = [keep(x) - y for x, y in zip(split(found, count - 1), given, strict=True)]
+            return joined([found, last(add(own, combine(weights, changes)))])
 
         return apply
 

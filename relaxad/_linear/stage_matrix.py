@@ -5,6 +5,7 @@ is singular, `Z` projects onto its null space, `E = I - Z`, and the equations ar
 part `Z g = 0` is divided by `h`, so that the matrix stays regular in a tiny step.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -63,6 +64,12 @@ class StageMatrix(NamedTuple):
     @property
     def like(self) -> Vector:
         return joined(self.point.values)
+
+    def of_stages(self, stages: slice) -> "StageMatrix":
+        """The matrix of some stages alone."""
+        (times, values, h), a = self.point, self.coupling.a
+        coupling = dataclasses.replace(self.coupling, a=tuple(row[stages] for row in a[stages]))
+        return StageMatrix(coupling, Point(times[stages], values[stages], h))
 
     def _jacobians(self, stages: slice) -> Callable[[list[Vector]], list[Vector]]:
         model, times = self.coupling.model.for_forward_mode(), self.point.times[stages]

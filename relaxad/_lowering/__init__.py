@@ -9,6 +9,8 @@ Each construct has one meaning. How it runs natively and on XLA is decided here 
 | `branch`, `update_if` | only if some member needs it | a branch | a branch, or a loop of one |
 | `iterate`, `fall_back` | search, and then search harder | a loop or branch | with packed scalars |
 | `shared`, `rounded_once`, `before_sum` | several read this value | nothing | a barrier |
+| `in_turn`, `each_in_turn` | these call one long function | one by one | one loop |
+| `one_by_one` | this has loops, and may be batched | a pair takes turns | batched |
 | `map_calls`, `partly_reduced` | these are independent | one by one | batched or looped, by size |
 
 The formulas import nothing of `_xla/`, and a test holds them to that.

@@ -15,19 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from .._xla.tuning import is_for_xla, loops_over
+from .._xla.tuning import is_for_xla
+from .._xla.tuning import loops_over_solves as loops_over_solves
+from .._xla.tuning import loops_over_stages as loops_over_stages
 
 Item = TypeVar("Item")
 Tree = TypeVar("Tree")
 
 
 def runs(
-    items: Sequence[Item], kind: Callable[[Item], Hashable], is_long: Callable[[Item], bool]
+    items: Sequence[Item], kind: Callable[[Item], Hashable], loops: Callable[[list[Item]], bool]
 ) -> list[list[Item]]:
-    """Group neighbours of one `kind` for `in_turn`, where a loop over them pays."""
-    found = [list(run) for _, run in groupby(items, kind)]
-    loops = (loops_over(len(run), is_long(run[0])) for run in found)
-    return [x for run in found for x in ([run] if next(loops) else ([item] for item in run))]
+    """Group the neighbours of one `kind` for `in_turn`, if it `loops` over such a group."""
+    found = (list(run) for _, run in groupby(items, kind))
+    return [x for run in found for x in ([run] if loops(run) else ([item] for item in run))]
 
 
 def in_turn(
@@ -68,7 +69,8 @@ def each_in_turn(function: Callable[..., Tree], *arguments: Sequence[Any]) -> li
         return _rows(jax.lax.map(lambda x: function(*x), stacked), len(run))
 
     items = list(zip(*arguments, strict=True))
-    return [x for run in runs(items, jax.tree.structure, lambda _: True) for x in results(run)]
+    found = runs(items, jax.tree.structure, lambda run: loops_over_solves(len(run)))
+    return [x for run in found for x in results(run)]
 
 
 def one_by_one(function: Callable[[Any], Tree], argument: Any) -> Tree:
@@ -81,7 +83,9 @@ def one_by_one(function: Callable[[Any], Tree], argument: Any) -> Tree:
     program, types = jax.make_jaxpr(function, return_shape=True)(argument)
 
     def run(values: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(program.jaxpr, values[: len(program.consts)], *values[len(program.consts) :])
+        return jax.core.eval_jaxpr(
+            program.jaxpr, values[: len(program.consts)], *values[len(program.consts) :]
+        )
 
     def batch(size: int, is_batched: list[list[bool]], values: list[Any]) -> tuple[Any, Any]:
         own = {i: x for i, x in enumerate(values) if is_batched[0][i]}
@@ -91,7 +95,9 @@ def one_by_one(function: Callable[[Any], Tree], argument: Any) -> Tree:
 
     wrapped = custom_vmap(run)
     wrapped.def_vmap(batch)
-    return jax.tree.structure(types).unflatten(wrapped([*program.consts, *jax.tree.leaves(argument)]))
+    return jax.tree.structure(types).unflatten(
+        wrapped([*program.consts, *jax.tree.leaves(argument)])
+    )
 
 
 def _column(values: Sequence[Any]) -> Any:

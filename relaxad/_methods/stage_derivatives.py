@@ -170,7 +170,8 @@ def push_stages(
             values, slopes = implicit(block, own, offsets)
         return [slopes, *(slopes_dot(i, own, values) for i in range(1, len(parts)))], values, None
 
-    for run in runs_of(schedule.blocks if every_stage else schedule.step_blocks, stages.times):
+    blocks = schedule.blocks if every_stage else schedule.step_blocks
+    for run in runs_of(blocks, stages.times, model, stages.y):
         each = _stages_of(stages, run, lambda i: (stages.offset(i), _entry(sources, i)), False)
         new, values, _ = in_turn(functools.partial(push, run[0]), each, None)
         parts, deltas = extended_by(parts, new), list(itertools.chain(deltas, *values))
@@ -289,7 +290,7 @@ def pull_stages(
 
     found: list[Pulled] = []
     p_bar: Any = None
-    for run in runs_of(blocks[::-1], stages.times):
+    for run in runs_of(blocks[::-1], stages.times, model, stages.y):
         each = _stages_of(stages, run, lambda i: (seeds.values[i], seeds.slopes[i]), True)
         passed, pulled, p_bar = in_turn(functools.partial(pull, run[0]), each, p_bar)
         later, found = [*itertools.chain(*reversed(passed)), *later], [*reversed(pulled), *found]

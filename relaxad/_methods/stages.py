@@ -16,8 +16,9 @@ from .._core.model import Model, Time
 from .._core.vector import Flag, Scalar, Vector, add, combine, mixed, scaled, zeros_like
 from .._linear.stage_matrix import Matrix, Point
 from .._linear.system import Factorization, LinearSolver, StageSystem
-from .._lowering.sequences import in_turn, runs
+from .._lowering.sequences import in_turn, loops_over_solves, loops_over_stages, runs
 from .._lowering.values import shared
+from .._native.cost import cost_of
 from .constraints import Constrained
 from .convergence import Scales
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
@@ -113,13 +114,17 @@ def extended_by(parts: Parts, blocks: list[Parts]) -> Parts:
     return [list(itertools.chain(*own)) for own in zip(parts, *blocks, strict=True)]
 
 
-def runs_of(blocks: Sequence[Block], times: list[Time]) -> list[list[Block]]:
+def runs_of(
+    blocks: Sequence[Block], times: list[Time], model: Model, y: Vector
+) -> list[list[Block]]:
     """Group the blocks that differ only in their numbers, and so can share their code."""
-    return runs(
-        blocks,
-        kind=lambda x: (x.a, jax.tree.structure(times[x.span])),
-        is_long=lambda x: x.a is not None,
-    )
+    f = model.functions.parts[0]
+    sizes = sum(x.size for x in y.leaves), f.length, cost_of(f.jaxpr).total // max(y.size, 1)
+
+    def loops(run: list[Block]) -> bool:
+        return loops_over_solves(len(run)) if run[0].a else loops_over_stages(len(run), *sizes)
+
+    return runs(blocks, lambda x: (x.a, jax.tree.structure(times[x.span])), loops)
 
 
 def weighted_sum(weights: Sequence[float], parts: Parts) -> Vector:
@@ -189,7 +194,7 @@ def evaluate_stages(
             )
         return with_other_parts(at, values, slopes), values, (own, scales, kept[2] & solved)
 
-    for run in runs_of(blocks[len(values) :], times):
+    for run in runs_of(blocks[len(values) :], times, model, y):
         block, size = run[0], len(run[0].stages)
         turns = [_Turn(times[x.span], schedule.rows(x), _guesses(schedule, x, solver)) for x in run]
         if block.a is None:
@@ -230,10 +235,13 @@ def damped_defect(
     blocks = [block for block in stages.schedule.blocks if block.a]
     if not blocks or stages.factors is None:
         return slope - wanted
-    system = StageSystem.of(model, solver, blocks[-1].a)
+    block = blocks[-1]
+    if block.a and not any(row[-1] for row in block.a[:-1]):  # Its last stage stands alone.
+        block = Block(block.stages[-1:], (block.a[-1][-1:],))
+    system = StageSystem.of(model, solver, block.a)
     defect = model.differential(slope) - system.coupling.weighed(stages.h, wanted)
-    rhs = [defect] * len(blocks[-1].stages)
-    return system.newton_update(stages.factors[system.key], stages.point(blocks[-1]), rhs, None)[-1]
+    rhs = [defect] * len(block.stages)
+    return system.newton_update(stages.factors[system.key], stages.point(block), rhs, None)[-1]
 
 
 def _guesses(schedule: Schedule, block: Block, solver: LinearSolver | None) -> list[Rows]:

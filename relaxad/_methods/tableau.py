@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import jax
@@ -166,6 +166,17 @@ class Schedule:
         a = np.array(self.matrices)
         a[0, block.span, block.span] = 0
         return np.moveaxis(a, 2 if transpose else 1, 0)[block.span].tolist()
+
+    def in_fewer_blocks(self) -> "Schedule":
+        """The same, if a last implicit stage is solved together with coupled ones before it."""
+        *others, before, last = self.blocks[:1] + self.blocks
+        follows = len(before.stages) > 1 == len(last.stages) and last.a and len(self.matrices) == 1
+        if not follows or np.any(before.cancelling[1]):
+            return self
+        stages = range(before.stages.start, last.stages.stop)
+        own = tuple(self.matrices[0][i][stages.start :] for i in stages)
+        blocks = *others[1:], Block(stages, own)
+        return replace(self, blocks=blocks, step_blocks=blocks)
 
     def stage_nearest(self, node: float, among: int | None = None) -> int:
         """The first, if several are as near. It may be sought `among` only so many stages."""

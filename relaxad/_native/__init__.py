@@ -11,6 +11,7 @@ warning.
 | `team` | the threads that run one member, and which loops they may share |
 | `lanes` | which values differ between the members in SIMD lanes |
 | `equations`, `control`, `calls` | walk the jaxpr; loops and branches; inner programs |
+| `contents`, `functions` | equal calls and long loops become one function, compiled once |
 | `rules/` | one rule for each other primitive |
 | `arrays`, `building` | an array is a strided view, of scalars if it is small, else of memory |
 | `fusion`, `loops`, `outer_products` | operations on large arrays wait, and share their loops |
@@ -20,7 +21,7 @@ warning.
 | `fourier`, `sparse_products` | FFTs; products with BCOO and BCSR matrices |
 | `routines` | primitives written as scalar loops, such as the sparse LU |
 | `cost` | the size of a jaxpr, which decides on inlining and on the back end |
-| `llvm` | loading llvmlite, and its passes |
+| `llvm`, `disk` | loading llvmlite, and its passes; our entries in JAX's persistent cache |
 | `callback` | calling Python from a compiled program |
 
 Four rules keep it right:
@@ -35,6 +36,6 @@ Four rules keep it right:
 A long `f` and each of its derivatives are written once, and called by every stage. For the solar
 system's gradient, inlining them saves up to a tenth but doubles the time to compile, and passing
 residuals from `f` to its pull loses a tenth. These gain under a twentieth: fusing products with
-sums, LLVM's second level of code generation, and its small code model. Loops do not block for the
-cache and use one thread, which is why XLA wins on large products and very large arrays.
+sums, LLVM's second level of code generation, and its small code model. Our own loops do not block
+for the cache and use one thread, which is why XLA wins on very large arrays.
 """

@@ -134,7 +134,10 @@ def _call_loop(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array
             assign(places, own)
             return []
 
-        name, updated = (equation.params["cond_nconsts"], views), range(len(fixed), len(fixed) + len(state))
+        name, updated = (
+            (equation.params["cond_nconsts"], views),
+            range(len(fixed), len(fixed) + len(state)),
+        )
         programs = [content_of(equation.params[x]) for x in ("body_jaxpr", "cond_jaxpr")]
         with held(state):
             outlined(name, body, [*blocks, *state], programs, updated)

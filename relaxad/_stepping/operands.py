@@ -161,6 +161,8 @@ class Limits(NamedTuple):
     """For a solve of one step within a step of another solve: the modes of that step."""
     projects: Flag | None = None
     """The members that are known to need projection, if the solve may choose."""
+    first_length: Scalar | None = None
+    """That of the adaptive solve that this one redoes."""
 
 
 class Saved(NamedTuple):

@@ -29,12 +29,20 @@ class Progress(NamedTuple):
 
 def forward_sweep(problem: Problem, rows: int | None) -> Solved:
     """Solve. Given its `rows`, also keep the tape that the adjoint sweep needs."""
-    problem = problem.plan.constraints.start(problem)
+    problem = _with_first_length(problem.plan.constraints.start(problem))
     state, buffers, recording = to_the_end(
         problem, None if rows is None else taping.start(problem, rows)
     )
-    tape = None if recording is None else taping.finish(problem.plan, recording, state.counters)
+    tape = None if recording is None else taping.finish(recording, state.counters, problem)
     return Outputs(state.y, state.clock.t, *buffers), diagnosed(problem, state).counters, tape
+
+
+def _with_first_length(problem: Problem) -> Problem:
+    """The tape keeps it, which spares the adjoint's program a call of `f`."""
+    if not problem.plan.adaptive:
+        return problem
+    h = problem.plan.control.start(problem).h
+    return problem._replace(limits=problem.limits._replace(first_length=h))
 
 
 def to_the_end(problem: Problem, recording: taping.Recording | None) -> Progress:
@@ -103,6 +111,7 @@ def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
 
 def blank_results(problem: Problem, rows: int | None) -> Solved:
     """Arrays of the types that `forward_sweep` returns."""
-    plan, counters = problem.plan, zeros_like(State.start(problem).counters)
-    tape = None if rows is None else taping.finish(plan, taping.start(problem, rows), counters)
+    plan, problem = problem.plan, _with_first_length(problem)
+    counters = zeros_like(State.start(problem).counters)
+    tape = None if rows is None else taping.finish(taping.start(problem, rows), counters, problem)
     return initial_outputs(plan, problem.inputs), counters, tape

@@ -63,14 +63,14 @@ def inside(
     instant = roundoff.INSTANT(y0) * span
     gap = instant + inputs.heading * jnp.minimum(roundoff.NUDGE(t0) * abs(t0), abs(span) / 8)
 
-    def probe(t: Array, y: Vector) -> _Probe:
+    def probe(t: Array, y: Vector) -> tuple[Vector, _Probe]:
         changes = ((x.t0, x.y0, x.parameters) for x in directions)
         pushed = [sum_of(*(model.push_slope(i, t, y, x) for i in parts)) for x in changes]
         if wanted is None:
-            return _Probe(pushed, None)
-        varied = model.varied(wanted.parameters)
-        bar = with_uneven_signs(y.map(jnp.ones_like))
-        return _Probe(pushed, sum_of(*(model.pull_slope(i, t, y, varied, bar) for i in parts)))
+            return model.velocity(t, y), _Probe(pushed, None)
+        point = t, y, model.varied(wanted.parameters)
+        slope, pull = jax.vjp(lambda t, y, varied: model.at(varied).velocity(t, y), *point)
+        return slope, _Probe(pushed, pull(with_uneven_signs(y.map(jnp.ones_like))))
 
     def move(state: _Approach) -> _Approach:
         """First the start itself, then the moves, and last a point farther in."""
@@ -83,16 +83,14 @@ def inside(
         inset = select(state.is_singular & ~is_last, moved, state.inset)
         reach = jnp.where(is_last, FARTHER, jnp.ones_like(t0))
         t, y = t0 + reach * inset.t, y0 + reach * inset.y
-        found = probe(t, y)
+        slope, found = probe(t, y)
         is_singular = state.is_singular | _is_singular(found)
-        return _Approach(
-            inset, model.velocity(t, y), state.far, found, is_singular, state.moves + 1
-        )
+        return _Approach(inset, slope, state.far, found, is_singular, state.moves + 1)
 
     def goes_on(state: _Approach) -> Flag:
         return (state.moves == 0) | (anyone(state.is_singular) & (state.moves <= MOVES + 1))
 
-    blank, nowhere = zeros_like(jax.eval_shape(probe, t0, y0)), zeros_like(Moment(t0, y0))
+    blank, nowhere = zeros_like(jax.eval_shape(probe, t0, y0)[1]), zeros_like(Moment(t0, y0))
     start = _Approach(nowhere, nowhere.y, blank, blank, jnp.zeros_like(t0, bool), jnp.int32(0))
     end = jax.lax.while_loop(goes_on, move, start)
     grows = jax.tree.map(lambda near, far: abs(near) > GROWTH * abs(far), end.near, end.far)

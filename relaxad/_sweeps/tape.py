@@ -46,6 +46,8 @@ class Tape(NamedTuple):
     solved: Flag
     events: EventLog | None
     nodes: Count | None
+    first_length: Scalar | None
+    """The length that an adaptive solve tried first."""
     shifts: Scalar | None
     """One for each interpolated save, so that the adjoint need not search for it again."""
 
@@ -187,12 +189,12 @@ def record(plan: Plan, so_far: Recording, y: Vector, row: Row) -> Recording:
     return Recording(*buffers, length, so_far.shifts)
 
 
-def finish(plan: Plan, recording: Recording, counters: Counters) -> Tape:
+def finish(recording: Recording, counters: Counters, problem: Problem) -> Tape:
     length = jnp.zeros_like(counters.saved) + recording.length
-    saved_any = counters.saved > int(plan.saving.saves_start)
+    saved_any = counters.saved > int(problem.plan.saving.saves_start)
     stepped = (counters.steps > 0) | (counters.status == 0) | saved_any
     ending = counters.saved, stepped, counters.status == 0, counters.events, counters.nodes
-    return Tape(recording.scalars, recording.states, length, *ending, recording.shifts)
+    return Tape(*recording[:2], length, *ending, problem.limits.first_length, recording.shifts)
 
 
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""], dtype: Any) -> Row:

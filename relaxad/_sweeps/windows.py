@@ -51,6 +51,7 @@ def last_to_first(
     if not plan.differentiable:  # Only a derivative tests a law at other parameters.
         model = replace(problem.inputs.model, nearby=None)
         problem = problem._replace(inputs=problem.inputs._replace(model=model))
+    problem = problem._replace(limits=problem.limits._replace(first_length=tape.first_length))
 
     def window(solve: Callable, key: Array, extra: Any) -> tuple[Tape, Any]:
         """The given tape, or what `solve` records."""
@@ -65,7 +66,7 @@ def last_to_first(
     def all_at_once(given: tuple[Tape, None]) -> tuple[Tape, None]:
         state, _, recording = to_the_end(problem, _rewound(given[0]))
         assert recording is not None
-        return taping.finish(plan, recording, state.counters), None
+        return taping.finish(recording, state.counters, problem), None
 
     if rows >= most:
         whole, _ = window(all_at_once, is_own, None)
@@ -131,7 +132,7 @@ def _up_to_wanted(
             scalars=lambda x: x.state.scalars,
         )
         state, window = state._replace(factors=None), window + 1
-        tape = taping.finish(plan, recording, state.counters)
+        tape = taping.finish(recording, state.counters, problem)
         if plan.correction.may_project:
             again = first.projecting(state), jnp.int32(0), jnp.int32(-1)
             state, window, top = select(

@@ -35,9 +35,16 @@ def _if_known(choice: Callable[..., bool]) -> Callable[..., bool]:
     return choose
 
 
-def loops_over(calls: int, is_long: bool) -> bool:
-    """Whether so many calls share one loop. RK4's four of a plain `f` run faster without."""
-    return is_for_xla() and calls > (1 if is_long else 4)
+def loops_over_solves(calls: int) -> bool:
+    """Whether so many calls of an iteration share one loop, which compiles sooner."""
+    return is_for_xla() and calls > 1
+
+
+@_if_known
+def loops_over_stages(calls: int, entries: int, equations: int, work_per_entry: int) -> bool:
+    """The same for explicit stages. A light `f` of many entries runs up to 1.7 times slower so."""
+    is_light = equations < 64 and work_per_entry < 256
+    return is_for_xla() and calls > 4 and (entries < 1024 or not is_light)
 
 
 @_if_known

@@ -25,7 +25,8 @@ def _features() -> str:
 def host() -> str:
     """All that machine code depends on, besides its text."""
     llvm = binding()
-    return f"{llvm.llvm_version_info} {llvm.get_process_triple()} {llvm.get_host_cpu_name()} {_features()}"
+    processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), _features()
+    return f"{llvm.llvm_version_info} {processor}"
 
 
 def lanes_for(itemsize: int) -> int:

@@ -50,8 +50,9 @@ class AdaptiveSteps(StepControl):
 
     def start(self, problem: Problem) -> AdaptiveState:
         (plan, inputs, limits), grid = problem, problem.limits.grid
-        window = plan.jumps.window(inputs, plan.jumps.start(limits.status))
-        h = _first_length(plan.schedule.error_order, inputs, Limits(*limits[:5]), window[:2])
+        if (h := limits.first_length) is None:
+            window = plan.jumps.window(inputs, plan.jumps.start(limits.status))
+            h = _first_length(plan.schedule.error_order, inputs, Limits(*limits[:5]), window[:2])
         return AdaptiveState(h, self.controller.start(h), grid and jnp.zeros_like(grid.size))
 
     def length(self, problem: Problem, state: State) -> Scalar:
