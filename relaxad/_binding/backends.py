@@ -94,7 +94,7 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
         state=state,
         copies=load.states,
         itemsize=inputs.y0.dtype.itemsize,
-        cost=Cost(*(load.states * x for x in cost)),
+        cost=cost.times(load.states),
         calls=steps * len(plan.schedule.b),
         system=is_dense * coupled * state,
         sparse=is_sparse * state,

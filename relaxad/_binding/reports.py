@@ -40,11 +40,11 @@ def compiling(sweep: str, reason: str | None) -> Iterator[None]:
 def _listen() -> None:
     """XLA compiles a sweep later, along with the program around it."""
 
-    def report(event: str, seconds: float, **_: Any) -> None:
+    def report(event: str, duration_secs: float, **_: Any) -> None:
         if event.endswith("backend_compile_duration") and (
             sweeps := vars(_pending).pop("sweeps", 0)
         ):
             names = " and the ".join(sweeps)
-            logger.info("XLA compiled the program with the %s in %.2f s.", names, seconds)
+            logger.info("XLA compiled the program with the %s in %.2f s.", names, duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(report)

@@ -17,8 +17,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
-from jax.extend.core import Literal, Primitive, primitives
+from jax.extend.core import Primitive, primitives
 
 from .._core.traced import Traced
 from .._native import disk
@@ -43,7 +44,7 @@ def kept_on_disk(function: Callable[[Any], Any], operands: Any, origin: Any) -> 
     if place is None:
         return function(operands)
     if stored := disk.read(place):
-        return _replayed(*pickle.loads(stored), leaves)
+        return _replayed(leaves, *pickle.loads(stored))
     program, types = jax.make_jaxpr(function, return_shape=True)(operands)
     results = jax.tree.structure(types)
     with contextlib.suppress(TypeError, pickle.PicklingError):
@@ -134,13 +135,13 @@ def _listed(program: Any) -> tuple[list[tuple], list[Any]]:
 
     def named(atoms: Sequence[Any]) -> list[Any]:
         return [
-            np.array(x.val, x.aval.dtype) if type(x) is Literal else numbers[id(x)] for x in atoms
+            numbers[id(x)] if id(x) in numbers else np.array(x.val, x.aval.dtype) for x in atoms
         ]
 
     return [(x.primitive.name, named(x.invars), x.params) for x in jaxpr.eqns], named(jaxpr.outvars)
 
 
-def _replayed(equations: list[tuple], outputs: list[Any], structure: Any, inputs: list[Any]) -> Any:
+def _replayed(inputs: list[Any], equations: list[tuple], outputs: list[Any], structure: Any) -> Any:
     values = list(inputs)
 
     def read(names: list[Any]) -> list[Any]:

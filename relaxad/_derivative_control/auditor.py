@@ -26,7 +26,8 @@ from .._core.vector import (
 )
 from .._lowering.control_flow import branch
 from .._lowering.members import highest_of_directions
-from .._methods.stage_derivatives import Pull, Pulled, Seeds, push_stages
+from .._methods.stage_derivatives import Pull, Pulled, Seeds
+from .._methods.stage_tangents import push_stages
 from .._methods.stages import Step
 from .._methods.tableau import Block
 from .._stepping.attempt import Attempt

@@ -103,9 +103,11 @@ def _stiff_part(
     """
     block = stages.schedule.step_blocks[-1]
     system = StageSystem.of(model, solver, block.a)
-    for _ in range(2):
-        vector -= solve_at(system, stages, stages.point(block), [vector], transpose)[0]
-    return vector
+
+    def removed(_: int, v: Vector) -> Vector:
+        return v - solve_at(system, stages, stages.point(block), [v], transpose)[0]
+
+    return jax.lax.fori_loop(0, 2, removed, vector)
 
 
 def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:

@@ -5,6 +5,7 @@ Its answers are the search directions of a truncated generalized conjugate resid
 this is for one member.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -70,20 +71,16 @@ def krylov_solve(
     A norm suits entries in one unit, so that is tried first. If any entry is then unsolved, it
     starts again in the `units` of the unknowns and of the equations.
     """
-
     constraints = equations.constraints
 
     def stack(v: Vector) -> Vector:
         """One array for all stages takes less code than one for each."""
-        each = stacked(split(v, stages)) if stages > 1 else v
-        return Vector(each.leaves, tuple(x.ndim for x in each.leaves))
+        leaves = (stacked(split(v, stages)) if stages > 1 else v).leaves
+        return Vector(leaves, tuple(x.ndim for x in leaves))
 
     def unstack(v: Vector) -> Vector:
-        return (
-            Vector(sum(zip(*map(jnp.unstack, v.leaves), strict=True), ()), rhs.ranks)
-            if stages > 1
-            else v
-        )
+        each = zip(*map(jnp.unstack, v.leaves), strict=True) if stages > 1 else [v.leaves]
+        return Vector(tuple(itertools.chain(*each)), rhs.ranks)
 
     def on_stack(function: Map) -> Map:
         return lambda v: stack(function(unstack(v)))
@@ -100,7 +97,7 @@ def krylov_solve(
             return lambda v: inverse(rows.times(v)).over(columns)
 
         own = LinearEquations(on_stack(action), constraints and stack(constraints))
-        given = (stack(x.over(rows)) for x in (rhs, enough or zeros_like(rhs)))
+        given = stack(rhs.over(rows)), stack((enough or zeros_like(rhs)).over(rows))
         found, is_whole = _in_passes(own, on_stack(guide(action, scaled)), *given, effort)
         found = Solved(columns.times(unstack(found.solution)), rows.times(unstack(found.misses)))
         is_better = found.solution.is_finite() | (number == 0)

@@ -165,7 +165,7 @@ class Schedule:
         """How each stage of a block depends on the other blocks, or they on it."""
         a = np.array(self.matrices)
         a[0, block.span, block.span] = 0
-        return np.moveaxis(a, 2 if transpose else 1, 0)[block.span].tolist()
+        return list(np.moveaxis(a, 2 if transpose else 1, 0)[block.span].tolist())
 
     def in_fewer_blocks(self) -> "Schedule":
         """The same, if a last implicit stage is solved together with coupled ones before it."""

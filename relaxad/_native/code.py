@@ -48,7 +48,7 @@ class Module:
         """An ordered set, so that equal programs have equal text."""
         self.stack_bytes = 0
         self.scratch_bytes = 0
-        self.calls: Counter[Hashable] = Counter()
+        self.calls: Counter[Any] = Counter()
         """How often each inner jaxpr is called, by its content."""
         self.is_call = False
         """Whether it is that of an inner jaxpr, and not of a loop or of the whole program."""

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax.core
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
@@ -87,7 +86,7 @@ def _key(program: Any) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if type(atom) is Literal:
-            return atom.aval.dtype, _constant(atom.val)
+            return _type(atom.aval), _constant(atom.val)
         return numbers.setdefault(id(atom), len(numbers))
 
     def operation(equation: JaxprEqn) -> Hashable:
@@ -107,10 +106,10 @@ def _type(aval: Any) -> Hashable:
 
 
 def _constant(value: Any) -> Hashable:
-    is_array = not isinstance(value, jax.core.Tracer) and not jax.dtypes.issubdtype(
-        getattr(value, "dtype", bool), jax.dtypes.extended
-    )
-    return (np.shape(value), np.asarray(value).tobytes()) if is_array else object()
+    try:
+        return np.shape(value), np.asarray(value).tobytes()
+    except TypeError:  # It is traced, or a random key.
+        return object()
 
 
 def _setting(value: Any) -> Hashable:

@@ -22,6 +22,9 @@ class Cost(NamedTuple):
     unknown: str = ""
     """The name of an operation that has no rule, if there is one."""
 
+    def times(self, copies: int) -> "Cost":
+        return Cost(copies * self.total, copies * self.largest, copies * self.product, self.unknown)
+
 
 _SERIES = {"sin", "cos", "exp", "expm1", "log", "log1p", "tanh", "logistic"}
 _SERIES_COST, _PASS_COST = 32, 4

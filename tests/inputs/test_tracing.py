@@ -111,6 +111,20 @@ def test_float_in_other_places_compiles_nothing(f, x64, compilations):
     assert_close(found, np.exp(-2), 1e-6)
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, exhaustive(jax.grad)], ids=["value", "grad"])
+@pytest.mark.parametrize("g", [lambda t, y, p: -p * y, exhaustive(in_a_branch)])
+def test_a_float_that_f_closes_over_compiles_nothing(g, transform, compilations):
+    def final(rate):
+        f = lambda t, y, _: g(t, y, rate)  # noqa: E731
+        return transform(lambda y0: relaxad.solve(f, y0, t1=1.0, dt=0.01).y1)(1.0)
+
+    final(1.0)
+    compilations.clear()
+    found = final(2.0)
+    assert not compilations
+    assert_close(found, np.exp(-2), 1e-6)
+
+
 @pytest.mark.parametrize("how", ["plain", exhaustive("dense"), exhaustive("jit")])
 @pytest.mark.parametrize(
     ("g", "args", "x64"),
@@ -248,12 +262,12 @@ def test_programs_of_fresh_closures_are_freed(transform, backend, monkeypatch):
     few = functools.lru_cache(2)(cache._jit_for.__wrapped__)
     monkeypatch.setattr(cache, "_jit_for", few)
 
-    def programs_after(rate):
-        transform(lambda y0: decay(lambda t, y, _: -rate * y, y0=y0, backend=backend))(1.0)
+    def programs_after(power):
+        transform(lambda y0: decay(lambda t, y, _: -(y**power), y0=y0, backend=backend))(1.0)
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 
-    counts = [programs_after(rate) for rate in (0.11, 0.12, 0.13, 0.14)]
+    counts = [programs_after(power) for power in (4, 5, 6, 7)]
     assert counts[0] < counts[1] >= counts[3]
     assert (counts[1] - counts[0]) * cache.MOST_KEPT <= 128
 

@@ -15,6 +15,7 @@ from host_kernels import ON_HOST
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 
+from relaxad._native import contents
 from relaxad._native.code import Style, Unsupported
 from relaxad._native.compiler import Ensemble, Program, natively
 from relaxad._native.cpu.target import CPU
@@ -444,13 +445,89 @@ def test_linear_algebra(shape, dtype, style):
     compare(functions, a, b, ulps=4096, of_largest=True, signed_zeros=False, style=style)
 
 
+@pytest.mark.parametrize("dtype", ["float64", *map(exhaustive, ["float32", "complex128"])])
+def test_large_linear_algebra_by_lapack(dtype):
+    """Operands lie by rows, by columns, and as views that do neither."""
+    functions = {
+        "lu": lambda a, b: [lax.linalg.lu(x) for x in (a, a.mT, a[0, 3:], a[0, ::-1, 2:])],
+        "singular": lambda a, b: lax.linalg.lu(a * (jnp.arange(44) != 1)),
+        "solve": lambda a, b: [jnp.linalg.solve(a, b[..., :n]) for n in (1, 2, 5)],
+        "products": lambda a, b: [
+            x @ y for x in (a[0], a[1].T, a[0, ::-1]) for y in (b[0], b[1].T)
+        ],
+        "oblong": lambda a, b: a[0, 2:, 1:] @ b[1, 1:, 4:],
+    }
+    names = "left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal"
+    for count, flags in enumerate(itertools.product([False, True], repeat=5)):
+
+        def solve(a, b, count=count, flags=flags):
+            options = dict(zip(names, flags, strict=True))
+            some = b[0, :, : (1, 2, 4)[count % 3]]
+            given = a[0].T if count % 5 < 2 else a[0], some if options["left_side"] else some.T
+            return lax.linalg.triangular_solve(*given, **options)
+
+        functions[str(flags)] = solve
+    a, b = (sample((2, 44, 44), dtype, seed, special=0) for seed in (0, 1))
+    a = (a / 40 + np.eye(44) + 2 * np.eye(44)[::-1] * (np.arange(44) < 3)).astype(dtype)
+    compare(functions, a, b, ulps=4096, of_largest=True, signed_zeros=False, style=LOOPS)
+
+
+@pytest.mark.parametrize("seed", [0, *map(exhaustive, [1, 2])])
+def test_convolutions_and_their_derivatives(seed, style):
+    """With random strides, dilations, paddings, groups and orders of axes."""
+    draw = random.Random(seed)
+
+    def random_case():
+        space = "HW"[: draw.choice([1, 2])]
+        orders = ["".join(draw.sample(x + space, 2 + len(space))) for x in ("NC", "OI", "NC")]
+        features, batches = draw.choice([(1, 1), (2, 1), (1, 2)])
+        sizes = {"N": 2, "C": 2, "O": 2, "I": 2 // features}
+        shapes = [
+            [sizes.get(axis) or draw.randint(*lengths) for axis in order]
+            for order, lengths in zip(orders, [(5, 7), (1, 3)], strict=False)
+        ]
+        strides, of_input, of_kernel = ([draw.randint(1, 2) for _ in space] for _ in range(3))
+        padding = [(draw.randint(0, 2), draw.randint(-1, 2)) for _ in space]
+        options = strides, padding, of_input, of_kernel, tuple(orders), features, batches
+
+        def convolve(*flat):
+            x, kernel = (v[: np.prod(n)].reshape(n) for v, n in zip(flat, shapes, strict=True))
+            return lax.conv_general_dilated(x, kernel, *options)
+
+        return lambda *x: (y := convolve(*x), jax.vjp(convolve, *x)[1](y))
+
+    functions = {str(i): random_case() for i in range(3)} | {
+        "line": lambda x, k: jnp.convolve(x, k[:3], "same"),
+        "grid": lambda x, k: jsp.signal.convolve2d(x.reshape(10, 20), k[:9].reshape(3, 3), "same"),
+    }
+    x, kernel = (sample((200,), seed=i, special=0) for i in (0, 1))
+    compare(functions, x, kernel, ulps=64, of_largest=True, signed_zeros=False, style=style)
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 300])
+def test_sorts_are_stable(length, style):
+    functions = {
+        "floats": lambda x, n: (jnp.sort(x), jnp.argsort(x), jnp.sort(x, 0)),
+        "ties": lambda x, n: (jnp.argsort(n), lax.sort((n % 2, n, x), num_keys=2)),
+    }
+    compare(functions, sample((2, length)), sample((2, length), "int32"), style=style)
+
+
+@pytest.fixture(params=["in place", "as functions"])
+def loops(request, monkeypatch):
+    """A long loop is a function of its own."""
+    if request.param == "as functions":
+        monkeypatch.setattr(contents, "LONG_LOOP", 0)
+
+
+@pytest.mark.usefixtures("loops")
 @pytest.mark.parametrize("size", [3, 20, 200])
 def test_old_values_outlive_updates_in_place(size, style):
     def put(x, i):
         return x.at[i].add(1.0)
 
     def loop(body, start):
-        return lax.fori_loop(0, 3, body, start)
+        return lax.while_loop(lambda x: x[0] < 3, lambda x: (x[0] + 1, body(*x)), (0, start))[1]
 
     long = jax.jit(lambda x: sum(jnp.cos(x * k) for k in range(12)).reshape(-1)[:3])
     branches = (
@@ -467,6 +544,9 @@ def test_old_values_outlive_updates_in_place(size, style):
         "shared": lambda x, i: loop(lambda k, s: (y := put(s[0] + s[1], k), y), (x, x)),
         "reversed": lambda x, i: loop(lambda k, s: put(s, k)[::-1], 2 * x),
         "fixed too": lambda x, i: (y := 2 * x, loop(lambda k, s: put(s, k) + put(y, i), y))[1],
+        "views": lambda x, i: (lambda a, b: loop(lambda k, s: put(s, k) * a + b, 2 * x))(
+            x[::-1], jnp.full_like(x, x[0])
+        ),
         "read first": lambda x, i: loop(lambda k, s: put(s, k) + s[k], 2 * x),
         "branches": lambda x, i: [
             lax.switch(j, branches, (j + 2) * x, (j + 3) * x, i)
@@ -679,7 +759,7 @@ def test_custom_rules_and_platforms(style):
     ("function", "reason"),
     [
         (lambda x: jnp.fft.rfft(x, 11), r"`fft` of the lengths \(11,\)"),
-        (lambda x: jnp.convolve(x, x), "the operation `conv_general_dilated`"),
+        (lambda x: lax.top_k(x, 2), "the operation `top_k`"),
         (lambda x: x.astype("bfloat16") * 2, "bfloat16"),
         (lambda x: jnp.tan(x + 1j), "`tan` on complex128"),
         (lambda x: x.at[0].apply(jnp.sin), "apply"),

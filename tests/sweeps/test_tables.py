@@ -147,8 +147,8 @@ def test_first_gradient_of_a_control_is_held_to_the_tolerance(method):
 def test_no_step_of_the_adjoint_makes_an_array_as_long_as_the_table(steps, monkeypatch):
     made, by_xla = [], backends._by_xla
 
-    def noting(run, plan, operands, where):
-        program = jax.make_jaxpr(lambda x: by_xla(run, plan, x, where))(operands)
+    def noting(sweep, operands, where):
+        program = jax.make_jaxpr(lambda x: by_xla(sweep, x, where))(operands)
         loops = [
             x.params["body_jaxpr"].jaxpr
             for x in all_equations(program.jaxpr)
@@ -157,7 +157,7 @@ def test_no_step_of_the_adjoint_makes_an_array_as_long_as_the_table(steps, monke
         patching = [x for x in loops if any(y.primitive.name == "scatter-add" for y in x.eqns)]
         inner = (y for x in patching for y in all_equations(x))
         made.extend(x.primitive.name for x in inner if any(y.aval.shape == (N,) for y in x.outvars))
-        return by_xla(run, plan, operands, where)
+        return by_xla(sweep, operands, where)
 
     monkeypatch.setattr(backends, "_by_xla", noting)
     jax.jit(jax.grad(lambda u: end(u, "computed", backend="xla", **steps))).lower(U)

@@ -71,7 +71,7 @@ def _in_scipy(name: str) -> int | None:
 
 def _in_lapack(name: str) -> int | None:
     """A build with wider integers is not taken."""
-    from scipy.linalg import cython_blas, cython_lapack
+    from scipy.linalg import cython_blas, cython_lapack  # pyright: ignore[reportAttributeAccessIssue]
 
     return _exported(cython_lapack, name, b"(int *") or _exported(cython_blas, name, b" int *")
 

@@ -10,15 +10,13 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from ..arrays import Array, is_small
-from ..building import tabulate
+from ..building import fold, tabulate
 from ..code import Unsupported, team
-from ..flow import Index, Position, as_position, steps
+from ..flow import Index, Position, as_position, as_real, steps
 from ..mathematics import clamp
-from ..scalars import BOOL, INDEX, Real, constant, convert, is_nan, minimum, where
+from ..scalars import BOOL, INDEX, Real, binary, constant, convert, is_nan, minimum, where
 from .elementwise import scalar_function
 from .table import Type, rule
-
-LONGEST_SORT = 128
 
 
 def _widened(index: Real) -> Real:
@@ -170,21 +168,40 @@ def _precedes(a: Real, b: Real) -> Real:
 
 @rule("sort", implied=("is_stable",))
 def _sort(_: Type, *operands: Array, dimension: int, num_keys: int) -> list[Array]:
-    """Sort by insertion, which is stable, and quick enough for a short axis."""
-    length = operands[0].shape[dimension]
-    if length > LONGEST_SORT or any(x.dtype.kind == "c" for x in operands[:num_keys]):
-        raise Unsupported("it has no rule for a `sort` of many entries, or of complex ones")
-    results = [x.writable(in_memory=True) for x in operands]
+    """Sort by merging runs of one entry, then of two, and so on. That is stable."""
+    if any(x.dtype.kind == "c" for x in operands[:num_keys]):
+        raise Unsupported("it has no rule for a `sort` of complex numbers")
+    length, results = operands[0].shape[dimension], [x.writable(in_memory=True) for x in operands]
+    arrays = [*results, *(Array.empty(x.shape, x.dtype, in_memory=True) for x in results)]
     axes = [*(axis for axis in range(results[0].ndim) if axis != dimension), dimension]
-    arranged = [x.transposed(axes) for x in results]
-    for index in team().indices(arranged[0].shape[:-1], False, *(x.memory for x in results)):
+    arranged = [x.transposed(axes) for x in arrays]
+    for index in team().indices(arranged[0].shape[:-1], False, *(x.memory for x in arrays)):
         lines = [x.part(index) for x in arranged]
-        for end in steps(1, length, unrolled=False):
-            for count in steps(0, end, unrolled=False):
-                pairs = [(x[end - count - 1,], x[end - count,]) for x in lines]
-                swaps = constant(False, BOOL)
-                for a, b in reversed(pairs[:num_keys]):
-                    swaps = _precedes(b, a) | (swaps & ~_precedes(a, b))
-                for x, (a, b) in zip(lines, pairs, strict=True):
-                    x[end - count - 1,], x[end - count,] = where(swaps, b, a), where(swaps, a, b)
+        lines, merged = lines[: len(results)], lines[len(results) :]
+        for count in steps(0, max(length - 1, 0).bit_length(), unrolled=False):
+            _merge_runs(lines, merged, binary("shl", as_real(1), count, INDEX), num_keys)
+            for k in steps(0, length, unrolled=False):
+                for line, source in zip(lines, merged, strict=True):
+                    line[k,] = source[k,]
     return results
+
+
+def _merge_runs(lines: list[Array], merged: list[Array], width: Real, num_keys: int) -> None:
+    """Merge each two neighbouring runs of `width` sorted entries."""
+    length = lines[0].size
+
+    def step(index: Index, left: Real, right: Real) -> tuple[Real, Real]:
+        k = as_real(*index)
+        start = k & -(2 * width)
+        middle, end = minimum(start + width, length), minimum(start + 2 * width, length)
+        left, right = where(k.equals(start), start, left), where(k.equals(start), middle, right)
+        pairs = [[x[minimum(i, length - 1),] for i in (left, right)] for x in lines]
+        swaps = constant(False, BOOL)
+        for a, b in reversed(pairs[:num_keys]):
+            swaps = _precedes(b, a) | (swaps & ~_precedes(a, b))
+        swaps = (right < end) & (swaps | (left >= middle))
+        for x, (a, b) in zip(merged, pairs, strict=True):
+            x[k,] = where(swaps, b, a)
+        return where(swaps, left, left + 1), where(swaps, right + 1, right)
+
+    fold([length], [as_real(0)] * 2, step, unrolled=False)

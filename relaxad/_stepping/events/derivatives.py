@@ -25,7 +25,7 @@ from ..._core.vector import (
 )
 from ..._lowering.control_flow import branch
 from ..._lowering.members import anyone
-from ..._methods.stage_derivatives import push_stages
+from ..._methods.stage_tangents import push_stages
 from ..._methods.stages import Step
 from ..attempt import Attempt
 from ..derivatives import Replay, Tangent, tangent_step

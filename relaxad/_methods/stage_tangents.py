@@ -1,0 +1,92 @@
+"""The tangent of a step's stages, first one first."""
+
+import functools
+import itertools
+
+import jax
+
+from .._core.model import Model, Time, Varied
+from .._core.vector import Scalar, Vector, add, mixed, scaled
+from .._linear.system import LinearSolver, StageSystem
+from .._lowering.sequences import each_in_turn, in_turn
+from .._lowering.values import shared
+from .stage_derivatives import (
+    Stage,
+    StepTangents,
+    entry_at,
+    null_part_of,
+    point_of,
+    solve_at,
+    stages_of,
+)
+from .stages import Parts, Stages, extended_by, runs_of, stage_sum, weighted_sum
+from .tableau import Block
+
+
+def push_stages(
+    model: Model,
+    solver: LinearSolver | None,
+    stages: Stages,
+    delta: Vector,
+    t_dot: Scalar,
+    h_dot: Scalar,
+    p_dot: Varied,
+    sources: list[Vector] | None = None,
+    every_stage: bool = False,
+) -> StepTangents:
+    """Push the tangents of `y`, `t`, `h` and the parameters through the stages."""
+    schedule = stages.schedule
+    deltas: list[Vector] = []
+    parts: Parts = [[] for _ in schedule.matrices]
+
+    def stage_dot(at: Stage, offset_dot: Vector | None) -> Vector:
+        """`Δ_i = δ + h Σ a_ij Ḟ_j + ḣ Σ a_ij F_j + W_i`, given the first sum."""
+        offset, source = at.given
+        return shared(add(delta, scaled(stages.h, offset_dot), scaled(h_dot, offset), source))
+
+    def slopes_dot(part: int, own: list[Stage], values_dot: list[Vector]) -> list[Vector]:
+        """`Ḟ_i = J_i Δ_i + (∂f/∂t)_i (ṫ + c_i ḣ) + (∂f/∂p)_i ṗ`."""
+
+        def one(time: Time, value: Vector, time_dot: Time, value_dot: Vector) -> Vector:
+            return shared(model.push_slope(part, time, value, (time_dot, value_dot, p_dot)))
+
+        times_dot = jax.tree.map(lambda c: t_dot + c * h_dot, [x.node for x in own])
+        return each_in_turn(one, *point_of(stages, own)[:2], times_dot, values_dot)
+
+    def implicit(
+        block: Block, own: list[Stage], offsets: list[Vector | None]
+    ) -> tuple[list[Vector], list[Vector]]:
+        """`Δ_i` and `Ḟ_i`, as corrections to the slopes that would cancel the `offsets`."""
+        guess, rest = (mixed(matrix, offsets) for matrix in block.cancelling)
+        start = list(map(stage_dot, own, rest))
+        system, misses = StageSystem.of(model, solver, block.a), []
+        for at, change, known in zip(own, slopes_dot(0, own, start), guess, strict=True):
+            if model.is_dae:
+                null_part = functools.partial(null_part_of, model, at.slope)
+                change += jax.jvp(null_part, (model.varied(p_dot),), (p_dot,))[1]
+            change = system.coupling.weighed(stages.h, change)
+            misses.append(change if known is None else change - model.differential(known))
+        changes = solve_at(system, stages, point_of(stages, own), misses)
+        moves = (scaled(stages.h, x) for x in mixed(block.a or (), changes))
+        return list(map(add, start, moves)), list(map(add, changes, guess))
+
+    def push(block: Block, own: list[Stage], earlier: list[Parts], _: None) -> tuple:
+        offsets = [stage_sum(x.rows, extended_by(parts, earlier)) for x in own]
+        if block.a is None:
+            values = [stage_dot(own[0], offsets[0])]
+            slopes = slopes_dot(0, own, values)
+        else:
+            values, slopes = implicit(block, own, offsets)
+        return [slopes, *(slopes_dot(i, own, values) for i in range(1, len(parts)))], values, None
+
+    blocks = schedule.blocks if every_stage else schedule.step_blocks
+    for run in runs_of(blocks, stages.times, model, stages.y):
+        each = stages_of(stages, run, lambda i: (stages.offset(i), entry_at(sources, i)), False)
+        new, values, _ = in_turn(functools.partial(push, run[0]), each, None)
+        parts, deltas = extended_by(parts, new), list(itertools.chain(deltas, *values))
+    slopes = [add(*terms) for terms in zip(*parts, strict=True)]
+    error = None
+    if every_stage and (weights := schedule.error_weights):
+        error = stages.h * weighted_sum(weights, parts) + h_dot * stages.weighted(weights)
+    slope = weighted_sum(schedule.b, parts)
+    return StepTangents(delta, h_dot, p_dot, deltas, slopes, slope, error)
