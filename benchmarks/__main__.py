@@ -14,6 +14,7 @@ from relaxad.experiments._reproduce import STUDIES, reproduce
 
 from . import (
     backends,
+    compiling,
     derivative_control,
     equal_steps,
     figures,
@@ -62,6 +63,7 @@ PARTS = {
     "switches": _report_of(switches),
     "scaling": _report_of(scaling),
     "backends": _report_of(backends),
+    "compiling": _report_of(compiling),
     "laws": lambda options, _: laws.report(options.quick),
     "paper": _paper,
 }

@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.signal import convolve2d
 
 import relaxad
 
@@ -18,9 +19,17 @@ def _fisher(t, y, growth):
     return len(y) ** 2 / 10 * jnp.diff(jnp.pad(y, 1), 2) + growth * y * (1 - y)
 
 
+def _crowding(t, y, growth):
+    return growth * y * (1 - y.mean()) - y**2
+
+
 def _heat(t, u, rate):
     neighbours = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
     return rate * (neighbours - 4 * u) + u * (1 - u)
+
+
+def _smoothed(t, u, rate):
+    return rate * (convolve2d(u, jnp.ones((3, 3)), "same") - 9 * u) + u * (1 - u)
 
 
 def _rotation(t, y, matrix):
@@ -54,8 +63,9 @@ def _cases():
     for m, n in itertools.product([(), (64,)], [128, 512]):
         name = f"a network of width {n}{', 64 members' * len(m)}"
         yield name, _network, m, (4,), _weights(n), "RK4"
-    for n in 32, 64:
-        yield f"implicit diffusion, {n} cells", _fisher, (), (n,), 3.0, "ESDIRK4"
+    yield "a convolution on 128×128 cells", _smoothed, (), (128, 128), 0.5, "RK4"
+    yield "implicit diffusion, 32 cells", _fisher, (), (32,), 3.0, "ESDIRK4"
+    yield "a dense implicit system of 200", _crowding, (), (200,), 3.0, "DIRK3"
     for n in 128, 4096:
         name = f"256 members share a table of {n:,}"
         yield name, _controlled, (256,), (2,), jnp.linspace(0, 1, n), "RK4"

@@ -74,8 +74,9 @@ def solve(given: Arguments) -> Solution:
             an action, and has room for the times of each `Event.at`.
         save_fn: `save_fn(t, y, args)` is kept in `Solution.ys` in place of `y`.
         dense: Whether to keep each step, so that `Solution.evaluate` gives the state at any time.
-        backend: Who compiles the solve. `"native"` is our own compiler for one CPU, and raises if
-            it cannot serve. `"auto"` takes it where it can run and is the faster, else `"xla"`.
+        backend: Who compiles the solve. `"native"` is our own compiler, and raises if it cannot
+            serve. `"auto"` takes it where it can run and is the faster, else `"xla"`. The logger
+            `relaxad` says at INFO which was taken, why, and how long it compiled.
         jac_sparsity: The pattern of `J`, as in SciPy. By default it is found from the trace of `f`.
         mass_matrix: A constant `M` in `M y' = f`: a dense or sparse matrix, a lineax operator, or a
             diagonal given like the state. A singular one makes a DAE of index one, whose algebraic

@@ -27,7 +27,7 @@ from .._native.cpu import ffi
 from .._native.cpu.machine import host
 from .._native.cpu.threads import most_workers
 
-_LIBRARIES = "jax", "jaxlib", "numpy", "equinox", "lineax"
+_LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "equinox", "lineax"
 """Their code is known by their versions."""
 _PLAIN = bool, int, float, complex, str, bytes, range, type(None), np.dtype, np.generic
 _IMPORTED_AT = time.time()
@@ -92,12 +92,9 @@ def digest_of(tree: Any) -> str:
 def _parts_of(x: Any) -> Iterable[Any]:
     """All that tells it from others of its class."""
     if isinstance(x, np.ndarray | jax.Array):
-        x = np.asarray(x)
-        return (
-            x.dtype,
-            x.shape,
-            x.tolist() if x.dtype == object else hashlib.sha256(x.tobytes()).digest(),
-        )
+        array = np.asarray(x)
+        entries = array.tolist() if x.dtype == object else hashlib.sha256(array.tobytes()).digest()
+        return x.dtype, x.shape, entries
     if isinstance(x, tuple | list | Set):
         return x
     if isinstance(x, dict):
@@ -112,8 +109,8 @@ def _parts_of(x: Any) -> Iterable[Any]:
         raise TypeError("It is equal only to itself.")
     maker, arguments, state, items, pairs = (*parts, None, None, None)[:5]
     if isinstance(state, dict):
-        is_cached = lambda name: type(getattr(type(x), name, None)) is functools.cached_property  # noqa: E731
-        state = {name: value for name, value in state.items() if not is_cached(name)}
+        cached = {k for k in state if type(getattr(type(x), k, None)) is functools.cached_property}
+        state = {name: value for name, value in state.items() if name not in cached}
     return maker, arguments, state, list(items or ()), list(pairs or ())
 
 

@@ -3,8 +3,8 @@
 That happens at once or from inside a compiled program.
 
 This holds the only host callback of a solve without `progress`, behind a condition. JAX's own
-callback adds about 70 µs to each call of a program that was compiled ahead of time, and keeps any
-program out of the persistent cache. So a short program with native code calls `call_host` instead.
+callback adds about 70 µs to each call of a program that was compiled ahead of time, and an older
+JAX keeps such a program out of its persistent cache. So a short native one calls `call_host`.
 """
 
 import functools

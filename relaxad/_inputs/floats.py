@@ -4,7 +4,9 @@ The functions get them as they are, so Python and NumPy do their own arithmetic.
 stands in the program as constants.
 """
 
+import contextlib
 import functools
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -31,6 +33,17 @@ def is_number(leaf: Any) -> bool:
 
 def _is_jax_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
+
+
+def _floats_read_by(leaf: Any) -> list[float]:
+    """The floats that a function closes over, or has as defaults or globals. They may change."""
+    if not isinstance(leaf, types.FunctionType):
+        return []
+    values = [*(leaf.__defaults__ or ()), *map(leaf.__globals__.get, leaf.__code__.co_names)]
+    for cell in leaf.__closure__ or ():
+        with contextlib.suppress(ValueError):  # It is still empty.
+            values.append(cell.cell_contents)
+    return [x for x in values if isinstance(x, float)]
 
 
 class _Table(np.ndarray):
@@ -70,7 +83,8 @@ class Leaves:
                 errors.append(error)
                 continue
             if self._use == "again":  # The functions may close over numbers that no leaf shows.
-                return with_constants_as_inputs(program, self._on_host)
+                closed_over = (x for leaf in self._leaves for x in _floats_read_by(leaf))
+                return with_constants_as_inputs(program, [*self._on_host, *closed_over])
             if self._use == "once" or all(map(is_input, self._on_host)):
                 return program
             return as_stored(program, trace, self._on_host)

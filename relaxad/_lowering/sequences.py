@@ -81,23 +81,22 @@ def one_by_one(function: Callable[[Any], Tree], argument: Any) -> Tree:
     if is_for_xla():
         return function(argument)
     program, types = jax.make_jaxpr(function, return_shape=True)(argument)
+    given, count = [*program.consts, *jax.tree.leaves(argument)], len(program.consts)
 
     def run(values: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(
-            program.jaxpr, values[: len(program.consts)], *values[len(program.consts) :]
-        )
+        return jax.core.eval_jaxpr(program.jaxpr, values[:count], *values[count:])
 
     def batch(size: int, is_batched: list[list[bool]], values: list[Any]) -> tuple[Any, Any]:
-        own = {i: x for i, x in enumerate(values) if is_batched[0][i]}
-        each = jax.lax.map if size == 2 else lambda one, own: jax.vmap(one)(own)
-        found = each(lambda own: run([own.get(i, x) for i, x in enumerate(values)]), own)
+        def one(own: dict[int, Any]) -> list[Any]:
+            return run([own.get(i, x) for i, x in enumerate(values)])
+
+        batched = {i: x for i, x in enumerate(values) if is_batched[0][i]}
+        found = jax.lax.map(one, batched) if size == 2 else jax.vmap(one)(batched)
         return found, [True] * len(found)
 
     wrapped = custom_vmap(run)
     wrapped.def_vmap(batch)
-    return jax.tree.structure(types).unflatten(
-        wrapped([*program.consts, *jax.tree.leaves(argument)])
-    )
+    return jax.tree.structure(types).unflatten(wrapped(given))
 
 
 def _column(values: Sequence[Any]) -> Any:

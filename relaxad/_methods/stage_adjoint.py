@@ -63,6 +63,7 @@ def pull_stages(
         return each_in_turn(one, *point_of(stages, own)[:2], weights)
 
     def pull(block: Block, own: list[Stage], earlier: list, p_bar: Varied | None) -> tuple:
+        """One block. The blocks pulled `earlier` in its run come after it in the step."""
         after = [*itertools.chain(*reversed(earlier)), *later]
         after = [_Passed(None, None)] * (len(seeds.values) - len(after)) + after
         lambdas: list[Any] = [x.given[0] for x in own]

@@ -17,8 +17,8 @@ from .cpu import ffi
 def call_host(function: Callable[..., Any], *scalars: Array, numbers: int) -> Bool[Array, ""]:
     """`jax.pure_callback` on scalars, for a function that can be pickled.
 
-    JAX does not cache a program with a callback on disk, and calls its executable through Python,
-    which takes longer than a small solve. So a short program with native code calls our own target.
+    JAX calls an executable with a callback through Python, which takes longer than a small solve.
+    So a short program with native code calls our own target.
     A longer one needs JAX's callback, or XLA runs it in the background, and its caller overwrites
     its last good parameters before it learns of an error. `numbers` counts the entries that the
     program goes on to compute with.

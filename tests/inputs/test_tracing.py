@@ -112,7 +112,9 @@ def test_float_in_other_places_compiles_nothing(f, x64, compilations):
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, exhaustive(jax.grad)], ids=["value", "grad"])
-@pytest.mark.parametrize("g", [lambda t, y, p: -p * y, exhaustive(in_a_branch)])
+@pytest.mark.parametrize(
+    "g", [lambda t, y, p: -p * y, *map(exhaustive, [in_a_branch, as_an_exponent])]
+)
 def test_a_float_that_f_closes_over_compiles_nothing(g, transform, compilations):
     def final(rate):
         f = lambda t, y, _: g(t, y, rate)  # noqa: E731

@@ -1,6 +1,6 @@
 """The targets through which XLA calls our programs, and through which those report to Python.
 
-A call carries its program's text as an attribute. XLA *instantiates* the call when it compiles or
+A call carries its modules' text as an attribute. XLA *instantiates* the call when it compiles or
 loads an executable, and tells us when it drops that executable. So the persistent cache cannot pair
 the wrong code, and code lives as long as an executable needs it. LLVM starts on a text as soon as
 it is written, while Python traces the next sweep.
