@@ -4,7 +4,6 @@ JAX's own key is the lowered program, and lowering is where most of our time goe
 describes all that a sweep is made from. A sweep with anything that it cannot describe is not kept.
 """
 
-import contextlib
 import enum
 import functools
 import hashlib
@@ -43,13 +42,16 @@ def kept_on_disk(function: Callable[[Any], Any], operands: Any, origin: Any) -> 
     place = _entry(origin, structure, list(map(jax.typeof, leaves))) if disk.folder() else None
     if place is None:
         return function(operands)
-    if stored := disk.read(place):
-        return _replayed(leaves, *pickle.loads(stored))
-    program, types = jax.make_jaxpr(function, return_shape=True)(operands)
-    results = jax.tree.structure(types)
-    with contextlib.suppress(TypeError, pickle.PicklingError):
-        disk.write(place, pickle.dumps((*_listed(program), results)))
-    return results.unflatten(jax.core.eval_jaxpr(program.jaxpr, program.consts, *leaves))
+    if (stored := disk.read(place)) is None:
+        program, types = jax.make_jaxpr(function, return_shape=True)(operands)
+        results = jax.tree.structure(types)
+        try:
+            stored = pickle.dumps((*_listed(program), results))
+        except (TypeError, pickle.PicklingError):
+            return results.unflatten(jax.core.eval_jaxpr(program.jaxpr, program.consts, *leaves))
+        disk.write(place, stored)
+    # The first process replays it too, so that JAX's own key is the same in the next.
+    return _replayed(leaves, *pickle.loads(stored))
 
 
 def _entry(*sources: Any) -> Path | None:

@@ -136,9 +136,8 @@ def _in_passes(
             """The last turn takes the solution as it is."""
             terms, image = so_far
             signed = with_uneven_signs(solution, PATTERNS * state.number + i)
-            return abs(image).map(jnp.maximum, terms), action(
-                select(i < PATTERNS, signed, solution)
-            )
+            tried = select(i < PATTERNS, signed, solution)
+            return abs(image).map(jnp.maximum, terms), action(tried)
 
         terms, image = jax.lax.fori_loop(0, PATTERNS + 1, with_pattern, (zero, zero))
         found = Solved(solution, rhs - image)

@@ -14,6 +14,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Jaxpr
 
 from .._xla.tuning import is_for_xla
 from .._xla.tuning import loops_over_solves as loops_over_solves
@@ -81,10 +82,14 @@ def one_by_one(function: Callable[[Any], Tree], argument: Any) -> Tree:
     if is_for_xla():
         return function(argument)
     program, types = jax.make_jaxpr(function, return_shape=True)(argument)
-    given, count = [*program.consts, *jax.tree.leaves(argument)], len(program.consts)
+    given = [*program.consts, *jax.tree.leaves(argument)]
+    # The rule outlives the trace, so it must not hold the constants.
+    own = program.jaxpr
+    names = own.debug_info._replace(arg_names=None, result_paths=None)
+    jaxpr = Jaxpr([], [*own.constvars, *own.invars], own.outvars, own.eqns, own.effects, names)
 
     def run(values: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(program.jaxpr, values[:count], *values[count:])
+        return jax.core.eval_jaxpr(jaxpr, [], *values)
 
     def batch(size: int, is_batched: list[list[bool]], values: list[Any]) -> tuple[Any, Any]:
         def one(own: dict[int, Any]) -> list[Any]:

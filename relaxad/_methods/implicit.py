@@ -39,9 +39,8 @@ def _radau_pair() -> Tableau:
     gamma = float(min(np.linalg.eigvals(Radau5.a), key=lambda x: abs(x.imag)).real)
     start = 0.08  # This weight scales the estimate. The extension's error is then about as large.
     moments = [1 - start - gamma, 1 / 2 - gamma, 1 / 3 - gamma]
-    last = [start, *np.linalg.solve(np.vander(Radau5.c, increasing=True).T, moments), gamma]
-    rows = [[], *([0, *row] for row in Radau5.a), last]
-    return Tableau(rows, [0, *Radau5.b, 0], b_embedded=last, name="Radau5")
+    last = [*np.linalg.solve(np.vander(Radau5.c, increasing=True).T, moments), start, gamma]
+    return Tableau([*Radau5.a, [], last], [*Radau5.b, 0, 0], b_embedded=last, name="Radau5")
 
 
 PAIRS = {Radau5: _radau_pair()}

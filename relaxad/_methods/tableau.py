@@ -168,15 +168,38 @@ class Schedule:
         return list(np.moveaxis(a, 2 if transpose else 1, 0)[block.span].tolist())
 
     def in_fewer_blocks(self) -> "Schedule":
-        """The same, if a last implicit stage is solved together with coupled ones before it."""
-        *others, before, last = self.blocks[:1] + self.blocks
-        follows = len(before.stages) > 1 == len(last.stages) and last.a and len(self.matrices) == 1
-        if not follows or np.any(before.cancelling[1]):
+        """The same method, in which coupled stages and a last implicit one are one block.
+
+        The stages that lie on the step's start then come first. Any other method stays as it is.
+        """
+        a, implicit = np.array(self.matrices[0]), [x for x in self.blocks if x.a]
+        first = [x.stages.start for x in self.blocks if x.a is None]
+        fits = len(implicit) == 2 and len(implicit[0].stages) > 1 == len(implicit[1].stages)
+        if (
+            not fits
+            or len(self.matrices) > 1
+            or a[first].any()
+            or np.any(implicit[0].cancelling[1])
+        ):
             return self
-        stages = range(before.stages.start, last.stages.stop)
-        own = tuple(self.matrices[0][i][stages.start :] for i in stages)
-        blocks = *others[1:], Block(stages, own)
-        return replace(self, blocks=blocks, step_blocks=blocks)
+        order = [*first, *implicit[0].stages, *implicit[1].stages]
+
+        def arranged(weights: Sequence[float]) -> Weights:
+            return tuple(weights[i] for i in order)
+
+        rows, count = tuple(arranged(self.matrices[0][i]) for i in order), len(first)
+        joint = Block(range(count, len(order)), tuple(row[count:] for row in rows[count:]))
+        blocks = *(Block(range(i, i + 1), None) for i in range(count)), joint
+        return replace(
+            self,
+            matrices=(rows,),
+            b=arranged(self.b),
+            c=arranged(self.c),
+            blocks=blocks,
+            step_blocks=blocks,
+            error_weights=self.error_weights and arranged(self.error_weights),
+            bends=tuple(map(arranged, self.bends)),
+        )
 
     def stage_nearest(self, node: float, among: int | None = None) -> int:
         """The first, if several are as near. It may be sought `among` only so many stages."""

@@ -171,7 +171,7 @@ def test_adjoint_of_a_long_rest_is_right_or_names_roundoff(method, is_adaptive):
         return jax.grad(exchanged)(1e9, t1, method=method, **steps)
 
     slope, refused = jax.jit(slope), []
-    for t1 in 10.0 ** np.arange(-2, 7):
+    for t1 in 10.0 ** np.r_[-2:7, 8]:
         try:
             found = slope(t1).block_until_ready()
         except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -179,18 +179,21 @@ def test_adjoint_of_a_long_rest_is_right_or_names_roundoff(method, is_adaptive):
             refused.append(t1)
         else:
             assert_close(found, -3e8 / 1.3e9**2, 1e-3)
-    assert min(refused) > 10 and 1e6 in refused
+    assert min(refused) > 10 and 1e8 in refused  # Between those, roundoff decides.
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("method", ["ESDIRK4", "Radau5"])
-def test_adjoint_of_robertson_on_its_own_interval(method):
+@pytest.mark.parametrize(
+    ("method", "backend"), [("ESDIRK4", "auto"), ("Radau5", "auto"), ("Radau5", "xla")]
+)
+def test_adjoint_of_robertson_on_its_own_interval(method, backend):
     def left(k):
         def f(t, y, k):
             slow, back, fast = k[0] * y[0], k[1] * y[1] * y[2], k[2] * y[1] ** 2
             return [back - slow, slow - back - fast, fast]
 
-        return solve(f, [1, 0, 0], t1=1e11, args=k, method=method, rtol=1e-8, atol=1e-14).y1[0]
+        given = {"method": method, "backend": backend, "rtol": 1e-8, "atol": 1e-14}
+        return solve(f, [1, 0, 0], t1=1e11, args=k, **given).y1[0]
 
     k = np.array([0.04, 1e4, 3e7])
     assert_close(k * jax.grad(left)(k), 2.08334e-8 * np.array([-2, 2, -1]), 1e-3)
