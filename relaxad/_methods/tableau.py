@@ -187,7 +187,7 @@ class Schedule:
         def arranged(weights: Sequence[float]) -> Weights:
             return tuple(weights[i] for i in order)
 
-        rows, count = tuple(arranged(self.matrices[0][i]) for i in order), len(first)
+        rows, count = tuple(arranged(a[i].tolist()) for i in order), len(first)
         joint = Block(range(count, len(order)), tuple(row[count:] for row in rows[count:]))
         blocks = *(Block(range(i, i + 1), None) for i in range(count)), joint
         return replace(
