@@ -119,4 +119,8 @@ def _setting(value: Any) -> Hashable:
         return tuple(map(_setting, value))
     if isinstance(value, float | complex | np.generic | np.ndarray):
         return type(value), _constant(value)
-    return value if isinstance(value, Hashable) else object()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
