@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from matplotlib.figure import Figure
 
-from relaxad._native.cost import cost_of
+from relaxad._backends.native.cost import cost_of
 
 from . import workloads
 from .equal_steps import by_diffrax, by_scan

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from ._backends.constructs.values import stacked
 from ._core.cache import bounded_jit
 from ._core.members import put, take
 from ._core.raising import raise_on_failure
 from ._core.vector import Count, Scalar, Vector, masked, zeros_like
 from ._inputs.arguments import Arguments
 from ._inputs.prepare import Prepared, prepare
-from ._lowering.values import stacked
 from ._results import SolveError, Status
 from ._solve import offer_checks
 from ._stepping.operands import Counters, Wanted

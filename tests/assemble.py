@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import relaxad
-from relaxad._native.compiler import Ensemble, Program
-from relaxad._native.cuda import target as cuda
-from relaxad._native.rules import elementwise
+from relaxad._backends.native.compiler import Ensemble, Program
+from relaxad._backends.native.cuda import target as cuda
+from relaxad._backends.native.rules import elementwise
 
 MEMBERS = 1024
 LARGEST_STACK = 8192

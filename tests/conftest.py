@@ -7,8 +7,8 @@ from host_blocks import take_faults
 from host_kernels import ON_HOST
 from hypothesis import HealthCheck, settings
 
-from relaxad._binding import backends
-from relaxad._native.destination import TARGETS
+from relaxad._backends import choice
+from relaxad._backends.native.destination import TARGETS
 
 jax.config.update("jax_enable_x64", True)
 
@@ -76,7 +76,7 @@ def _compiler(request):
     chooses = request.node.get_closest_marker("native")
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("xla") and not chooses:
-            patch.setattr(backends, "_why_unsuited", lambda *_: "the tests ask for it")
+            patch.setattr(choice, "_why_unsuited", lambda *_: "the tests ask for it")
         if request.config.getoption("kernels") and not chooses:
             patch.setitem(TARGETS, "cpu", ON_HOST)
         yield
@@ -86,7 +86,7 @@ def _compiler(request):
 @pytest.fixture(autouse=True)
 def _no_sweeps_from_disk(monkeypatch):
     """Tests patch the source and watch it run, which the key of a kept sweep cannot know."""
-    monkeypatch.setattr(backends, "kept_on_disk", lambda function, operands, _: function(operands))
+    monkeypatch.setattr(choice, "kept_on_disk", lambda function, operands, _: function(operands))
 
 
 @pytest.fixture(autouse=True)

@@ -13,8 +13,8 @@ import re
 
 import numpy as np
 
-from relaxad._native.cpu.machine import MachineCode
-from relaxad._native.llvm import binding
+from relaxad._backends.native.cpu.machine import MachineCode
+from relaxad._backends.native.llvm import binding
 
 STACK, MOST_THREADS, ATOMIC = 2**18, 512, 999
 DECLARATIONS = """

@@ -10,10 +10,10 @@ import re
 import host_blocks
 import jax
 
-from relaxad._native.cpu import ffi
-from relaxad._native.cpu.target import CPU
-from relaxad._native.cuda.entry import custom_call
-from relaxad._native.cuda.target import Cuda
+from relaxad._backends.native.cpu import ffi
+from relaxad._backends.native.cpu.target import CPU
+from relaxad._backends.native.cuda.entry import custom_call
+from relaxad._backends.native.cuda.target import Cuda
 
 NOT_IN_C = r"declare (\w+) @__nv_(erfinv|erfcx)(f?)\(.*"
 FROM_SCIPY = r"""

@@ -14,8 +14,8 @@ from helpers import Y0, assert_close, swing
 
 import relaxad
 from relaxad import problems
-from relaxad._binding import backends
-from relaxad._xla.tuning import tuned_for
+from relaxad._backends import choice
+from relaxad._backends.xla.tuning import tuned_for
 
 PACKAGE = Path(relaxad.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
@@ -115,7 +115,7 @@ def test_tuning_for_xla_changes_no_result(loss):
         marks = re.findall("optimization_barrier|inlineable", lowered.as_text())
         return marks, lowered.compile()(x)
 
-    with tuned_for("native"), mock.patch.object(backends, "tuned_for", contextlib.nullcontext):
+    with tuned_for("native"), mock.patch.object(choice, "tuned_for", contextlib.nullcontext):
         no_marks, wanted = run()
     marks, found = run()
     assert marks and not no_marks

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.members import in_any_member
+from .._backends.constructs.values import stacked
 from .._core.members import repeated
 from .._core.model import Model, within_step
 from .._core.traced import Traced
 from .._core.vector import Flag, Moment, Scalar, Vector
-from .._lowering.members import in_any_member
-from .._lowering.values import stacked
 from .._stepping.attempt import attempt
 from .._stepping.events.conditions import acted
 from .._stepping.operands import Firing, Inputs, Limits, Saved

@@ -18,15 +18,15 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
+from .._backends.native.code import Unsupported
+from .._backends.native.compiler import Ensemble, Program, Rows, positions_of
+from .._backends.native.destination import Destination
+from .._backends.native.target import Target, Workload
+from .._backends.shards import Names, Shards, is_split
 from .._core.model import Model, Span
-from .._native.code import Unsupported
-from .._native.compiler import Ensemble, Program, Rows, positions_of
-from .._native.destination import Destination
-from .._native.target import Target, Workload
 from .._stepping.operands import Direction, Inputs
 from .._stepping.plan import Plan
 from .._sweeps.tape import Tape
-from .shards import Names, Shards, is_split
 
 
 @dataclasses.dataclass(frozen=True)

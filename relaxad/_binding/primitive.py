@@ -13,12 +13,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .._backends.choice import run_on_backend
+from .._backends.native.destination import Destination
 from .._core.mesh import on_mesh
 from .._core.model import Model
-from .._native.destination import Destination
 from .._stepping.operands import Inputs
-from .backends import Sweep, run_on_backend
 from .ensembles import spread
+from .sweep import Sweep
 
 
 @dataclasses.dataclass(frozen=True)

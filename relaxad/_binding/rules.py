@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
+from .._backends.native.destination import Destination
 from .._core.raising import check_derivative
 from .._core.vector import Flag, select, sum_of
 from .._derivative_control.refinement import Miss, is_tied, merged, to_tolerance, with_sharers
 from .._derivative_control.step_times import saving_at_times
-from .._native.destination import Destination
 from .._stepping.operands import Direction, Inputs, Limits, Outputs, Wanted
 from .._stepping.plan import Plan, Problem
 from .._sweeps import tape as taping
@@ -26,7 +26,6 @@ from .._sweeps.audit import Audit
 from .._sweeps.buffers import Buffers
 from .._sweeps.forward import Solved, blank_results, forward_sweep
 from .._sweeps.orders import Request, blank_derivative, differentiate_each, fanned
-from .backends import Load, needs_host
 from .ensembles import EACH, IN_TAPE, Members, in_direction, in_inputs, spread
 from .primal import primal_from
 from .primitive import (
@@ -40,6 +39,7 @@ from .primitive import (
     values_of,
     zero_tangents,
 )
+from .sweep import Load, needs_host
 
 
 @dataclasses.dataclass(frozen=True)

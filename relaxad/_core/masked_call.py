@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._lowering.control_flow import branch
-from .._lowering.members import anyone
+from .._backends.constructs.control_flow import branch
+from .._backends.constructs.members import anyone
 from .members import borrowed, only_from
 from .mesh import on_mesh
 from .model import Model, Varied

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backends.constructs.values import read_row, write_row
 from .model import Span, Varied
 from .vector import Count, Flag, Tree, masked, only_first, select
 
@@ -33,19 +34,9 @@ def mapped(function: Callable, out_axes: Any = 0) -> Callable:
     return each
 
 
-def _read(buffer: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(buffer, index, 0, False, allow_negative_indices=False)
-
-
-def _write(buffer: Array, value: Array, index: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(
-        buffer, value, index, 0, allow_negative_indices=False
-    )
-
-
 def take(buffers: Tree, index: Count) -> Tree:
     """Read each member's entry `index`."""
-    read = vmapped(_read, index.ndim)
+    read = vmapped(read_row, index.ndim)
     return jax.tree.map(lambda buffer: read(buffer, index), buffers)
 
 
@@ -59,7 +50,7 @@ def gather(buffers: Tree, indices: Count) -> Tree:
 
 
 def put(buffers: Tree, index: Count, values: Tree) -> Tree:
-    write = vmapped(_write, index.ndim)
+    write = vmapped(write_row, index.ndim)
     return jax.tree.map(lambda buffer, value: write(buffer, value, index), buffers, values)
 
 

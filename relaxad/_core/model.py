@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._lowering.values import map_calls, shared
 from .tables import read_by, tapped
 from .traced import Traced
 from .vector import Count, Moment, Scalar, Vector, add, combine, joined, with_uneven_signs
@@ -308,16 +307,10 @@ class Model(eqx.Module):
     @jax.jit
     def entropy_and_gradient(self, y: Vector) -> tuple[Scalar, Vector]:
         value, pull_back = jax.vjp(self.entropy, y)
-        return shared(value), pull_back(jnp.ones_like(value))[0]
+        return value, pull_back(jnp.ones_like(value))[0]
 
     def gradient(self, y: Vector) -> Vector:
         return self.entropy_and_gradient(y)[1]
-
-    def at_each(
-        self, item: int, gradient: Callable[[Vector], Vector], points: list[Vector]
-    ) -> list[Vector]:
-        """Evaluate a law's `gradient` at several points."""
-        return map_calls(gradient, points, self.functions.laws[item].length)
 
     def velocity(self, t: Time, y: Vector) -> Vector:
         return add(*(self.slope(part, t, y) for part in range(len(self.functions.parts))))

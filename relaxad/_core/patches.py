@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._lowering.values import rounded_once
+from .._backends.constructs.values import rounded_once
 from .members import vmapped
 from .model import Extrapolated, Model, Span, Time, Varied
 from .tables import tables_among

@@ -20,8 +20,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from .._lowering.members import in_any_member
-from .._native.callback import call_host
+from .._backends.constructs.members import in_any_member
+from .._backends.native.callback import call_host
 from .._results import SolveError, Status, advice_on
 from .vector import Count, Flag, Scalar, Tree, masked, only_first
 

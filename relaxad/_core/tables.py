@@ -16,9 +16,15 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, primitives
 from jaxtyping import Array
 
-from .._native.contents import open_jaxpr
+from .._jaxprs.programs import (
+    all_equations,
+    interpret,
+    is_inexact,
+    jax_source,
+    open_jaxpr,
+    run_alone,
+)
 from .lookups import LOOKUPS, axes_of
-from .programs import all_equations, interpret, is_inexact, jax_source, run_alone
 from .traced import DENSE_OUTPUT, Traced
 
 SHORTEST = 64

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 from jaxtyping import Array
 
-from .._native.contents import open_jaxpr
-from .programs import interpret, is_inexact, run_alone
+from .._jaxprs.programs import interpret, is_inexact, open_jaxpr, run_alone
 from .vector import Vector, with_uneven_signs
 
 _NONZERO_AT_ZERO = {"exp", "exp2", "pow", "cos", "cosh", "acos", "logistic", "erfc", "bessel_i0e"}

@@ -17,12 +17,9 @@ from jax.extend.core import Jaxpr, primitives
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
-from .._xla.rewrite import evaluate
-from . import terms
-from .fingerprint import fingerprint
-from .forward_mode import forward_differentiable
-from .mesh import on_mesh
-from .programs import (
+from .._backends.xla.rewrite import evaluate
+from .._jaxprs.fingerprint import Keyed, fingerprint
+from .._jaxprs.programs import (
     all_equations,
     calls_host,
     is_check,
@@ -31,6 +28,9 @@ from .programs import (
     only_feeds,
     rebuilt,
 )
+from . import terms
+from .forward_mode import forward_differentiable
+from .mesh import on_mesh
 
 is_tracing = contextvars.ContextVar("is_tracing", default=False)
 """Whether one of the functions of a solve is being traced."""
@@ -46,7 +46,7 @@ class _Variant(NamedTuple):
     signs: bool = False
 
 
-class Traced:
+class Traced(Keyed):
     """A program from `(parameters, inputs)` to a list of arrays."""
 
     def __init__(self, jaxpr: Jaxpr, slots: Sequence[int | None], origin: Hashable) -> None:
@@ -56,7 +56,6 @@ class Traced:
         self._variant = _Variant()
         self.reads = tuple(slot for slot in slots if slot is not None)
         """Which of the solve's parameters the program takes, in order."""
-        self.length = len(jaxpr.eqns)
         self.shapes = [var.aval.shape for var in jaxpr.outvars]  # pyright: ignore[reportAttributeAccessIssue]
         self.has_checks = any(map(is_check, jaxpr.effects))
         rules = list(filter(is_custom_rule, all_equations(jaxpr)))
@@ -100,7 +99,6 @@ class Traced:
 
     @property
     def key(self) -> Hashable:
-        """What two programs share only if they compute the same values and derivatives."""
         return self._variant, self._key
 
     def __hash__(self) -> int:
@@ -112,7 +110,7 @@ class Traced:
         return self.key == other.key
 
     def __repr__(self) -> str:
-        return f"Traced({self.length} equations)"
+        return f"Traced({len(self.jaxpr.eqns)} equations)"
 
     @property
     def effects(self) -> set[Any]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._lowering.values import before_sum, partly_reduced
+from .._backends.constructs.values import partly_reduced
 
 Scalar: TypeAlias = Float[Array, "*members"]
 Flag: TypeAlias = Bool[Array, "*members"]
@@ -192,7 +192,7 @@ def sum_of(first: Tree, *others: Tree | None) -> Tree:
 
 def total(terms: list[Vector]) -> Scalar:
     """The sum of all entries, in one reduction."""
-    return add(*terms).map(before_sum).sum()
+    return add(*terms).sum()
 
 
 def combine(weights: Iterable[Scalar | float], vectors: Sequence[Vector | None]) -> Vector | None:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.control_flow import branch
+from .._backends.constructs.values import shared
 from .._core.members import borrowed, gather, repeated
 from .._core.model import Model, Modes
 from .._core.vector import Flag, Moment, Scalar, Vector, add, masked, select, zeros_like
-from .._lowering.control_flow import branch
-from .._lowering.values import shared
 from .._methods.extension import extended
 from .._methods.stages import evaluate_stages
 from .._methods.times import Window

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._binding.backends import Load
+from .._backends.constructs.members import in_any_member
 from .._binding.ensembles import EACH, in_inputs
 from .._binding.primitive import (
     Batched,
@@ -23,9 +23,9 @@ from .._binding.primitive import (
     zero_tangents,
 )
 from .._binding.rules import Solve, direction_of
+from .._binding.sweep import Load
 from .._core.members import gather, repeated
 from .._core.vector import Count, Flag, Scalar, Vector, add
-from .._lowering.members import in_any_member
 from .._methods.extension import extended
 from .._stepping.events.conditions import flags_of, traits
 from .._stepping.operands import Counters, EventLog, Grid, Inputs, Limits, Outputs, Wanted

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._backends.constructs.members import in_any_member
 from .._core.cache import bounded_jit
 from .._core.raising import raise_if, raise_on_failure
 from .._core.traced import is_tracing
@@ -17,7 +18,6 @@ from .._core.vector import Flag, select
 from .._inputs.numbers import is_traced, real
 from .._inputs.prepare import Prepared, is_staging
 from .._inputs.state import Layout
-from .._lowering.members import in_any_member
 from .._results import SolveError
 from .._stepping.plan import Plan
 from .._stepping.saving.base import NoSaving

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
+from .._backends.constructs.values import shared, sum_of_gathers
 from .._core import roundoff
 from .._core.members import gather
 from .._core.vector import Flag, Moment, Scalar, Tree, Vector, add, combine
-from .._lowering.values import shared, sum_of_gathers
 from .._stepping.saving.interpolant import per_span
 from .nodes import Indices
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backends.constructs.values import prefers_split_entries
 from .._core.model import Model, Time
 from .._core.vector import Scalar, Vector
-from .._lowering.values import prefers_split_entries
 
 
 class System(eqx.Module):

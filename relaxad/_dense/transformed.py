@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax.interpreters import ad
 
-from .._binding.backends import Load, why_not_native
+from .._backends.choice import why_not_native
+from .._backends.native.destination import ONE_CPU
 from .._binding.primitive import (
     Batched,
     NewAxis,
@@ -19,7 +20,7 @@ from .._binding.primitive import (
     values_of,
     without_zeros,
 )
-from .._native.destination import ONE_CPU
+from .._binding.sweep import Load
 from .._stepping.operands import Inputs
 
 Function = Callable[[Any], Any]
@@ -42,7 +43,7 @@ class Transformed(Operation):
     def __call__(self, operands: Operands) -> Any:
         inputs = operands[0]
         # The device is not known yet, and no other takes more work natively.
-        may_be_native = not why_not_native(self.plan, inputs, self.work, ONE_CPU)
+        may_be_native = not why_not_native(self.job(operands), ONE_CPU)
         if may_be_native or inputs.model.functions.has_custom_vjp:
             return super().__call__(operands)
         with self.plan.settings():  # For XLA, JAX may as well see inside.

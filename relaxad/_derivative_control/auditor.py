@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backends.constructs.control_flow import branch
+from .._backends.constructs.members import highest_of_directions
 from .._core import roundoff
 from .._core.model import Span, Varied, within_step
 from .._core.patches import joined_patches
@@ -24,8 +26,6 @@ from .._core.vector import (
     with_value,
     zeros_like,
 )
-from .._lowering.control_flow import branch
-from .._lowering.members import highest_of_directions
 from .._methods.stage_derivatives import Pull, Pulled, Seeds
 from .._methods.stage_tangents import push_stages
 from .._methods.stages import Step

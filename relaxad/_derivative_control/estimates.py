@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._backends.constructs.values import in_one_batch
 from .._core.model import Model, Varied
 from .._core.patches import Patches
 from .._core.vector import Vector, add, combine, sum_of, zeros_like
 from .._linear.system import LinearSolver, StageSystem
-from .._lowering.values import in_one_batch, prefers_one_batch
 from .._methods.extension import stiff_weights
 from .._methods.stage_derivatives import Pull, Pulled, Seeds, StepTangents, solve_at
 from .._methods.stages import Stages
@@ -68,8 +68,7 @@ def pull_with_error(
     errors.values[first : first + len(last.values)] = last.values
 
     through_blocks = functools.partial(pull, blocks)
-    pays = schedule.implicit or prefers_one_batch(lam)
-    if pays and not model.functions.has_custom_vjp:  # Its rule may not batch.
+    if not model.functions.has_custom_vjp:  # Its rule may not batch.
         pulled, error = _in_one_batch(through_blocks, seeds, errors)
     else:
         used = max(i for i, slope in enumerate(slopes) if slope)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._backends.constructs.members import longest
 from .._core.members import put, take
 from .._core.vector import Count, Flag, Scalar, masked, select, smaller, sum_of
-from .._lowering.members import longest
 from .._stepping.row import Row
 
 MOST_PARTS = 16

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._backends.constructs.control_flow import update_if
+from .._backends.constructs.members import anyone
 from .._core import roundoff
 from .._core.members import any_per_value, for_each_member, repeated
 from .._core.vector import Count, Flag, Scalar, masked, select
-from .._lowering.control_flow import update_if
-from .._lowering.members import anyone
 from .._results import Status
 from .._stepping.events.event_list import blank_log
 from .._stepping.operands import Direction, EventLog, Grid, Outputs

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, primitives
 
-from .._core.programs import alone, rebuilt
-from .._native.lanes import scan_layout
-from .._xla.powers import is_rewritten
+from .._backends.elementary import is_half_power
+from .._jaxprs.programs import alone, rebuilt, scan_layout
 
 Place = tuple[int, int]
 """The identity of an equation, or of a program for its results, and an operand's position."""
@@ -45,7 +44,7 @@ def with_constants_as_inputs(program: Program, numbers: Sequence[Any]) -> Progra
         if not isinstance(atom, Literal) or not jnp.isdtype(atom.aval.dtype, kinds):  # pyright: ignore[reportAttributeAccessIssue]
             return False
         # A power such as `r ** -1.5` is faster as it is.
-        return not (is_exponent and is_rewritten(atom.val)) or any(x == atom.val for x in scalars)
+        return not (is_exponent and is_half_power(atom.val)) or any(x == atom.val for x in scalars)
 
     found = {place: atom for place, atom, role in _operands(program.jaxpr) if is_taken(atom, role)}
 

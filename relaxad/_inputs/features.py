@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
+from .._backends.constructs.loop import Loop
 from .._core.model import Surfaces
-from .._lowering.loop import Loop
 from .._stepping.control.adaptive import AdaptiveSteps
 from .._stepping.control.controller import PIController
 from .._stepping.control.fixed import StepControl

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.fingerprint import as_key
 from .._core.mesh import on_mesh
 from .._core.model import Functions
 from .._core.traced import Parameters, Traced, is_tracing
+from .._jaxprs.fingerprint import as_key
 from .._methods.imex import IMEX
 from .._relaxation.entropies import Conserved
 from .events import Event, Times, as_condition

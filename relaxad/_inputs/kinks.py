@@ -6,7 +6,7 @@ from typing import Any
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from .._core.model import Functions
-from .._core.programs import is_inexact, moved_by
+from .._jaxprs.programs import is_inexact, moved_by
 from .switches.rules import Path
 
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}

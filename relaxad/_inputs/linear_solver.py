@@ -11,8 +11,8 @@ import lineax as lx
 import numpy as np
 from jax.interpreters import partial_eval as pe
 
-from .._core.programs import all_equations
 from .._core.traced import Traced
+from .._jaxprs.programs import all_equations
 from .._linear.by_lineax import ByLineax, default_krylov, tags_for, takes_preconditioner
 from .._linear.inverses import BySparseSplit, BySplit, ByUser, Inverse, modes_of
 from .._linear.system import LinearSolver

@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.core import Var, primitives
 
 from .._core import roundoff
-from .._core.fingerprint import fingerprint
-from .._core.programs import all_equations, rebuilt
+from .._jaxprs.fingerprint import fingerprint
+from .._jaxprs.programs import all_equations, rebuilt
 from .constants import Program, evaluate, with_constants_as_inputs
 from .numbers import is_traced
 

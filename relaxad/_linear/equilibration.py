@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._backends.constructs.control_flow import update_if
 from .._core import roundoff
-from .._lowering.control_flow import update_if
 
 SWEEPS = 32
 Square: TypeAlias = Inexact[Array, "size size"]

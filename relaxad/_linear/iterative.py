@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.control_flow import update_if
 from .._core import roundoff
 from .._core.vector import Count, Flag, Scalar, Vector, with_uneven_signs, zeros_like
-from .._lowering.control_flow import update_if
 from .stage_matrix import Map
 
 SLOWEST_REFINEMENT = 0.7

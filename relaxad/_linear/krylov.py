@@ -12,6 +12,8 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.control_flow import update_if
+from .._backends.constructs.values import stacked
 from .._core import roundoff
 from .._core.members import repeated
 from .._core.vector import (
@@ -24,8 +26,6 @@ from .._core.vector import (
     with_uneven_signs,
     zeros_like,
 )
-from .._lowering.control_flow import update_if
-from .._lowering.values import stacked
 from .iterative import SMALLEST_SHARE, LinearEquations, Solved, unsolved
 from .stage_matrix import Map, split
 

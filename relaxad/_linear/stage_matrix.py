@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backends.constructs.sequences import each_in_turn
 from .._core.model import Model, Time
 from .._core.vector import Scalar, Vector, add, combine, joined, with_uneven_signs, zeros_like
-from .._lowering.sequences import each_in_turn
 
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
 Map: TypeAlias = Callable[[Vector], Vector]

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from .._backends.constructs.control_flow import update_if
+from .._backends.constructs.members import anyone
+from .._backends.constructs.sequences import one_by_one
 from .._core import roundoff
 from .._core.model import Model
 from .._core.vector import Count, Flag, Scalar, Vector, align, joined, masked, select
-from .._lowering.control_flow import update_if
-from .._lowering.members import anyone
-from .._lowering.sequences import one_by_one
 from .inverses import Inverse, Quality
 from .iterative import LinearEquations, Solved, refined
 from .krylov import FOR_DERIVATIVES, FOR_NEWTON, STALLED_SHARE, Guide, krylov_solve

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._backends.constructs.members import anyone
 from .._core import roundoff
 from .._core.model import Model, Time
 from .._core.vector import Flag, Scalar, Vector, masked, with_uneven_signs, zeros_like
 from .._linear.stage_matrix import Coupling, Point, StageMatrix
 from .._linear.system import LinearSolver, StageSystem
-from .._lowering.members import anyone
 
 MOST_POWERS = 16
 MOST_ZEROS = 8

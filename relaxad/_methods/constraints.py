@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backends.constructs.control_flow import update_if
+from .._backends.constructs.members import anyone
 from .._core import roundoff
 from .._core.model import Guarded, Model, Time, within_step
 from .._core.vector import Flag, Scalar, Vector, masked, select, with_uneven_signs, zeros_like
 from .._linear.stage_matrix import Point, StageMatrix
 from .._linear.system import Factorization, LinearSolver, StageSystem
-from .._lowering.control_flow import update_if
-from .._lowering.members import anyone
 from .branches import constraint_system, crosses_pole
 from .convergence import Scales
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative

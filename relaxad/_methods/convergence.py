@@ -10,6 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.control_flow import update_if
+from .._backends.constructs.members import anyone
+from .._backends.constructs.sequences import each_in_turn
 from .._core import roundoff
 from .._core.vector import (
     Count,
@@ -25,9 +28,6 @@ from .._core.vector import (
 from .._linear.iterative import SMALLEST_SHARE
 from .._linear.stage_matrix import Point, StageMatrix, split
 from .._linear.system import Factorization, StageSystem
-from .._lowering.control_flow import update_if
-from .._lowering.members import anyone
-from .._lowering.sequences import each_in_turn
 
 MOST_PROBES = 6
 """A pattern of signs nearly cancels in a few entries of a hundred, and three in hardly any."""

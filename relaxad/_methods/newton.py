@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._backends.constructs.control_flow import update_if
+from .._backends.constructs.members import anyone
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
 from .._core.model import Time
@@ -30,8 +32,6 @@ from .._core.vector import (
 )
 from .._linear.stage_matrix import Point
 from .._linear.system import CHEAP, Factorization, StageSystem
-from .._lowering.control_flow import update_if
-from .._lowering.members import anyone
 from .convergence import Scales, Update, judge
 
 MAX_ITERATIONS = 50

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.sequences import each_in_turn, in_turn
+from .._backends.constructs.values import shared
 from .._core.model import Model, Time, Varied
 from .._core.patches import pull_with_patches
 from .._core.vector import Scalar, Vector, add, combine, mixed, scaled, sum_of, total, zeros_like
 from .._linear.stage_matrix import transposed
 from .._linear.system import LinearSolver, StageSystem
-from .._lowering.sequences import each_in_turn, in_turn
-from .._lowering.values import shared
 from .stage_derivatives import (
     Pulled,
     Seeds,

@@ -5,11 +5,11 @@ import itertools
 
 import jax
 
+from .._backends.constructs.sequences import each_in_turn, in_turn
+from .._backends.constructs.values import shared
 from .._core.model import Model, Time, Varied
 from .._core.vector import Scalar, Vector, add, mixed, scaled
 from .._linear.system import LinearSolver, StageSystem
-from .._lowering.sequences import each_in_turn, in_turn
-from .._lowering.values import shared
 from .stage_derivatives import (
     Stage,
     StepTangents,

@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backends.constructs.sequences import in_turn, loops_over_solves, loops_over_stages, runs
+from .._backends.constructs.values import shared
 from .._core import roundoff
 from .._core.model import Model, Time
 from .._core.vector import Flag, Scalar, Vector, add, combine, mixed, scaled, zeros_like
 from .._linear.stage_matrix import Matrix, Point
 from .._linear.system import Factorization, LinearSolver, StageSystem
-from .._lowering.sequences import in_turn, loops_over_solves, loops_over_stages, runs
-from .._lowering.values import shared
-from .._native.cost import cost_of
 from .constraints import Constrained
 from .convergence import Scales
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
@@ -118,8 +117,7 @@ def runs_of(
     blocks: Sequence[Block], times: list[Time], model: Model, y: Vector
 ) -> list[list[Block]]:
     """Group the blocks that differ only in their numbers, and so can share their code."""
-    f = model.functions.parts[0]
-    sizes = sum(x.size for x in y.leaves), f.length, cost_of(f.jaxpr).total // max(y.size, 1)
+    sizes = model.functions.parts[0].jaxpr, y.size, math.prod(y.leaves[0].shape[: model.depth])
 
     def loops(run: list[Block]) -> bool:
         return loops_over_solves(len(run)) if run[0].a else loops_over_stages(len(run), *sizes)

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.control_flow import branch, fall_back
 from .._core.model import Model, Varied
 from .._core.vector import Flag, Scalar, Vector, select, sum_of, zeros_like
-from .._lowering.control_flow import branch, fall_back
 from .._methods.stage_derivatives import StepCotangents, StepTangents
 from .._methods.stages import Step
 from .._results import Status

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backends.constructs.control_flow import branch
 from .._core.members import only_from
 from .._core.model import Model, Time, Varied
 from .._core.vector import Scalar, Vector, add, masked, sum_of, zeros_like
-from .._lowering.control_flow import branch
 from .._methods.stage_derivatives import StepCotangents, StepTangents
 from .._methods.stages import Step
 from .correction import Leaks, Record

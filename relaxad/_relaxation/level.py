@@ -11,11 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.members import anyone
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
 from .._core.vector import Flag, Scalar, Vector, add, masked, select, with_tangent_of
-from .._lowering.members import anyone
-from .._lowering.values import shared
 from .gamma.line import granularity
 from .gamma.partials import divide
 from .projection.basis import reciprocal
@@ -166,13 +165,13 @@ def shifted(
     """`onto_level` once its `shift` is known, with the derivative that its equation implies."""
     shift, active = jax.lax.stop_gradient(shift), shift != 0
     # What is not corrected must not reach a derivative, where the law may have none.
-    safe = shared(select(active, y, level.origin))
-    gradient = shared(system.gradient(safe))
+    safe = select(active, y, level.origin)
+    gradient = system.gradient(safe)
     per_unit = reciprocal(_unit(*jax.lax.stop_gradient((gradient, level))))
-    direction, give = shared(_across(gradient, level, per_unit, by_entry))
+    direction, give = _across(gradient, level, per_unit, by_entry)
     direction = masked(active, direction)
     equation = _Equation(system, safe, direction, give, level.start, gain, active)
-    root = shared(implicit_function(_residual, _solve, shift, equation))
+    root = implicit_function(_residual, _solve, shift, equation)
     return Landed(y + masked(active, root * direction), jnp.ones_like(active), shift)
 
 

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.control_flow import branch
 from .._core.vector import Flag, Moment, masked, select
-from .._lowering.control_flow import branch
-from .._lowering.values import shared
 from .._methods.stages import Step
 from .._results import Status, first_failure
 from .clock import Clock
@@ -120,7 +119,7 @@ def _commit(
     row = Row(
         t=state.clock.t,
         h=stop.h,
-        kind=shared(jnp.where(verdict.kept, verdict.kind, int(Kind.VOID))),
+        kind=jnp.where(verdict.kept, verdict.kind, int(Kind.VOID)),
         record=tried.corrected.record,
         piece=state.piece,
         end=tried.end.t if plan.records_ends else None,

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .._backends.constructs.control_flow import branch
 from .._core.model import Model, Varied, added
 from .._core.patches import Patches, split_tables
 from .._core.vector import Moment, Scalar, Vector, add, sum_of, zeros_like
-from .._lowering.control_flow import branch
 from .._methods.stage_adjoint import pull_stages, through_offsets
 from .._methods.stage_derivatives import Pull, Pulled, Seeds, StepTangents
 from .._methods.stage_tangents import push_stages

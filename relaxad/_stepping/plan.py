@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
+from .._backends.constructs.loop import Loop
 from .._core.model import Modes
 from .._linear.system import LinearSolver
-from .._lowering.loop import Loop
 from .._methods.tableau import Schedule
 from .._relaxation.correction import Correction, Plain
 from .clock import Timing

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._backends.constructs.control_flow import branch
+from .._backends.constructs.members import longest
 from .._core.members import only_from, repeated
 from .._core.model import LIVE, Varied, added
 from .._core.patches import joined_patches
 from .._core.vector import Scalar, Vector, masked, select, sum_of, zeros_like
-from .._lowering.control_flow import branch
-from .._lowering.members import longest
-from .._lowering.values import shared
 from .._methods.stages import Factors, Step
 from .._relaxation.correction import Leaks
 from .._relaxation.leaks import leaks_at_end, may_leak, with_leaks
@@ -82,7 +81,7 @@ def adjoint_sweep(
         row = taping.row_at(plan, tape, carry.next_row, problem.inputs.y0.dtype)
         y, stack = checkpoints.state_at(plan, problem.inputs, tape, carry.stack, carry.next_row)
         taped, counts = row, carry.counts.before(plan, row)
-        row = shared(select(row.live & last_used.reaches(counts), row, _void_row(problem, row)))
+        row = select(row.live & last_used.reaches(counts), row, _void_row(problem, row))
         problem = problem.holding(row.modes)
         inputs = problem.inputs
         y = select(row.live, y, inputs.y0)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.members import anyone
 from .._core.members import take
 from .._core.vector import Count, Flag, Moment, Scalar, Vector
-from .._lowering.members import anyone
 from .._stepping.attempt import Attempt
 from .._stepping.derivatives import Tangent
 from .._stepping.operands import Direction, Inputs, Outputs, Saved, without_shifts

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._backends.constructs.members import longest
 from .._core.members import put, take
 from .._core.vector import Vector, select
-from .._lowering.members import longest
 from .._methods.stages import Factors
 from .._stepping.operands import Inputs
 from .._stepping.plan import Plan

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
+from .._backends.constructs.members import anyone
 from .._core.vector import zeros_like
-from .._lowering.members import anyone
 from .._stepping.attempt import attempt, diagnosed
 from .._stepping.operands import Counters, Inputs, Outputs, with_shifts
 from .._stepping.plan import Plan, Problem

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._backends.constructs.members import anyone, highest_of_directions
 from .._core import roundoff
 from .._core.vector import (
     Flag,
@@ -25,7 +26,6 @@ from .._core.vector import (
     with_uneven_signs,
     zeros_like,
 )
-from .._lowering.members import anyone, highest_of_directions
 from .._stepping.operands import Direction, Inputs, Wanted
 
 MOVES = 3

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._backends.constructs.members import anyone
 from .._core.members import put, repeated, take
 from .._core.vector import Count, Flag, Scalar, Vector, select
-from .._lowering.members import anyone
 from .._relaxation.correction import Record
 from .._stepping.operands import Counters, EventLog, Firing, Held, Inputs
 from .._stepping.plan import Plan, Problem

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._backends.constructs.control_flow import update_if
+from .._backends.constructs.members import anyone, longest
 from .._core.members import put, take
 from .._core.vector import Tree, select
-from .._lowering.control_flow import update_if
-from .._lowering.members import anyone, longest
 from .._stepping.plan import Problem
 from .._stepping.state import State
 from .._stepping.step import first_factors

@@ -19,8 +19,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import relaxad
 from relaxad import problems
-from relaxad._binding import backends
-from relaxad._native.destination import TARGETS
+from relaxad._backends import choice
+from relaxad._backends.native.destination import TARGETS
 
 CELLS, MEMBERS = 1024, 64
 
@@ -194,7 +194,7 @@ def main(sharded, port=None, rank=None):
         check_layouts(y0s)
         check_failure()
     elif sharded == "members":
-        backends._why_unsuited = lambda *_: "the test asks for it"
+        choice._why_unsuited = lambda *_: "the test asks for it"
         check(ensemble, y0s, AxisType.Auto, by_shard)
         for loss in (ensemble, projected_ensemble, bouncing_ensemble):
             check(loss, y0s, AxisType.Auto)

@@ -12,10 +12,10 @@ from helpers import Y0, assert_close, energy, exhaustive, is_native, pendulum, s
 
 import relaxad
 from relaxad import Conserved, Event, SquaredNorm
-from relaxad._binding import backends
-from relaxad._native.code import current
-from relaxad._native.cpu import ffi
-from relaxad._native.rules import RULES
+from relaxad._backends import choice
+from relaxad._backends.native.code import current
+from relaxad._backends.native.cpu import ffi
+from relaxad._backends.native.rules import RULES
 from relaxad.experiments._cli import main
 
 pytestmark = pytest.mark.native
@@ -97,8 +97,8 @@ def test_hessians_agree(names):
 @pytest.fixture
 def xla_sweeps(monkeypatch):
     """The sweeps that are left to XLA from here on."""
-    seen, by_xla = [], backends._by_xla
-    monkeypatch.setattr(backends, "_by_xla", lambda *x: seen.append(x[0]) or by_xla(*x))
+    seen, by_xla = [], choice._by_xla
+    monkeypatch.setattr(choice, "_by_xla", lambda *x: seen.append(x[0]) or by_xla(*x))
     jax.clear_caches()
     return seen
 

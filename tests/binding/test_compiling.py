@@ -12,9 +12,9 @@ from helpers import assert_close, exhaustive, is_native
 from native.test_native_runtime import run_python
 
 import relaxad
-from relaxad._binding.sweep_cache import digest_of
-from relaxad._native import disk
-from relaxad._native.cpu import ffi
+from relaxad._backends.native import disk
+from relaxad._backends.native.cpu import ffi
+from relaxad._backends.sweep_cache import digest_of
 
 pytestmark = pytest.mark.native
 

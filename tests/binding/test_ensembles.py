@@ -15,8 +15,8 @@ from native.test_native_runtime import run_python
 from test_backends import FEATURES, loss_of
 
 import relaxad
-from relaxad._binding import backends
-from relaxad._native.cpu.threads import most_workers
+from relaxad._backends import choice
+from relaxad._backends.native.cpu.threads import most_workers
 
 pytestmark = pytest.mark.native
 
@@ -135,7 +135,7 @@ def test_either_back_end_reads_the_tape_of_the_other(native_adjoint, checkpoints
         return logistic(0.5, rate / t1, capacity, t1=t1, max_steps=160, checkpoints=checkpoints)
 
     monkeypatch.setattr(
-        backends,
+        choice,
         "_why_unsuited",
         lambda *x: None if bool(x[2].cotangents) == native_adjoint else "no",
     )

@@ -22,10 +22,10 @@ from test_backends import FEATURES, X, blow_up, by_fft, decay, loss_of
 from test_ensembles import exact, logistic, population, squared
 
 import relaxad
-from relaxad._native.compiler import Ensemble, Program
-from relaxad._native.cpu.target import CPU
-from relaxad._native.cuda import target as cuda
-from relaxad._native.destination import TARGETS
+from relaxad._backends.native.compiler import Ensemble, Program
+from relaxad._backends.native.cpu.target import CPU
+from relaxad._backends.native.cuda import target as cuda
+from relaxad._backends.native.destination import TARGETS
 
 pytestmark = [pytest.mark.native, pytest.mark.roundoff]
 MEMBERS = 37

@@ -25,8 +25,8 @@ from relaxation.test_projection import PENDULUM, TOP
 from test_reference import CASES
 
 import relaxad
-from relaxad._xla import allocation, fields
-from relaxad._xla.launches import in_few_kernels
+from relaxad._backends.xla import allocation, fields
+from relaxad._backends.xla.launches import in_few_kernels
 
 
 def as_for_cuda(function, *inputs):

@@ -14,10 +14,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import relaxad
-from relaxad._native.compiler import Ensemble, Program
-from relaxad._native.cuda import barriers, shared_memory
-from relaxad._native.cuda.target import in_blocks
-from relaxad._native.destination import TARGETS
+from relaxad._backends.native.compiler import Ensemble, Program
+from relaxad._backends.native.cuda import barriers, shared_memory
+from relaxad._backends.native.cuda.target import in_blocks
+from relaxad._backends.native.destination import TARGETS
 
 pytestmark = pytest.mark.native
 RANDOM = np.random.default_rng(0)

@@ -15,13 +15,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import relaxad
-from relaxad._native.compiler import Ensemble, Program, natively
-from relaxad._native.cpu import ffi
-from relaxad._native.cpu.machine import MachineCode
-from relaxad._native.cuda import ptx
-from relaxad._native.cuda import target as cuda
-from relaxad._native.cuda.intrinsics import WARP
-from relaxad._native.destination import TARGETS
+from relaxad._backends.native.compiler import Ensemble, Program, natively
+from relaxad._backends.native.cpu import ffi
+from relaxad._backends.native.cpu.machine import MachineCode
+from relaxad._backends.native.cuda import ptx
+from relaxad._backends.native.cuda import target as cuda
+from relaxad._backends.native.cuda.intrinsics import WARP
+from relaxad._backends.native.destination import TARGETS
 
 pytestmark = pytest.mark.native
 STARTS = Y0 * np.linspace(0.1, 1, 40)[:, None]

@@ -15,13 +15,13 @@ from host_kernels import ON_HOST
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 
-from relaxad._native import contents
-from relaxad._native.code import Style, Unsupported
-from relaxad._native.compiler import Ensemble, Program, natively
-from relaxad._native.cpu.target import CPU
-from relaxad._native.cuda.target import WITH_LOOPS, in_blocks
-from relaxad._native.rules import RULES
-from relaxad._native.rules.elementwise import FUNCTIONS
+from relaxad._backends.native import contents
+from relaxad._backends.native.code import Style, Unsupported
+from relaxad._backends.native.compiler import Ensemble, Program, natively
+from relaxad._backends.native.cpu.target import CPU
+from relaxad._backends.native.cuda.target import WITH_LOOPS, in_blocks
+from relaxad._backends.native.rules import RULES
+from relaxad._backends.native.rules.elementwise import FUNCTIONS
 
 pytestmark = [pytest.mark.native, pytest.mark.roundoff]
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 2.0, -3.0, 1e-20, 1e15]

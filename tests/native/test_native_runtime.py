@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 from helpers import Y0, assert_close, exhaustive, swing
 
-from relaxad._native.arrays import Array
-from relaxad._native.code import Module, Style, writing
-from relaxad._native.compiler import natively
-from relaxad._native.cpu import ffi
-from relaxad._native.cpu.target import CPU
-from relaxad._native.equations import evaluate
+from relaxad._backends.native.arrays import Array
+from relaxad._backends.native.code import Module, Style, writing
+from relaxad._backends.native.compiler import natively
+from relaxad._backends.native.cpu import ffi
+from relaxad._backends.native.cpu.target import CPU
+from relaxad._backends.native.equations import evaluate
 
 pytestmark = pytest.mark.native
 PRELUDE = """

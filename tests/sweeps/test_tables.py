@@ -7,11 +7,11 @@ import pytest
 from helpers import assert_close, exhaustive, random_like
 
 import relaxad
-from relaxad._binding import backends
+from relaxad._backends import choice
 from relaxad._core.patches import split_tables
-from relaxad._core.programs import all_equations
 from relaxad._inputs.arguments import Arguments
 from relaxad._inputs.prepare import prepare
+from relaxad._jaxprs.programs import all_equations
 
 N = 97
 KNOTS = np.linspace(0, 2, N)
@@ -145,7 +145,7 @@ def test_first_gradient_of_a_control_is_held_to_the_tolerance(method):
 
 @pytest.mark.parametrize("steps", [{}, exhaustive({"rtol": 1e-6, "saveat": [1.0]})], ids=str)
 def test_no_step_of_the_adjoint_makes_an_array_as_long_as_the_table(steps, monkeypatch):
-    made, by_xla = [], backends._by_xla
+    made, by_xla = [], choice._by_xla
 
     def noting(sweep, operands, where):
         program = jax.make_jaxpr(lambda x: by_xla(sweep, x, where))(operands)
@@ -159,7 +159,7 @@ def test_no_step_of_the_adjoint_makes_an_array_as_long_as_the_table(steps, monke
         made.extend(x.primitive.name for x in inner if any(y.aval.shape == (N,) for y in x.outvars))
         return by_xla(sweep, operands, where)
 
-    monkeypatch.setattr(backends, "_by_xla", noting)
+    monkeypatch.setattr(choice, "_by_xla", noting)
     jax.jit(jax.grad(lambda u: end(u, "computed", backend="xla", **steps))).lower(U)
     assert "scatter-add" in made and set(made) <= {
         "scatter-add",

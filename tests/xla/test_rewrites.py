@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import relaxad
-from relaxad._xla.rewrite import evaluate
+from relaxad._backends.xla.rewrite import evaluate
 
 pytestmark = pytest.mark.roundoff
 

@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from ..._core.fingerprint import operation_key
 from ..._core.lookups import LOOKUPS
-from ..._core.programs import interpret, is_custom_rule
 from ..._core.traced import Traced
-from ..._native.contents import open_jaxpr
-from ..._native.lanes import scan_layout
+from ..._jaxprs.fingerprint import operation_key
+from ..._jaxprs.programs import interpret, is_custom_rule, open_jaxpr, scan_layout
 from .rules import Path, Rule, body_of, is_searched, rule_for
 from .scalars import JOINS, MOVES, is_modelled, kinds_of
 

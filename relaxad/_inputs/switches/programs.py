@@ -13,10 +13,8 @@ from jaxtyping import Array
 
 from ..._core.mesh import replicated
 from ..._core.model import LIVE, Surfaces
-from ..._core.programs import interpret, run_alone
 from ..._core.traced import Traced
-from ..._native.contents import open_jaxpr
-from ..._native.lanes import scan_layout
+from ..._jaxprs.programs import interpret, open_jaxpr, run_alone, scan_layout
 from .graph import Site
 from .rules import Path, Rule, body_of, rule_for
 

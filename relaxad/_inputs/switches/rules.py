@@ -9,8 +9,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import Array
 
 from ..._core import roundoff
-from ..._core.programs import jax_source, moved_by
 from ..._core.traced import DENSE_OUTPUT
+from ..._jaxprs.programs import jax_source, moved_by
 
 Path: TypeAlias = tuple[int, ...]
 """The part of `f`, and then the position of each equation and branch on the way to a site."""

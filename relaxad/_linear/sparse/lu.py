@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Inexact
 
-from ..._native.routines import Machine, routine
+from ..._backends.native.routines import Machine, routine
 from .elimination import TOGETHER, Elimination
 
 

@@ -17,9 +17,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from scipy import sparse
 
-from ..._core.programs import all_equations, interpret, is_inexact
-from ..._native import sparse_products
-from ..._native.rules.elementwise import ENTRY_BY_ENTRY
+from ..._backends.native import sparse_products
+from ..._backends.native.rules.elementwise import ENTRY_BY_ENTRY
+from ..._jaxprs.programs import all_equations, interpret, is_inexact
 
 MOST_PER_ROW = 64
 """The most entries in a row, in the mean. A value with more is taken for dense."""

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
 from ..._core import roundoff
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Model, Varied
@@ -32,7 +33,6 @@ from ..._core.vector import (
     total,
     zeros_like,
 )
-from ..._lowering.control_flow import branch
 from ..._methods.stages import Stages, Step
 from ..correction import Record
 from ..leaks import Leak
@@ -56,10 +56,7 @@ def production(model: Model, stages: Stages, values: list[Vector]) -> Scalar:
 
 
 def _stage_gradients(model: Model, stages: Stages, values: list[Vector]) -> dict[int, Vector]:
-    weighted = [i for i, b in enumerate(stages.schedule.b) if b]
-    return dict(
-        zip(weighted, model.at_each(0, model.gradient, [values[i] for i in weighted]), strict=True)
-    )
+    return {i: model.gradient(values[i]) for i, b in enumerate(stages.schedule.b) if b}
 
 
 def _weighted_dots(stages: Stages, vectors: dict[int, Vector]) -> Scalar:

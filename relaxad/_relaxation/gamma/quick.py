@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from ..._core import roundoff
 from ..._core.vector import Count, Flag, Scalar, select
-from ..._lowering.values import shared
 from ..correction import WarmStart
 from ..quadrature import is_clean
 from .line import Line, is_kept
@@ -58,10 +57,10 @@ def quick_root(
     # In s = γ / guess - 1, q is about `value + curvature s + bow s²`, and exactly so at γ = 0.
     entropy, gradient = model.entropy_and_gradient(y + guess * d)
     value = residual(guess, entropy) / guess
-    curvature = shared(gradient.dot(d) - e - value)
+    curvature = gradient.dot(d) - e - value
     bow = line.start_gradient.dot(d) - e - value + curvature
     s = -value / (curvature - bow * (value / curvature))
-    first_update, slope = shared((guess * s, (1 + s) * (curvature + 2 * bow * s)))
+    first_update, slope = guess * s, (1 + s) * (curvature + 2 * bow * s)
     size = jnp.abs(first_update)
 
     grain = line.grain(entropy)
@@ -75,7 +74,7 @@ def quick_root(
 
     def iterate(state: _State) -> _State:
         gamma, iterations = state.gamma, state.iterations + 1
-        end = shared(model.entropy(y + gamma * d))
+        end = model.entropy(y + gamma * d)
         left = residual(gamma, end)
         found = (jnp.abs(left) <= noise) | (state.converged & is_kept(line, gamma, end))
         found &= jnp.isfinite(end)

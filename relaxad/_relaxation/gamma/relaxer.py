@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from ..._core.members import only_from
 from ..._core.model import Model, Varied
 from ..._core.vector import Flag, Scalar, Vector, add, masked, total
-from ..._lowering.values import shared
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
 from ..correction import Corrected, Correction, Pushed, Record, WarmStart
@@ -88,7 +87,7 @@ class Relaxer(Correction):
             r_dot += r.push(dot.values, dot.parameters)
             if leak := Leak.of(self.laws, model, step, record):
                 r_dot -= gamma * h * leak.push(dot)[0]
-            rho = shared(-divide(r_dot, r.gamma, relaxed))
+            rho = -divide(r_dot, r.gamma, relaxed)
 
         # δ⁺ = δ + γ h Σ b_i Ḟ_i + rho d.  A relaxed γh has no other tangent: γ absorbs that of h.
         stretch_dot = jnp.where(relaxed, rho * h, gamma * dot.h)
@@ -110,7 +109,7 @@ class Relaxer(Correction):
 
         # μ ∂r/∂· = (xi - xi_star) ∇γ, where xi = d·λ and xi_star = -bar.rho
         xi = h * along
-        mu = shared(-divide(xi + bar.rho + bar.gamma, r.gamma, relaxed))
+        mu = -divide(xi + bar.rho + bar.gamma, r.gamma, relaxed)
         # -μ γ h b_i ∇²η(Y_i) F_i, and μ ∂r/∂p. An entropy may lack a Hessian at rest.
         curved, p_bar = r.pull(mu, varied)
         curved = None if self.search.conserved else masked(relaxed, curved)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import iterate
 from ..._core.vector import Count, Flag, Scalar, Tree
-from ..._lowering.control_flow import iterate
 
 
 class Root(NamedTuple):

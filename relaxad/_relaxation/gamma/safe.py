@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..._backends.constructs.values import rounded_once
 from ..._core import roundoff
 from ..._core.vector import Flag, Scalar, select
-from ..._lowering.values import rounded_once
 from .line import Line, has_sign, is_harmless, is_unresolved, sample
 from .root import Root, is_within, no_root, while_pending
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import fall_back
 from ..._core import roundoff
 from ..._core.model import Model
 from ..._core.vector import Count, Flag, Scalar, Vector, select, total
-from ..._lowering.control_flow import fall_back
-from ..._lowering.values import shared
 from ..._methods.stages import Stages, Step
 from ..._results import Status, first_failure
 from ..correction import WarmStart
@@ -59,7 +58,7 @@ def find_gamma(
     stages, y, d = step.stages, step.stages.y, step.d
     gradient = model.gradient(y)
     if warm is None:
-        start = shared(model.entropy(y))
+        start = model.entropy(y)
         size, finite = 2 * jnp.abs(start), jnp.isfinite(start)
         root, scale = _closed_form(search, model, stages, d, size)
     else:
@@ -89,7 +88,6 @@ def find_gamma(
         otherwise=Status.successful,
     )
     gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
-    gamma, status = shared((gamma, status))
     return Found(root._replace(gamma=gamma), missing, status, warm)
 
 
@@ -130,7 +128,7 @@ def _safely(
 def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:
     """The root, if the law holds where the step ends, and the entropy there."""
     gamma = jnp.where(root.found, root.gamma, 1)
-    end = shared(line.model.entropy(line.y + gamma * line.d))
+    end = line.model.entropy(line.y + gamma * line.d)
     # Quadrature has seen a smooth entropy, whose values may be noise.
     found = root.found & jnp.isfinite(end) & (root.ill_conditioned | is_kept(line, gamma, end))
     if search.skip_without_root:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._backends.constructs.control_flow import iterate
 from ..._core import roundoff
 from ..._core.vector import Vector, add
-from ..._lowering.control_flow import iterate
 from ..._methods.stages import Step
 from .laws import LawFlags, PerLaw, along_laws, combination, identity, sum_over_laws
 

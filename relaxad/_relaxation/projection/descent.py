@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.members import anyone
 from ..._core import roundoff
 from ..._core.vector import Count, Flag, Scalar, Vector, select
-from ..._lowering.members import anyone
 from ..._methods.stages import Step
 from .basis import Spread, orthogonalize, reciprocal
 from .laws import combination

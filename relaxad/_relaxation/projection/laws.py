@@ -90,9 +90,7 @@ def production_rates(
     def rate(item: int, law: Law) -> PerLaw:
         if law.conserved:
             return jax.lax.broadcast(jnp.zeros_like(like), (law.size,))
-        places = [values[i] for i in weighted]
-        gradients = model.at_each(item, lambda y: _with_gradients(model, item, y)[1], places)
-        pairs = zip(weighted, gradients, strict=True)
+        pairs = ((i, _with_gradients(model, item, values[i])[1]) for i in weighted)
         return total([weights[i] * gradient.times(slopes[i]) for i, gradient in pairs])
 
     return jnp.concatenate([rate(item, law) for item, law in enumerate(laws)])

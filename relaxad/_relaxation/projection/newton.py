@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import iterate
 from ..._core.vector import Count, Flag, Scalar, Vector
-from ..._lowering.control_flow import iterate
 from .basis import Basis, reciprocal
 from .laws import LawFlags, PerLaw, combination
 from .residuals import ResidualEvaluator, Residuals

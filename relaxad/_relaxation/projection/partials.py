@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._backends.constructs.control_flow import branch
+from ..._backends.constructs.members import anyone
+from ..._backends.constructs.values import shared
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Model, Varied
 from ..._core.vector import Tree, Vector, select, sum_of
-from ..._lowering.control_flow import branch
-from ..._lowering.members import anyone
-from ..._lowering.values import shared
 from ..._methods.stages import Step
 from ..quadrature import change_by_quadrature
 from .basis import Spread

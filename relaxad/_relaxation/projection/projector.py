@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
+from ..._backends.constructs.values import shared
 from ..._core.members import only_from
 from ..._core.model import Model, Varied
 from ..._core.vector import Flag, Scalar, Vector, add, combine, masked, select, sum_of, zeros_like
-from ..._lowering.control_flow import branch
-from ..._lowering.values import shared
 from ..._methods.stage_derivatives import StepCotangents, StepTangents
 from ..._methods.stages import Step
 from ..._results import Status, first_failure

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.values import shared
 from ..._core import roundoff
 from ..._core.model import Model
 from ..._core.vector import Flag, Vector
-from ..._lowering.values import shared
 from ..._methods.stages import Step
 from ..quadrature import is_clean, rates_along
 from .basis import reciprocal

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import fall_back
+from ..._backends.constructs.values import shared
 from ..._core import roundoff
 from ..._core.model import Model
 from ..._core.vector import Count, Flag, Vector, select
-from ..._lowering.control_flow import fall_back
-from ..._lowering.values import shared
 from ..._methods.stages import Step
 from ..quadrature import is_clean, is_leak
 from . import newton

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
 from ..._core import roundoff
 from ..._core.members import take
 from ..._core.vector import Count, Flag, Scalar, Vector, select, zeros_like
-from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
 from ..clock import Clock
 from ..operands import Grid, Inputs, Limits

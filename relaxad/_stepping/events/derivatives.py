@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
+from ..._backends.constructs.members import anyone
 from ..._core import roundoff
 from ..._core.implicit_function import implicit_function
 from ..._core.model import Varied
@@ -23,8 +25,6 @@ from ..._core.vector import (
     with_tangent_of,
     zeros_like,
 )
-from ..._lowering.control_flow import branch
-from ..._lowering.members import anyone
 from ..._methods.stage_tangents import push_stages
 from ..._methods.stages import Step
 from ..attempt import Attempt

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._backends.constructs.control_flow import branch
+from ..._backends.constructs.members import anyone
 from ..._core import roundoff
 from ..._core.vector import Flag, Moment, Scalar, Vector, select
-from ..._lowering.control_flow import branch
-from ..._lowering.members import anyone
 from .conditions import PerEvent
 from .signs import SignTracker
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.values import stacked
 from ..._core import roundoff
 from ..._core.vector import Count, Moment, Scalar
-from ..._lowering.values import stacked
 from ..._methods import constraints
 from ..operands import Inputs
 from ..plan import Plan

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
 from ..._core.members import put, repeated, take
 from ..._core.model import Model
 from ..._core.vector import Count, Flag, Moment, Scalar, Vector, masked, select
-from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent

@@ -13,9 +13,9 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
 from ..._core import roundoff
 from ..._core.vector import Count, Flag, masked, select, with_tangent_of, zeros_like
-from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
 from ..plan import Plan, Problem
 from ..row import Kind, has

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.values import stacked
 from ..._core import roundoff
 from ..._core.model import Flips, Heights, Model
 from ..._core.vector import Flag, Moment, Scalar, Vector, masked, with_uneven_signs
-from ..._lowering.values import stacked
 from ..plan import Problem
 from ..row import Kind, has
 from ..state import State

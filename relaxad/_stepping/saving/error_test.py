@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import update_if
+from ..._backends.constructs.members import anyone
+from ..._backends.native.cost import cost_of
 from ..._core.members import put, take
 from ..._core.vector import Count, Flag, Moment, Scalar, Tree, Vector
-from ..._lowering.control_flow import update_if
-from ..._lowering.members import anyone
 from ..._methods.stages import damped_defect
 from ..._methods.times import Window
-from ..._native.cost import cost_of
 from ..control.norms import squared_norm, weights_of
 from ..operands import Inputs, SaveBuffer, Saved, WithShifts
 from ..plan import Plan, Problem

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._backends.constructs.control_flow import branch
 from ..._core.model import Model
 from ..._core.vector import (
     Flag,
@@ -25,7 +26,6 @@ from ..._core.vector import (
     with_value,
     zeros_like,
 )
-from ..._lowering.control_flow import branch
 from ..._methods.constraints import consistent
 from ..._methods.stages import Stages, Step
 from ..._methods.tableau import Schedule

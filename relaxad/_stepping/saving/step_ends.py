@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
 from ..._core.members import put, take
 from ..._core.model import Varied
 from ..._core.vector import Count, Flag, Moment, Scalar, Tree, masked, select, sum_of, zeros_like
-from ..._lowering.control_flow import branch
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent
 from ..operands import Direction, Saved

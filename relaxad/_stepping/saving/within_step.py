@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import update_if
+from ..._backends.constructs.members import anyone
 from ..._core.members import only_from, put, take
 from ..._core.model import Model, Varied, added
 from ..._core.vector import Count, Flag, Moment, Scalar, Tree, Vector, masked, sum_of, zeros_like
-from ..._lowering.control_flow import update_if
-from ..._lowering.members import anyone
 from ..._relaxation.level import Landed
 from ..operands import Direction, Saved, Targets
 from ..plan import Problem

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
 from ..._core.masked_call import MaskedCall
 from ..._core.model import LIVE, Modes, Surfaces, Varied, added
 from ..._core.vector import (
@@ -19,7 +20,6 @@ from ..._core.vector import (
     with_tangent_of,
     zeros_like,
 )
-from ..._lowering.control_flow import branch
 from ..._results import Status, first_failure
 from ..attempt import Attempt
 from ..derivatives import Cotangents, Replay, Tangent

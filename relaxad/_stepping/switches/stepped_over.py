@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._backends.constructs.control_flow import branch
+from ..._backends.constructs.members import anyone
+from ..._backends.constructs.values import stacked
 from ..._core.masked_call import MaskedCall
 from ..._core.model import LIVE, Flips, Heights, Model, Varied, within_step
 from ..._core.vector import Flag, Moment, Scalar, Vector, masked, zeros_like
-from ..._lowering.control_flow import branch
-from ..._lowering.members import anyone
-from ..._lowering.values import stacked
 from ..._methods.stages import Step
 from ..plan import Problem
 from ..row import Row

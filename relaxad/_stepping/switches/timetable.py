@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._backends.constructs.control_flow import branch
+from ..._backends.constructs.members import anyone
 from ..._core.members import repeated, take
 from ..._core.model import Flips, Heights, Model, Modes
 from ..._core.vector import Count, Flag, Moment, Scalar, Vector, masked, zeros_like
-from ..._lowering.control_flow import branch
-from ..._lowering.members import anyone
 from ..operands import Inputs
 
 MOST_ROUNDS = 4

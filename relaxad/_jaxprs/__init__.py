@@ -1,0 +1,1 @@
+"""Reading, rewriting and comparing JAX's traced programs, which it calls jaxprs."""
