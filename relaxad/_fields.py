@@ -24,7 +24,7 @@ def ending(prepared: Prepared, outputs: Outputs, counters: Counters) -> dict[str
         "num_unrelaxed": counters.unrelaxed,
         "gamma_min": counters.gamma_min,
         "gamma_max": counters.gamma_max,
-        "num_inflections": inflections.number if inflections else jnp.zeros_like(counters.steps),
+        "num_inflections": jnp.zeros_like(counters.steps) if inflections is None else inflections,
     }
     if log is None or outputs.events is None:
         return fields
@@ -46,9 +46,7 @@ def saves(prepared: Prepared, model: Model, outputs: Outputs, counters: Counters
     last = Saved(outputs.y, outputs.t, last_gamma)
     if plan.saving.has_function:
         with plan.settings():
-            last = plan.saving.function.value(
-                model.for_forward_mode(), count < plan.saving.size, last
-            )
+            last = plan.saving.kept(model.for_forward_mode(), count < plan.saving.size, last)
     y, t, gammas = _padded(outputs.saved, count, last)
     layout = prepared.saved_layout
     ys = layout.unpack(y.leaves) if layout else prepared.layout.unpack(y.leaves, as_given=True)

@@ -104,7 +104,7 @@ def _solve_system(
             "with a stiffly accurate `method`, one that is not traced."
         )
 
-    layout, stages = prepared.layout, prepared.plan.schedule.step_stages
+    layout, stages = prepared.layout, prepared.plan.method.step_stages
     step_sources = layout.arrays_of(w, "Each row of `w`", leading=1)
     if W is None:
         stage_sources = [jnp.zeros((rows - 1, stages, *x.shape[1:]), x.dtype) for x in step_sources]

@@ -9,8 +9,16 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ._dense.output import Dense
+from ._inputs.numbers import real
+from ._output.dense.output import Dense
 from ._results import RESULTS
+
+FORMAT = 2
+"""The version of a pickled solution. `_output/dense/stored.py` has the arrays of a dense one."""
+_ADDED_IN = {
+    2: ("num_inflections", "num_events", "event_ts", "event_ys", "event_indices", "_dense")
+}
+"""The fields that each format has added. They are `None` in a solution from before it."""
 
 
 class Solution(eqx.Module):
@@ -73,7 +81,14 @@ class Solution(eqx.Module):
             raise ValueError(
                 "`evaluate` needs the steps of the solve. Pass `dense=True` to `solve`."
             )
-        return self._dense(t)
+        is_narrow = getattr(t, "dtype", None) == np.float32 and not getattr(t, "weak_type", False)
+        return self._dense(real("t", t, None), is_narrow)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_migrated(dict(state)))
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.repr]
@@ -88,6 +103,17 @@ class Solution(eqx.Module):
         }
         rows = (f"  {name:<20}{text}" for name, text in lines.items() if text != "None")
         return "\n".join(["Solution", *rows])
+
+
+def _migrated(fields: dict[str, Any]) -> dict[str, Any]:
+    """Bring the fields of a pickled solution to today's format. The first pickles named none."""
+    version = fields.pop("format", 1)
+    if version > FORMAT:
+        raise ValueError(
+            f"This solution was stored in format {version}, and this relaxad reads up to format "
+            f"{FORMAT}. Upgrade relaxad."
+        )
+    return {name: None for new in _ADDED_IN if new > version for name in _ADDED_IN[new]} | fields
 
 
 def _describe_results(result: RESULTS) -> str:

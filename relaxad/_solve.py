@@ -10,14 +10,16 @@ from ._binding.rules import Solve
 from ._core.cache import bounded_jit
 from ._core.raising import Cautions, raise_on_failure
 from ._core.vector import Count
-from ._dense.operation import Trajectory
-from ._dense.output import Dense
 from ._fields import ending, saves
 from ._inputs import tolerances
 from ._inputs.arguments import Arguments, takes_fields_of
-from ._inputs.prepare import Prepared, is_staging, prepare
+from ._inputs.prepare import Prepared, prepare
+from ._jaxprs.tracing import is_staging
+from ._output.dense.output import Dense
 from ._results import to_result
 from ._solution import Solution
+from ._stepping.operands import cautions_for
+from ._stepping.plan import Problem
 
 
 @takes_fields_of(Arguments)
@@ -150,10 +152,10 @@ def _run(prepared: Prepared) -> tuple[dict[str, Any], Count, Cautions]:
     outputs, counters, _ = Solve(plan)((inputs, limits))
     fields, status = ending(prepared, outputs, counters), counters.status
     if outputs.nodes is not None:
-        trajectory = Trajectory.of(plan, inputs, limits, outputs, counters)
-        fields["_dense"] = Dense.of(prepared, trajectory)
+        given = Problem(plan, inputs, limits), prepared.layout, prepared.time_dtype
+        fields["_dense"] = Dense.of(*given, outputs, counters)
     fields |= saves(prepared, inputs.model, outputs, counters)
-    cautions = counters.cautions if plan.throw else {}
+    cautions = cautions_for(counters.inflections) if plan.throw else {}
     if prepared.checks_tolerance:
         size = jax.lax.stop_gradient(abs(inputs.y0).map(jnp.fmax, abs(outputs.y)))
         cautions[tolerances.too_fine(size.dtype)] = tolerances.is_too_fine(limits, size)

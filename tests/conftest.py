@@ -28,7 +28,7 @@ def pytest_addoption(parser):
     parser.addoption("--kernels", action="store_true", help="solve by CUDA kernels, on the host")
     parser.addoption("--device", choices=["gpu"], help="run only test_gpu.py, on a GPU")
     parser.addoption(
-        "--optimized", action="store_true", help="compile the files marked `roundoff` as for users"
+        "--optimized", action="store_true", help="compile the files so marked as for users"
     )
 
 
@@ -69,9 +69,9 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True, scope="module")
 def _compiler(request):
-    """The suite's time is compile time, so LLVM optimizes only where its rounding is at stake."""
-    at_stake = request.node.get_closest_marker("roundoff")
-    optimize = at_stake and request.config.getoption("optimized")
+    """The suite's time is compile time, so LLVM optimizes only the files that ask for it."""
+    is_marked = request.node.get_closest_marker("optimized")
+    optimize = is_marked and request.config.getoption("optimized")
     jax.config.update("jax_disable_most_optimizations", not optimize)
     chooses = request.node.get_closest_marker("native")
     with pytest.MonkeyPatch.context() as patch:

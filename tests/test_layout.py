@@ -1,7 +1,9 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import collections
 import contextlib
+import graphlib
 import re
 from pathlib import Path
 from unittest import mock
@@ -35,14 +37,41 @@ def test_imports_point_down_the_table():
     assert imports and [(a, b) for a, b in imports if level[a] > level[b]] == []
 
 
+def imported_by(path):
+    """The package's files that one imports, also for its types alone."""
+    for node in ast.walk(ast.parse(SOURCES[path])):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = Path(*path.parts[: -node.level], *(node.module or "").split("."))
+            names = (base / x.name for x in node.names)
+            yield from SOURCES.keys() & {Path(f"{x}.py") for x in (base, *names)}
+
+
+def test_no_files_of_the_solver_import_each_other():
+    """A target of the native compiler and the code that it writes do, for their types."""
+    solver = {x: set(imported_by(x)) for x in SOURCES if x.parts[:2] != ("_backends", "native")}
+    assert Path("_stepping/plan.py") in solver[Path("_stepping/attempt.py")]
+    graphlib.TopologicalSorter(solver).prepare()
+
+
+def test_a_class_name_means_one_thing():
+    inner = (text for path, text in SOURCES.items() if path.parts[0].startswith("_"))
+    names = collections.Counter(
+        x for text in inner for x in re.findall(r"^class ([A-Z]\w*)", text, re.M)
+    )
+    assert names and [name for name, count in names.items() if count > 1] == []
+
+
 @pytest.mark.parametrize(
     ("pattern", "home"),
     [
-        (r"lax\.(optimization_barrier|empty)|xla_metadata|__version_info__", "_xla"),
-        (r"ffi_call", ("_xla", "_native/cuda/entry.py")),
-        (r"nvvm|nvptx|__nv_", "_native/cuda"),
-        (r"import llvmlite", "_native/llvm.py"),
+        (r"lax\.(optimization_barrier|empty)|xla_metadata|__version_info__", "_backends/xla"),
+        (r"ffi_call", ("_backends/xla", "_backends/native/cuda/entry.py")),
+        (r"nvvm|nvptx|__nv_", "_backends/native/cuda"),
+        (r"import llvmlite", "_backends/native/llvm.py"),
         (r"\.(eps|tiny)\b", "_core/roundoff.py"),
+        (r"cost_of", ("_backends", "_binding/sweep.py")),
+        (r"_backends\.xla", "_core/traced.py"),  # It runs the user's functions.
+        (r"events\.(triggers|has_\w+|size|num_switches)", ("_events", "_stepping/plan.py")),
     ],
 )
 def test_each_concern_has_one_home(pattern, home):
@@ -51,17 +80,7 @@ def test_each_concern_has_one_home(pattern, home):
     assert found and all(path.startswith(home) for path in found), found
 
 
-def test_only_the_lowering_and_a_few_passes_know_of_xla():
-    importers = {
-        str(path)
-        for path, text in SOURCES.items()
-        if re.search(r"^from \.+_xla", text, re.M) and path.parts[0] != "_lowering"
-    }
-    passes = {"_core/traced.py", "_inputs/constants.py"}  # They rewrite the user's functions.
-    assert importers == {"_binding/backends.py", *passes}
-
-
-@pytest.mark.parametrize("page", ["architecture.md", "paper.md", "scheme.md"])
+@pytest.mark.parametrize("page", ["architecture.md", "paper.md", "scheme.md", "../CONTRIBUTING.md"])
 def test_files_that_the_docs_name_exist(page):
     root = Path(__file__).parents[1]
     files = [f"/{path}" for path in (*SOURCES, *root.glob("tests/**/*.py"))]

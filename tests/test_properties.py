@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import relaxad
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 
 SIZE = 3
 

@@ -22,7 +22,7 @@ from helpers import (
 
 import relaxad
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 
 CASES = {c["name"]: c for c in json.loads(Path(__file__).with_name("cases.json").read_text())}
 PENDULUM = {k: v for k, v in CASES["pendulum-RK4-rrk"].items() if k not in ("y1", "jacobian")}

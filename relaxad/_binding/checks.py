@@ -17,8 +17,7 @@ from .._core.members import repeated
 from .._core.model import Model, within_step
 from .._core.traced import Traced
 from .._core.vector import Flag, Moment, Scalar, Vector
-from .._stepping.attempt import attempt
-from .._stepping.events.conditions import acted
+from .._stepping.attempt import attempt, initial_state
 from .._stepping.operands import Firing, Inputs, Limits, Saved
 from .._stepping.plan import Plan, Problem
 from .._stepping.state import State
@@ -58,13 +57,12 @@ class _Advance(Operation):
 
     def blank(self, operands: tuple[Inputs, Limits, State | None]) -> tuple[State, _Calls]:
         (inputs, limits, state), plan = operands, self.plan
-        count = len(plan.schedule.b) if plan.adaptive else plan.schedule.step_stages
+        count = len(plan.method.b) if plan.adaptive else plan.method.step_stages
         here, zero = Moment(inputs.t0, inputs.y0), jnp.zeros_like(limits.status)
         stages = repeated(here, count, inputs.model.depth)
-        firing = Firing(zero, zero if plan.events.has_times else None)
         result, never = Saved(inputs.y0, inputs.t0, zero.astype(inputs.y0.dtype)), zero != 0
-        calls = _Calls(stages, here, result, never, never, firing if plan.events.size else None)
-        return state or State.start(Problem(plan, inputs, limits)), calls
+        calls = _Calls(stages, here, result, never, never, plan.events.firing_like(zero))
+        return state or initial_state(Problem(plan, inputs, limits)), calls
 
     def batch(self, operands: Any, axis: NewAxis) -> Any:
         results = self((axis.as_members(operands[0]), *axis.all_at(0, operands[1:])))
@@ -92,12 +90,11 @@ def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
         jax.lax.map(lambda place: _call_parts(checked, *place), calls.stages)
         for law in range(len(model.functions.laws)):
             checked.law(law, state.y)
-        for event in range(len(plan.events.triggers)):
+        for event in range(len(model.functions.conditions)):
             checked.condition(*calls.reached, event=event)
-        if calls.event is not None:
-            acted(checked, calls.fires, calls.event, calls.reached)
+        plan.events.act(checked, calls.fires, calls.event, calls.reached)
         if not plan.saving.interpolates:
-            plan.saving.function.value(checked, calls.is_saved, calls.result)
+            plan.saving.kept(checked, calls.is_saved, calls.result)
         return state
 
     # `checkify` refuses a loop whose condition differs between members.
@@ -113,7 +110,7 @@ def _show_saves(plan: Plan, inputs: Inputs, limits: Limits, checked: Model) -> N
     saving = dataclasses.replace(plan.saving, has_function=False)
     outputs, counters, _ = Solve(dataclasses.replace(plan, saving=saving))((plain, limits))
     reached = jnp.arange(plan.saving.size + 1, dtype=counters.saved.dtype) < counters.saved
-    jax.lax.map(lambda x: plan.saving.function.value(checked, *x), (reached, outputs.saved))
+    jax.lax.map(lambda x: plan.saving.kept(checked, *x), (reached, outputs.saved))
 
 
 def _call_parts(model: Model, t: Scalar, y: Vector) -> None:

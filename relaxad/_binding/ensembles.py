@@ -19,7 +19,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from .._backends.native.code import Unsupported
-from .._backends.native.compiler import Ensemble, Program, Rows, positions_of
+from .._backends.native.compiler import Ensemble, Program, UsedRows, positions_of
 from .._backends.native.destination import Destination
 from .._backends.native.target import Target, Workload
 from .._backends.shards import Names, Shards, is_split
@@ -109,7 +109,7 @@ def _on_rows(change: Callable[[Any, Any], Any], tree: Any) -> Any:
         if type(owner) is not Tape:
             return owner
         scalars, states = jax.tree.map(
-            lambda x: change(x, owner.length), owner[:2], is_leaf=lambda x: type(x) is Rows
+            lambda x: change(x, owner.length), owner[:2], is_leaf=lambda x: type(x) is UsedRows
         )
         return owner._replace(scalars=scalars, states=states)
 
@@ -130,7 +130,7 @@ def by_member(
 
     def with_counts(tree: Any) -> Any:
         # To spare their copies, the rows past the end of a tape are left as they were found.
-        return tree if plan.loop.zeroes_buffers else _on_rows(Rows, tree)
+        return tree if plan.loop.zeroes_buffers else _on_rows(UsedRows, tree)
 
     def without_counts(tree: Any) -> Any:
         return tree if plan.loop.zeroes_buffers else _on_rows(lambda x, _: x.buffer, tree)

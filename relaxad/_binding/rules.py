@@ -7,7 +7,6 @@ The JVP of `Solve` is a `Derivative` that runs the tangent sweep, and its transp
 import dataclasses
 import functools
 import math
-import operator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,18 +14,24 @@ import jax.numpy as jnp
 from jax.interpreters import ad
 
 from .._backends.native.destination import Destination
-from .._core.raising import check_derivative
-from .._core.vector import Flag, select, sum_of
-from .._derivative_control.refinement import Miss, is_tied, merged, to_tolerance, with_sharers
-from .._derivative_control.step_times import saving_at_times
+from .._core.vector import select, sum_of
+from .._derivative_control.refinement import Miss, to_tolerance
 from .._stepping.operands import Direction, Inputs, Limits, Outputs, Wanted
 from .._stepping.plan import Plan, Problem
 from .._sweeps import tape as taping
 from .._sweeps.audit import Audit
 from .._sweeps.buffers import Buffers
 from .._sweeps.forward import Solved, blank_results, forward_sweep
-from .._sweeps.orders import Request, blank_derivative, differentiate_each, fanned
+from .._sweeps.orders import (
+    Request,
+    blank_derivative,
+    differentiate_each,
+    fanned,
+    merge_members,
+    with_sharers,
+)
 from .ensembles import EACH, IN_TAPE, Members, in_direction, in_inputs, spread
+from .finite import checked
 from .primal import primal_from
 from .primitive import (
     Batched,
@@ -39,6 +44,7 @@ from .primitive import (
     values_of,
     zero_tangents,
 )
+from .step_times import saving_at_times
 from .sweep import Load, needs_host
 
 
@@ -66,7 +72,7 @@ class Solve(Operation):
         # Whether a transpose follows is not known yet. If none does, this sweep is pruned.
         rows = taping.rows_to_reserve(self.plan, operands[0]) if self.rows is None else self.rows
         outputs, counters, tape = Solve(self.plan, rows)(operands)
-        arguments = Arguments(*operands, tape, (direction_of(tangents[0]),), None)
+        arguments = DerivativeOperands(*operands, tape, (direction_of(tangents[0]),), None)
         wanted = Wanted(times=_moves_times(tangents[0]))
         if not needs_host(self.plan, operands[0]):  # Effects would keep the forward sweep alive.
             tangent, again = SolvingDerivative(self.plan, wanted)(arguments)
@@ -116,7 +122,7 @@ def _with_stand_ins(plan: Plan, ending: taping.Tape, types: Any) -> taping.Tape:
     return ending._replace(scalars=found.scalars, states=found.states, shifts=found.shifts)
 
 
-class Arguments(NamedTuple):
+class DerivativeOperands(NamedTuple):
     inputs: Inputs
     limits: Limits
     tape: taping.Tape | None
@@ -138,87 +144,63 @@ class Derivative(Operation):
 
     solves: ClassVar[bool] = False
 
-    def _request(self, operands: Arguments) -> Request:
+    def _request(self, operands: DerivativeOperands) -> Request:
         return Request(self.plan, self.wanted, self.solves, *operands)
 
-    def run(self, operands: Arguments) -> tuple[Any, Any, Miss | None]:
+    def run(self, operands: DerivativeOperands) -> tuple[Any, Any, Miss | None]:
         if self.plan.control.controls_derivatives:
             return to_tolerance(self._request(operands), self.fan)
         found = differentiate_each(self._request(operands), len(self.fan), Audit())
         return found.derivative, found.solution, None
 
-    def name(self, operands: Arguments) -> str:
+    def name(self, operands: DerivativeOperands) -> str:
         return "tangent sweep" if operands.cotangent is None else "adjoint sweep"
 
-    def compute(self, operands: Arguments, where: Destination) -> Any:
+    def compute(self, operands: DerivativeOperands, where: Destination) -> Any:
         if operands.cotangent is None:
             operands = operands._replace(tape=None)
-        result, solution, miss = super().compute(operands, where)
-        if miss is not None and not self.plan.saving.has_times and not is_tied(operands.cotangent):
+        (result, solution, miss), request = (
+            super().compute(operands, where),
+            self._request(operands),
+        )
+        if miss is not None and not (self.plan.saving.has_times or request.pulls_nodes):
             result, miss = self._at_times_of_steps(operands, where, result, miss)
-        return self._checked(operands, result, solution, miss)
+        result = checked(request, result, miss) if self.plan.throw else result
+        return (result, solution) if self.solves else result
 
     def _at_times_of_steps(
-        self, operands: Arguments, where: Destination, result: Any, miss: Miss
+        self, operands: DerivativeOperands, where: Destination, result: Any, miss: Miss
     ) -> tuple[Any, Miss]:
-        """Finer steps cannot be the saved ones, so a member that needs them saves at times."""
+        """Take the derivative again where it has missed, with the saved steps as save times."""
 
         def again() -> tuple[Any, Miss]:
             solved = Solve(self.plan, operands.tape and operands.tape.rows)(operands[:2])
             request, restore = saving_at_times(self._request(operands), solved, self.fan)
             timed = Derivative(request.plan, self.wanted, self.fan)
-            new, _, left = Operation.compute(timed, Arguments(*request[3:-1]), where)
+            new, _, left = Operation.compute(timed, DerivativeOperands(*request[3:-1]), where)
             missed = with_sharers(request, miss.misses)
-            new = merged(request, missed, restore(new), result, len(self.fan))
+            new = merge_members(request, missed, restore(new), result, len(self.fan))
             return new, select(missed, left, miss)
 
         return jax.lax.cond(miss.misses.any(), again, lambda: (result, miss))
 
-    def _checked(self, operands: Arguments, result: Any, solution: Any, miss: Miss | None) -> Any:
-        plan, audit = self.plan, miss and (miss.is_gross, miss.t)
-
-        def should_be_finite() -> Flag:
-            """Some optimizers send a NaN through and discard what comes back."""
-            varied = operands.inputs.model.varied(self.wanted.parameters)
-            return _is_finite((operands.directions, operands.cotangent, varied))
-
-        if plan.throw:
-            causes = [_NO_SOLVE] * plan.schedule.implicit + [_NO_ROOT] * bool(plan.events.triggers)
-            causes += [_STEPPED_OVER] * plan.switches.are_located
-            message = " ".join([_NO_JACOBIAN, *causes])
-            result = check_derivative(
-                result, self._is_lost(result), should_be_finite, message, audit
-            )
-        return (result, solution) if self.solves else result
-
-    def _is_lost(self, result: Outputs | Direction) -> Flag:
-        if isinstance(result, Outputs):
-            # Only `save_fn` can spoil a save and not the state. The last entry is a spare.
-            saved = result.saved if self.plan.saving.has_function else None
-            kept = jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, -1, axis=result.t.ndim), saved)
-            return ~_is_finite(result.y) | _has_nan(kept)
-        # The caller may not use all of these, and one that it drops may well be infinite.
-        _, dt, y0, times = self.wanted
-        own = [result.y0] * y0 + [result.dt] * dt + [result.t0, result.targets] * times
-        return ~_is_finite(result.parameters) | _has_nan(own)
-
-    def load(self, operands: Arguments) -> Load:
+    def load(self, operands: DerivativeOperands) -> Load:
         inputs, _, tape, directions, cotangent = operands
         depth = len(self.fan)
         each: Any = Members(depth)
         summed = () if cotangent is None else self.wanted.parameters
         linear = tuple(in_direction(inputs, x.parameters, depth) for x in directions), each
-        given = Arguments(in_inputs(inputs), EACH, tape and IN_TAPE, *linear)
+        given = DerivativeOperands(in_inputs(inputs), EACH, tape and IN_TAPE, *linear)
         result = each if cotangent is None else in_direction(inputs, summed, depth)
         is_thinned = tape and taping.is_thinned(self.plan, tape.rows)
         stack = tuple(jax.tree.leaves(tape.states)) if tape and is_thinned else ()
         return Load(math.prod(self.fan), summed, (given, (result, EACH, EACH)), stack)
 
-    def blank(self, operands: Arguments) -> Any:
+    def blank(self, operands: DerivativeOperands) -> Any:
         result, solution = blank_derivative(self._request(operands), self.fan)
         return (result, solution) if self.solves else result
 
-    def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
+    def jvp(self, operands: DerivativeOperands, tangents: DerivativeOperands) -> tuple[Any, Any]:
         directions, terms = operands.directions, []
         if is_perturbed(tangents.inputs):
             more = (*directions, fanned(direction_of(tangents.inputs), self.fan))
@@ -236,7 +218,7 @@ class Derivative(Operation):
             return result, zero_tangents(result)
         return result, sum_of(*terms)
 
-    def transpose(self, operands: Arguments, cotangents: Any) -> Arguments:
+    def transpose(self, operands: DerivativeOperands, cotangents: Any) -> DerivativeOperands:
         directions, given = operands.directions, operands.cotangent
         if isinstance(cotangents, Outputs) and not is_perturbed(cotangents.nodes):
             cotangents = cotangents._replace(nodes=None)
@@ -254,12 +236,14 @@ class Derivative(Operation):
         found = adjoint(operands._replace(directions=others, cotangent=weight))
         return operands._replace(directions=(*directions[:i], found, *directions[i + 1 :]))
 
-    def batch(self, operands: Arguments, axis: NewAxis) -> Any:
+    def batch(self, operands: DerivativeOperands, axis: NewAxis) -> Any:
         problem, linear = operands[:3], operands[3:]
         if not is_batched(problem):
             problem = values_of(problem)
             wider = dataclasses.replace(self, fan=(axis.size, *self.fan))
-            return self._batched(wider(Arguments(*problem, *axis.all_at(0, linear))), 0, None)
+            return self._batched(
+                wider(DerivativeOperands(*problem, *axis.all_at(0, linear))), 0, None
+            )
 
         # A parameter differs between members if its tangent does, or its cotangent will.
         differing = set(self.wanted.parameters).union(
@@ -279,7 +263,7 @@ class Derivative(Operation):
         if tape is not None and _rows(tape) > taping.rows_that_fit(self.plan, inputs):
             tape = tape.ending
         result = self(
-            Arguments(
+            DerivativeOperands(
                 inputs,
                 axis.all_at(0, operands.limits),
                 None if tape is None else axis.placed(IN_TAPE, tape),
@@ -306,12 +290,12 @@ class SolvingDerivative(Derivative):
     def _plain(self) -> Derivative:
         return Derivative(self.plan, self.wanted, self.fan)
 
-    def jvp(self, operands: Arguments, tangents: Arguments) -> tuple[Any, Any]:
+    def jvp(self, operands: DerivativeOperands, tangents: DerivativeOperands) -> tuple[Any, Any]:
         result, change = self._plain.jvp(operands, tangents)
         solution = Solve(self.plan)(operands[:2])[:2]
         return (result, solution), (change, zero_tangents(solution))
 
-    def transpose(self, operands: Arguments, cotangents: Any) -> Arguments:
+    def transpose(self, operands: DerivativeOperands, cotangents: Any) -> DerivativeOperands:
         return self._plain.transpose(operands, cotangents[0])
 
     def _batched(self, result: Any, axis: int, member_axis: int | None) -> Any:
@@ -332,45 +316,10 @@ def _moves_times(tangents: Inputs) -> bool:
     return is_perturbed((tangents.t0, tangents.targets, of_switches))
 
 
-_NO_JACOBIAN = (
-    "relaxad.solve: a derivative is not finite. The Jacobian of `f`, or of another function, may "
-    "not be finite along the solution, as that of a root, a norm or a power at zero, even in the "
-    "unused branch of a `jnp.where`. Keep such an argument off zero. Or the derivative has "
-    "overflowed: shorten the interval."
-)
-_NO_SOLVE = (
-    "Or the linear solve of an implicit stage failed: take shorter steps, check any "
-    "`jac_sparsity`, or pass a `preconditioner` or another `linear_solver`. Or roundoff has "
-    "ruined the adjoint, as it does in a long rest at a fast equilibrium: end the solve sooner, or "
-    "use float64."
-)
-_NO_ROOT = (
-    "Or an event has no derivative: its `condition` must be continuous and cross zero at a nonzero "
-    "rate, and its `action` must be differentiable there."
-)
-_STEPPED_OVER = (
-    "Or it would move a switch of `f` that the steps have gone over. They do so where the solution "
-    "slides along the switch, as when friction sticks: smooth the switch, as with `tanh`, or let "
-    "an event set a flag in the state that holds it there. They also do where switches come much "
-    'faster than the steps, or do not fit into `dense=True` or `saveat="steps"`: raise '
-    '`max_steps`. With `switches="ignore"`, a derivative leaves out how switches move.'
-)
-
-
 def direction_of(tangents: Inputs) -> Direction:
     """Parameters without a tangent are left out, so nothing is differentiated in them."""
     varied = [i for i, x in enumerate(tangents.model.parameters) if not is_zero(x)]
     return instantiated(tangents.point(varied))
-
-
-def _is_finite(tree: Any) -> Flag:
-    each = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
-    return functools.reduce(operator.and_, each, jnp.array(True))
-
-
-def _has_nan(tree: Any) -> Flag:
-    each = (jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree))
-    return functools.reduce(operator.or_, each, jnp.array(False))
 
 
 def _is_unknown(operands: Any) -> bool:

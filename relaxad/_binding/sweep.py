@@ -74,7 +74,7 @@ class Sweep(Computation):
         return natively(target, self.run, operands, style=style, donated=load.donated)
 
     def on_xla(self, operands: Any, where: Destination) -> Any:
-        solver, method = self.plan.linear_solver, self.plan.schedule
+        solver, method = self.plan.linear_solver, self.plan.method
         if not where.is_one_cpu and solver is not None:
             y0, depth = operands[0].y0, operands[0].model.depth
             is_sharded = any(is_split(EACH.of_one(x, depth)) for x in y0.leaves)
@@ -84,7 +84,7 @@ class Sweep(Computation):
                 method.in_fewer_blocks()
             )  # XLA compiles Newton's method for each kind of block.
         loop = dataclasses.replace(self.plan.loop, one_cpu=where.is_one_cpu)
-        return self.with_plan(schedule=method, linear_solver=solver, loop=loop).run(operands)
+        return self.with_plan(method=method, linear_solver=solver, loop=loop).run(operands)
 
 
 def needs_host(plan: Plan, inputs: Inputs) -> bool:
@@ -94,7 +94,7 @@ def needs_host(plan: Plan, inputs: Inputs) -> bool:
 
 def _is_regular(plan: Plan) -> bool:
     """Whether all steps take about the same work, and none is thrown away."""
-    return not (plan.adaptive or plan.schedule.implicit or plan.events.size)
+    return not (plan.adaptive or plan.method.implicit or plan.is_interrupted)
 
 
 def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
@@ -102,7 +102,7 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
     functions = (cost_of(x.jaxpr) for x in jax.tree.leaves(model.functions._replace(held=())))
     cost = together([Cost(state, state), *functions])
     steps = min(plan.capacity, TYPICAL_STEPS) if plan.adaptive else plan.capacity
-    coupled = max((len(block.stages) for block in plan.schedule.blocks if block.a), default=0)
+    coupled = max((len(block.stages) for block in plan.method.blocks if block.a), default=0)
     inverse = plan.linear_solver and plan.linear_solver.inverse
     coupled = 1 if isinstance(inverse, BySplit) else coupled
     is_dense, is_sparse = bool(inverse and inverse.is_dense), isinstance(inverse, BySparseSplit)
@@ -116,7 +116,7 @@ def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
         copies=load.states,
         itemsize=inputs.y0.dtype.itemsize,
         cost=cost.times(load.states),
-        calls=steps * len(plan.schedule.b),
+        calls=steps * len(plan.method.b),
         system=is_dense * coupled * state,
         sparse=is_sparse * state,
         own=sum(size for i, size in enumerate(sizes) if any(spans[i]) or i in load.cotangents),

@@ -8,7 +8,6 @@
 | `accounts`, `budget` | how those errors add up, and how much is allowed |
 | `tables` | the part of a table's account that one step touches |
 | `grid` | from the log to the longest steps that a finer solve may take |
-| `step_times` | the save times of a finer solve, if the first saved its steps |
 
 If a time is differentiated, or an event has a condition, the result holds the state's slope. So the
 state's error is then audited too. Finer steps keep each output time on its own side of each event.

@@ -30,10 +30,10 @@ from .._methods.stage_derivatives import Pull, Pulled, Seeds
 from .._methods.stage_tangents import push_stages
 from .._methods.stages import Step
 from .._methods.tableau import Block
-from .._stepping.attempt import Attempt
-from .._stepping.derivatives import Cotangents, Replay, Tangent
+from .._stepping.candidate import Attempt
+from .._stepping.linearized import Cotangents, Tangent
 from .._stepping.operands import Inputs, Wanted
-from .._stepping.plan import Plan
+from .._stepping.plan import Plan, Replay
 from .._stepping.row import Row
 from .._sweeps.audit import Audit
 from .accounts import (
@@ -160,7 +160,7 @@ class ErrorAudit(Audit):
     @property
     def _shifts_time(self) -> bool:
         """Whether the derivative moves the solution in time, and so holds the state's slope."""
-        return self.wanted.times or self.plan.events.has_conditions
+        return self.wanted.times or self.plan.finds_ends
 
     @property
     def _has_state(self) -> bool:
@@ -196,7 +196,7 @@ class ErrorAudit(Audit):
         summed = Summed(others, *[zeros_like(of_members(others, spans, zero))] * 2)
         log = Log(self.cells, zeros_like(jnp.stack([inputs.t0] * 4, axis=-1)))
         carried = Carried.zeros(inputs.y0)
-        lost = Lost(carried.size, carried.size, zero) if self.plan.schedule.implicit else None
+        lost = Lost(carried.size, carried.size, zero) if self.plan.method.implicit else None
         linear = _Linear(carried, summed, zero, zero, lost, log)
         return AuditState(linear, _Progress(jnp.zeros_like(zero, jnp.int32), zero, zero))
 
@@ -216,13 +216,13 @@ class ErrorAudit(Audit):
             return select(matters, own.excess + step.stages.h * change.slope, own.excess)
 
         # Explicit steps hardly damp a small excess. Leaving it mostly spares this second tangent.
-        small = 0 if plan.schedule.implicit else self.this_pass.budget.in_all * own.size
+        small = 0 if plan.method.implicit else self.this_pass.budget.in_all * own.size
         is_large = quantities(own.excess) > small
         matters = self._carries(state, row) & (is_large.any(axis=0) | plan.differentiable)
         earlier = branch(_in_any_direction(matters), pushed, own.excess)
         entry = _Entry(error, earlier + error, (dot.stages.y, dot.corrected.y), [], [])
         state = self._after(state, inputs, step, row, row.moves, entry)
-        if not (plan.events.triggers or plan.saving.size or plan.nodes.size):
+        if not plan.keeps_states:
             return state
         is_saved = done.has_saved | (row.live & bool(plan.nodes.size))
         return _as_result(state, row.fires | is_saved)
@@ -250,7 +250,7 @@ class ErrorAudit(Audit):
         p_bar: Varied,
     ) -> AuditState:
         (plan, inputs, _), wanted, step, row = at
-        if plan.events.size or ((plan.jumps.count or plan.switches.num_timed) and wanted.times):
+        if plan.is_interrupted or ((plan.jumps.count or plan.switches.num_timed) and wanted.times):
             state = _as_result(state, row.restarts)
         errors, values = (self._vectors(inputs, x) for x in (p_bar | error.parameters, p_bar))
         # Of a table, the account sees only the entries that the step has read.
@@ -313,7 +313,7 @@ class ErrorAudit(Audit):
             old = old._replace(lost=old.lost._replace(peak=peak))
             was, now = (largest(ratios(quantities(x), peak)) for x in (earlier, carried.excess))
             is_open = larger(was, now) > limit
-            if len(self.plan.schedule.matrices) > 1:  # A steady error may hide the explicit part's.
+            if len(self.plan.method.matrices) > 1:  # A steady error may hide the explicit part's.
                 is_open &= (now > 2 * was) | (was > 2 * now)
         summed = old.summed.after(errors, entry.other_values, spans, counts, for_sums, is_open)
 
@@ -361,7 +361,7 @@ class ErrorAudit(Audit):
         units = larger(peak, quantities(total))
         before, after = (largest(ratios(quantities(x), units)) for x in (earlier, total))
         is_due = at.counts & (after > larger(before, at.this_pass.budget.in_all / MOST_LOST))
-        left = inputs.targets[..., -1] - row.t if self.is_forward else row.t + row.h - inputs.t0
+        left = inputs.t1 - row.t if self.is_forward else row.t + row.h - inputs.t0
         method = inputs.model, self.plan.linear_solver, not self.is_forward
 
         def damped() -> Quantities:
@@ -371,7 +371,7 @@ class ErrorAudit(Audit):
 
         lost = branch(_in_any_direction(is_due), damped, jnp.zeros_like(peak))
         # If the mode is fast, the steps that follow no longer show it, but must be as short.
-        length = at.own.time**self.plan.schedule.error_order
+        length = at.own.time**self.plan.method.error_order
         is_lost = largest(ratios(lost, units)) > larger(limit, 2 * after)
         rate = jnp.where(is_lost, larger(old.rate, after / length), old.rate)
         return Lost(jnp.maximum(old.most, lost), peak, rate), larger(rate * length, error)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import roundoff
 from .._core.vector import Count, Scalar, Vector, larger, smaller
-from .._methods.tableau import Schedule
+from .._methods.tableau import Method
 from .._stepping.control.norms import times_tolerance
 from .._stepping.plan import Problem
 
@@ -36,14 +36,14 @@ KINKED = Trust(700, 400, 0.04)
 """Where the Jacobian jumps, as that of a ReLU does, these are divided by `understatement`."""
 
 
-def understatement(schedule: Schedule) -> float:
+def understatement(method: Method) -> float:
     """The most by which the error estimate understates that of a jump in the slope, within a step.
 
     That is 85 for Tsit5, and 400 for BS5.
     """
-    places, weights = np.linspace(0, 1, 1001)[1:-1], np.array(schedule.error_weights)
-    is_before = np.less.outer(schedule.c, places)
-    error, shown = abs(places - schedule.b @ is_before), abs(weights @ is_before)
+    places, weights = np.linspace(0, 1, 1001)[1:-1], np.array(method.error_weights)
+    is_before = np.less.outer(method.c, places)
+    error, shown = abs(places - method.b @ is_before), abs(weights @ is_before)
     return float((error / np.maximum(shown, 1e-4)).max())
 
 
@@ -68,10 +68,10 @@ class Budget(NamedTuple):
         rtol = jnp.maximum(rtol, roundoff.FINEST_TOLERANCE(y0))
         per_step, in_all, loosest = SMOOTH
         if plan.control.may_kink:
-            at_kinks = np.divide(KINKED, understatement(plan.schedule))
+            at_kinks = np.divide(KINKED, understatement(plan.method))
             per_step, in_all, loosest = np.minimum(at_kinks, SMOOTH).tolist()
         # An estimate of high order overstates more, so steps that are twice too long still do.
-        per_step *= max(2 ** (plan.schedule.error_order - 5), 1)
+        per_step *= max(2 ** (plan.method.error_order - 5), 1)
         most = jnp.minimum(in_all * rtol, loosest)
         return cls(rtol, per_step * rtol, most, jnp.full_like(rtol, loosest))
 

@@ -15,7 +15,7 @@ from .._linear.system import LinearSolver, StageSystem
 from .._methods.extension import stiff_weights
 from .._methods.stage_derivatives import Pull, Pulled, Seeds, StepTangents, solve_at
 from .._methods.stages import Stages
-from .._methods.tableau import Block, Schedule
+from .._methods.tableau import Block, Method
 
 
 class AdjointError(NamedTuple):
@@ -28,13 +28,13 @@ def tangent_error(
     model: Model, solver: LinearSolver | None, stages: Stages, dot: StepTangents
 ) -> Vector:
     """The local error of a step's tangent."""
-    schedule, error = stages.schedule, dot.error
+    method, error = stages.method, dot.error
     assert error is not None
-    if stiff := combine(stiff_weights(schedule), dot.slopes):
+    if stiff := combine(stiff_weights(method), dot.slopes):
         error += stages.h * stiff
-    if _lags(schedule):
-        added = dot.y + stages.h * dot.slope - dot.values[schedule.step_stages - 1]
-        added += dot.h * stages.weighted(schedule.b)
+    if _lags(method):
+        added = dot.y + stages.h * dot.slope - dot.values[method.step_stages - 1]
+        added += dot.h * stages.weighted(method.b)
         error += _stiff_part(model, solver, stages, added, transpose=False)
     return error
 
@@ -53,16 +53,16 @@ def pull_with_error(
 
     The `earlier` error of `λ` is carried through the step, and adds to that.
     """
-    schedule, h = stages.schedule, stages.h
-    assert schedule.error_weights is not None
-    lag = _stiff_part(model, solver, stages, lam, transpose=True) if _lags(schedule) else None
+    method, h = stages.method, stages.h
+    assert method.error_weights is not None
+    lag = _stiff_part(model, solver, stages, lam, transpose=True) if _lags(method) else None
     earlier = add(earlier, lag)
     weights = zip(
-        np.add(schedule.error_weights, stiff_weights(schedule)).tolist(), schedule.b, strict=True
+        np.add(method.error_weights, stiff_weights(method)).tolist(), method.b, strict=True
     )
     slopes = [combine(pair, [h * lam, h * earlier]) for pair in weights]
-    errors, rest = Seeds([None] * len(slopes), slopes), schedule.tested_blocks[len(blocks) :]
-    errors.values[schedule.step_stages - 1] = combine([-1.0], [lag])
+    errors, rest = Seeds([None] * len(slopes), slopes), method.tested_blocks[len(blocks) :]
+    errors.values[method.step_stages - 1] = combine([-1.0], [lag])
     last = pull(rest, errors) if rest else Pulled([], [], {}, [])
     first = blocks[-1].stages.stop
     errors.values[first : first + len(last.values)] = last.values
@@ -82,15 +82,15 @@ def pull_with_error(
     )
 
 
-def _lags(schedule: Schedule) -> bool:
+def _lags(method: Method) -> bool:
     """Whether the step adds explicit slopes to its last stage `Y`, as KenCarp3 does.
 
     Stiff modes do not follow those slopes, so their part of `y₁ - Y` is an error. Under a steady
     force, the embedded estimate shows only a twentieth of it.
     """
-    block = schedule.step_blocks[-1]
-    is_last = np.allclose(schedule.matrices[0][block.stages.start], schedule.b)
-    return len(schedule.matrices) > 1 and is_last and len(block.a or ()) == 1
+    block = method.step_blocks[-1]
+    is_last = np.allclose(method.matrices[0][block.stages.start], method.b)
+    return len(method.matrices) > 1 and is_last and len(block.a or ()) == 1
 
 
 def _stiff_part(
@@ -100,7 +100,7 @@ def _stiff_part(
 
     One pass leaves a share `O(hJ)` of a slow mode, which would count as an error of first order.
     """
-    block = stages.schedule.step_blocks[-1]
+    block = stages.method.step_blocks[-1]
     system = StageSystem.of(model, solver, block.a)
 
     def removed(_: int, v: Vector) -> Vector:

@@ -42,7 +42,7 @@ def parts_for(excess: Scalar, order: Scalar) -> Scalar:
     return jnp.clip((2 * excess) ** (1 / order), 1, MOST_PARTS)
 
 
-class Split(NamedTuple):
+class Refined(NamedTuple):
     cells: Float[Array, "*members rows 3"]
     size: Count
     steps: Scalar
@@ -61,12 +61,12 @@ def split(
     mean_length: Scalar,
     limit: Scalar,
     order: Scalar,
-) -> Split:
+) -> Refined:
     """Overwrite the `cells` of the members that are `wanted`, from the first of the `rows` on."""
     (first, last), zero = rows, jnp.zeros_like(heading)
     count = masked(wanted, abs(last - first) + 1)
 
-    def one(i: Array, so_far: Split) -> Split:
+    def one(i: Array, so_far: Refined) -> Refined:
         row = first + i * jnp.sign(last - first)
         cell = functools.reduce(jnp.minimum, (take(x, jnp.maximum(row, 0)) for x in logs))
         t, end, h, error = jnp.unstack(cell, axis=-1)
@@ -79,7 +79,7 @@ def split(
         new = put(so_far.cells, place, jnp.stack([-heading * end, length, parts], axis=-1))
         more = masked(is_used, (jnp.ones_like(place), span / length, span / length * parts))
         worst = select(is_used & (excess > so_far.worst[0]), (excess, heading * t), so_far.worst)
-        return Split(new, *sum_of(so_far[1:4], more), worst)
+        return Refined(new, *sum_of(so_far[1:4], more), worst)
 
-    start = Split(cells, jnp.zeros_like(wanted, jnp.int32), zero, zero, (zero, zero))
+    start = Refined(cells, jnp.zeros_like(wanted, jnp.int32), zero, zero, (zero, zero))
     return jax.lax.fori_loop(0, longest(count), one, start)

@@ -18,13 +18,19 @@ from jaxtyping import Array, Int
 from .._backends.constructs.control_flow import update_if
 from .._backends.constructs.members import anyone
 from .._core import roundoff
-from .._core.members import any_per_value, for_each_member, repeated
+from .._core.members import for_each_member, repeated
 from .._core.vector import Count, Flag, Scalar, masked, select
 from .._results import Status
-from .._stepping.events.event_list import blank_log
-from .._stepping.operands import Direction, EventLog, Grid, Outputs
+from .._stepping.operands import EventLog, Grid, Outputs
 from .._stepping.plan import Problem
-from .._sweeps.orders import Found, Request, blank_derivative, differentiate_each
+from .._sweeps.orders import (
+    Request,
+    SweepResult,
+    blank_derivative,
+    differentiate_each,
+    merge_members,
+    with_sharers,
+)
 from .._sweeps.tape import rows_to_reserve
 from .accounts import Quantities, ratios
 from .auditor import ErrorAudit, Pass, Report
@@ -79,18 +85,13 @@ class _State(NamedTuple):
     events: EventLog | None
 
 
-def is_tied(cotangent: Outputs | None) -> bool:
-    """Whether it has cotangents of dense output's nodes, which cannot move to other steps."""
-    return cotangent is not None and cotangent.nodes is not None
-
-
 def to_tolerance(request: Request, fan: tuple[int, ...]) -> tuple[Any, Any, Miss]:
     """The derivative, the solution if it is asked for, and what is left of the error."""
     (plan, _, _, inputs, limits, _, *linear, _), size = request, math.prod(fan)
     linear = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(fan) :]), linear)
     request = request._replace(directions=linear[0], cotangent=linear[1])
     budget = Budget.of(Problem(plan, inputs, limits))
-    refines = plan.saving.has_times and not is_tied(request.cotangent)
+    refines = plan.saving.has_times and not request.pulls_nodes
     if refines:
         roomier = dataclasses.replace(plan, capacity=2 * ROOM * plan.capacity, fills_capacity=False)
         request = request._replace(plan=roomier)
@@ -104,7 +105,7 @@ def to_tolerance(request: Request, fan: tuple[int, ...]) -> tuple[Any, Any, Miss
     miss = Miss(_misses(member, budget), member.error > budget.promised, member.worst_time)
     if not plan.throw:
         is_lost = (miss.is_gross & member.is_stuck) | (member.error > 1)
-        derivative = merged(request, is_lost, _nans(derivative), derivative, 1)
+        derivative = merge_members(request, is_lost, _nans(derivative), derivative, 1)
     derivative = jax.tree.map(lambda x: x.reshape((*fan, *x.shape[1:])), derivative)
     return derivative, state.solution, miss
 
@@ -121,10 +122,8 @@ def _audit(request: Request, this_pass: Pass, cells: Array) -> ErrorAudit:
 def _start(request: Request, budget: Budget, size: int) -> _State:
     plan, wanted, _, inputs, limits, *_ = request
     zero, count = jnp.zeros_like(budget.rtol), jnp.zeros_like(limits.status)
-    never, rows, events = count > 0, rows_to_reserve(plan, inputs) + 1, limits.expected_events
+    never, rows = count > 0, rows_to_reserve(plan, inputs) + 1
     cells = plan.loop.allocate(rows, repeated(inputs.t0, 3, count.ndim), count, count.ndim)
-    if plan.events.triggers and events is None:  # A log that no solve can match expects nothing.
-        events = blank_log(plan, count)._replace(number=count + (plan.events.most + 1))
     audit = _audit(request, Pass(budget, never, never, zero, count + 1), cells)
     like = audit.reports(inputs, audit.start(inputs, inputs.model.varied(wanted.parameters)))[0]
     sizes = jax.lax.broadcast(zero, (size, len(like.sizes)))
@@ -136,7 +135,7 @@ def _start(request: Request, budget: Budget, size: int) -> _State:
         [(sizes, sizes, zero)] * 2 ** (request.order - 1),
         limits.grid or Grid.of(cells, count),
         count,
-        events,
+        limits.expected_events or plan.events.expecting_nothing(count),
     )
 
 
@@ -181,14 +180,14 @@ def _one_pass(request: Request, budget: Budget, refines: bool, state: _State) ->
         pending=old.pending & ~failed & with_sharers(request, _misses(member, budget))
     )
     if isinstance(derivative, Outputs) and derivative.nodes is not None:
-        nodes = merged(
+        nodes = merge_members(
             request, error > budget.promised, _nans(derivative.nodes), derivative.nodes, 1
         )
         derivative = derivative._replace(nodes=select(is_first, nodes, state.derivative.nodes))
     new = state._replace(
         passes=state.passes + 1,
         member=member,
-        derivative=merged(request, judged, derivative, state.derivative, 1),
+        derivative=merge_members(request, judged, derivative, state.derivative, 1),
         solution=select(is_first, found.solution, state.solution),
         judged=[(x.errors, x.sizes, x.state_error) for x in reports],
         events=select(is_first, found.events, state.events),
@@ -203,7 +202,7 @@ def _planned(
     """Decide what the members that have missed do next: stop, locate, or take finer steps."""
     (plan, _, _, inputs, limits, *_), old, budget = request, state.member, this_pass.budget
     seed, count, rows = _seed(request), reports[0].steps, state.grid.cells.shape[-2] - 1
-    denoised = map(functools.partial(_without_noise, seed, plan.schedule.implicit), judged, reports)
+    denoised = map(functools.partial(_without_noise, seed, plan.method.implicit), judged, reports)
     error = jnp.where(old.pending & old.locates & old.solved, _highest(denoised), old.error)
     old = old._replace(error=masked(jnp.isfinite(seed), error))  # Some optimizers send a NaN.
     misses = old.pending & _misses(old, budget)
@@ -215,7 +214,7 @@ def _planned(
     locates = with_sharers(request, misses & ~old.locates & ~is_clear)
     splits = with_sharers(request, misses) & ~locates & (old.rounds < MOST_ROUNDS)
     limit = budget.for_step(old.state_error, 8 * count)
-    order = jnp.where(old.is_local, 2, plan.schedule.error_order).astype(inputs.t0.dtype)
+    order = jnp.where(old.is_local, 2, plan.method.error_order).astype(inputs.t0.dtype)
     ends = 0 * last, jnp.minimum(last, rows)
     logs = [x.cells for x in reports], ends if request.cotangent is None else (ends[1], ends[0])
     lengths = inputs.heading, reports[0].time.astype(order.dtype) / count.astype(order.dtype)
@@ -230,7 +229,7 @@ def _planned(
     share = jnp.clip(room / jnp.maximum(more, 1), 0, 1)
     is_full = with_sharers(request, misses & (room < jnp.minimum(more, found.steps / 4)))
     # A grossly wrong solve may be late or early, so the state's steps shrink as the grid's do.
-    shrunk = old.tightening * (1 + share * more / found.steps) ** -plan.schedule.error_order
+    shrunk = old.tightening * (1 + share * more / found.steps) ** -plan.method.error_order
     shrunk = jnp.clip(shrunk, roundoff.TIGHTEST_FINER(seed) / budget.rtol, 1).astype(seed.dtype)
     member = old._replace(
         tightening=jnp.where(splits & ~is_slight & (found.steps > 0), shrunk, old.tightening),
@@ -275,37 +274,11 @@ def _seed(request: Request) -> Scalar:
     return found
 
 
-def _as_before(events: EventLog | None, found: Found) -> Flag:
+def _as_before(events: EventLog | None, found: SweepResult) -> Flag:
     """Whether a finer solve has succeeded, and met the same events."""
     if events is None or found.events is None:
         return found.solved
     return found.solved & (found.events.indices == events.indices).all(axis=-1)
-
-
-def with_sharers(request: Request, flags: Flag) -> Flag:
-    """Members whose cotangents of a parameter are summed in one product go on together."""
-    spans = [request.inputs.model.spans[i] for i in request.wanted.parameters]
-    if request.cotangent is None or not spans:
-        return flags
-    span = tuple(map(all, zip(*spans, strict=True)))
-    return flags | for_each_member(any_per_value(flags, span), span)
-
-
-def merged(request: Request, flags: Flag, new: Any, old: Any, depth: int) -> Any:
-    """The `new` derivative for the members that are flagged. Both have `depth` leading axes."""
-
-    def chosen(flags: Flag, new: Any, old: Any) -> Any:
-        return select(jnp.expand_dims(flags, range(depth)), new, old)
-
-    if not isinstance(new, Direction):
-        return chosen(flags, new, old)
-    spans, rest = request.inputs.model.spans, (x._replace(parameters={}) for x in (new, old))
-    return chosen(flags, *rest)._replace(
-        parameters={
-            i: chosen(any_per_value(flags, spans[i]), x, old.parameters[i])
-            for i, x in new.parameters.items()
-        }
-    )
 
 
 def _nans(tree: Any) -> Any:

@@ -12,9 +12,9 @@ from jaxtyping import ArrayLike, PyTree
 from .._methods.tableau import Tableau
 from .events import Event
 
-Law: TypeAlias = Callable[[Any, Any], ArrayLike]
-Inverse: TypeAlias = Callable[[Any, Any, Any, Any, Any], PyTree]
-Fields = ParamSpec("Fields")
+LawFunction: TypeAlias = Callable[[Any, Any], ArrayLike]
+InverseFunction: TypeAlias = Callable[[Any, Any, Any, Any, Any], PyTree]
+Signature = ParamSpec("Signature")
 Result = TypeVar("Result")
 
 
@@ -29,7 +29,7 @@ class Arguments:
     t0: ArrayLike = 0.0
     dt: ArrayLike | None = None
     args: Any = None
-    entropy: Law | Sequence[Law] | None = None
+    entropy: LawFunction | Sequence[LawFunction] | None = None
     method: Tableau | str | Any = None
     relaxation: Literal["rrk", "idt", "projection", "none"] | None = None
     saveat: ArrayLike | Sequence[float] | Literal["steps"] | None = None
@@ -45,8 +45,8 @@ class Arguments:
     root_finder: Literal["newton", "bisection"] = "newton"
     gamma_bounds: tuple[float, float] = (0.25, 2.0)
     on_no_root: Literal["fail", "unrelaxed"] = "fail"
-    linear_solver: lx.AbstractLinearSolver | Inverse | None = None
-    preconditioner: Inverse | None = None
+    linear_solver: lx.AbstractLinearSolver | InverseFunction | None = None
+    preconditioner: InverseFunction | None = None
     progress: bool = False
     event: Event | Sequence[Event] | None = None
     max_events: int | None = None
@@ -63,13 +63,13 @@ Arguments.__init__.__qualname__ = "solve"
 
 
 def takes_fields_of(
-    collect: Callable[Fields, Arguments],
-) -> Callable[[Callable[[Arguments], Result]], Callable[Fields, Result]]:
+    collect: Callable[Signature, Arguments],
+) -> Callable[[Callable[[Arguments], Result]], Callable[Signature, Result]]:
     """Give a function of `Arguments` their signature, for callers, `help` and type checkers."""
 
-    def decorate(function: Callable[[Arguments], Result]) -> Callable[Fields, Result]:
+    def decorate(function: Callable[[Arguments], Result]) -> Callable[Signature, Result]:
         @functools.wraps(function)
-        def spread(*positional: Fields.args, **named: Fields.kwargs) -> Result:
+        def spread(*positional: Signature.args, **named: Signature.kwargs) -> Result:
             return function(collect(*positional, **named))
 
         returns = function.__annotations__["return"]

@@ -17,23 +17,23 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, pri
 from .._backends.elementary import is_half_power
 from .._jaxprs.programs import alone, rebuilt, scan_layout
 
-Place = tuple[int, int]
+Operand = tuple[int, int]
 """The identity of an equation, or of a program for its results, and an operand's position."""
 
 
-class Program(NamedTuple):
+class OpenProgram(NamedTuple):
     jaxpr: Jaxpr
     held: list[Any]
     """The values of its first inputs."""
 
     @classmethod
-    def of(cls, closed: Any, first_inputs: Iterable[Any]) -> "Program":
+    def of(cls, closed: Any, first_inputs: Iterable[Any]) -> "OpenProgram":
         jaxpr = closed.jaxpr
         bare = rebuilt(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
         return cls(bare, [*closed.consts, *first_inputs])
 
 
-def with_constants_as_inputs(program: Program, numbers: Sequence[Any]) -> Program:
+def with_constants_as_inputs(program: OpenProgram, numbers: Sequence[Any]) -> OpenProgram:
     """Turn a program's constants into inputs. Those inside a nested `jit` or a custom rule stay."""
     kinds = "real floating", "complex floating", "bool"
     if any(np.asarray(x).dtype.kind in "iu" for x in numbers):
@@ -54,12 +54,12 @@ def with_constants_as_inputs(program: Program, numbers: Sequence[Any]) -> Progra
     held = [*(np.array(x.val, x.aval.dtype) for x in found.values()), *program.held]
     if not any(map(_is_opened, program.jaxpr.eqns)):  # This spares each call a second trace.
         inputs = {place: Var(x.aval) for place, x in found.items()}
-        return Program(_substituted(program.jaxpr, inputs), held)
+        return OpenProgram(_substituted(program.jaxpr, inputs), held)
     types = [x.aval for x in found.values()], [x.aval for x in program.jaxpr.invars]
-    return Program.of(jax.make_jaxpr(run)(*types), held)
+    return OpenProgram.of(jax.make_jaxpr(run)(*types), held)
 
 
-def _substituted(jaxpr: Jaxpr, inputs: dict[Place, Any]) -> Jaxpr:
+def _substituted(jaxpr: Jaxpr, inputs: dict[Operand, Any]) -> Jaxpr:
     """The program with new first inputs in these places."""
 
     def replaced(owner: Any, atoms: Sequence[Any]) -> list[Any]:
@@ -76,7 +76,7 @@ def _is_opened(equation: JaxprEqn) -> bool:
     return equation.primitive in _CONTROL and not equation.params.get("branches_platforms")
 
 
-def _operands(jaxpr: Jaxpr) -> Iterator[tuple[Place, Any, bool]]:
+def _operands(jaxpr: Jaxpr) -> Iterator[tuple[Operand, Any, bool]]:
     """Each operand with its place, and whether it is an exponent."""
     for equation in jaxpr.eqns:
         for i, atom in enumerate(equation.invars):
@@ -87,7 +87,7 @@ def _operands(jaxpr: Jaxpr) -> Iterator[tuple[Place, Any, bool]]:
         yield (id(jaxpr), i), atom, False
 
 
-def evaluate(constants: dict[Place, Any], program: Any, *inputs: Any) -> list[Any]:
+def evaluate(constants: dict[Operand, Any], program: Any, *inputs: Any) -> list[Any]:
     """Run it, with these in the places of its own constants."""
     jaxpr, given = getattr(program, "jaxpr", program), (*getattr(program, "consts", ()), *inputs)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))

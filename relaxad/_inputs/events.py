@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._stepping.events.base import Trigger
+from .._stepping.plan import Trigger
 from .numbers import count, real
 from .options import flag
 
 MAX_EVENTS = 256
 
 
-class Times(eqx.Module):
+class ListedTimes(eqx.Module):
     """What an `Event.at` has for a condition."""
 
     times: Any
@@ -39,7 +39,7 @@ class Event(eqx.Module):
     together, pass a `max_events` with room for them.
     """
 
-    condition: Callable[[Any, Any, Any], ArrayLike] | Times
+    condition: Callable[[Any, Any, Any], ArrayLike] | ListedTimes
     direction: int = eqx.field(static=True, default=0)
     action: Callable[..., PyTree] | None = None
     eager: bool = eqx.field(static=True, default=False)
@@ -59,7 +59,7 @@ class Event(eqx.Module):
             action: `action(t, y, args, index)` gives the state to go on from. `index` is the
                 time's position in `times`. Without one, the solve ends at the first time.
         """
-        return cls(Times(times), action=action)
+        return cls(ListedTimes(times), action=action)
 
     def __check_init__(self) -> None:
         direction = self.direction
@@ -89,19 +89,23 @@ def events_of(given: Any) -> tuple[Event, ...]:
 
 def triggers(events: Sequence[Event]) -> tuple[Trigger, ...]:
     return tuple(
-        Trigger(int(x.direction), x.action is None, bool(x.eager), isinstance(x.condition, Times))
+        Trigger(
+            int(x.direction), x.action is None, bool(x.eager), isinstance(x.condition, ListedTimes)
+        )
         for x in events
     )
 
 
 def listed_times(events: Sequence[Event]) -> dict[int, Any]:
     """The times of each `Event.at` as given, by its place in the list."""
-    return {i: x.condition.times for i, x in enumerate(events) if isinstance(x.condition, Times)}
+    return {
+        i: x.condition.times for i, x in enumerate(events) if isinstance(x.condition, ListedTimes)
+    }
 
 
 def without_times(events: Sequence[Event]) -> list[Event]:
     """The events for tracing. Their times are no parameters of the functions."""
-    return [Event.at((), x.action) if isinstance(x.condition, Times) else x for x in events]
+    return [Event.at((), x.action) if isinstance(x.condition, ListedTimes) else x for x in events]
 
 
 def read_times(given: Any) -> Any:

@@ -7,15 +7,15 @@ import jax
 
 from .._backends.constructs.loop import Loop
 from .._core.model import Surfaces
+from .._events.event_list import EventList
+from .._output.saves.buffered import Buffered
+from .._output.saves.each_step import EachStep
+from .._output.saves.interpolated import Interpolated
+from .._output.saves.step_ends import SideSteps
 from .._stepping.control.adaptive import AdaptiveSteps
 from .._stepping.control.controller import PIController
-from .._stepping.control.fixed import StepControl
-from .._stepping.events.base import Events
-from .._stepping.events.event_list import EventList
 from .._stepping.jumps import Jumps
-from .._stepping.saving.base import NoSaving, Saving
-from .._stepping.saving.interpolated import Interpolated
-from .._stepping.saving.step_ends import EachStep, SideSteps
+from .._stepping.plan import Events, Saving, StepControl
 from .arguments import Arguments
 from .events import Event, triggers
 from .jumps import margin
@@ -43,9 +43,9 @@ def saving(given: Arguments, numbers: Numbers, adaptive: bool, capacity: int) ->
     if isinstance(given.saveat, str):
         return NAMED_SAVINGS[given.saveat](capacity + 1, has_function)
     if numbers.saveat is None:
-        return NoSaving()
+        return Saving()
     if not (size := len(numbers.saveat)):
-        return Saving(size, has_function)
+        return Buffered(size, has_function)
     if adaptive:
         return Interpolated(size, has_function, is_tested=True)
     return SideSteps(size, has_function)

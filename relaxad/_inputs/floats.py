@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .constants import Program, with_constants_as_inputs
-from .numbers import is_traced
+from .._jaxprs.tracing import is_traced
+from .constants import OpenProgram, with_constants_as_inputs
 from .stored import as_stored
 
-Function = Callable[[list[Any], list[Any]], Any]
+LeafFunction = Callable[[list[Any], list[Any]], Any]
 """A function of the leaves, and of the inputs that vary in a solve."""
 Use = Literal["once", "again", "stored"]
 """A program is used once inside `jit`, again with new numbers outside, or in a dense solution."""
@@ -74,7 +74,7 @@ class Leaves:
         self._on_host = [x for x in leaves if is_number(x) and not _is_jax_array(x)]
         self._arrays: dict[int, Any] = {}
 
-    def trace(self, function: Function, inputs: list[Any]) -> Program:
+    def trace(self, function: LeafFunction, inputs: list[Any]) -> OpenProgram:
         trace, errors = functools.partial(self._trace, function, inputs), []
         for is_input, kind in _ATTEMPTS if self._on_host else _ATTEMPTS[:1]:
             try:
@@ -91,8 +91,8 @@ class Leaves:
         raise errors[:2][-1]  # That of the last attempt that is like a direct call.
 
     def _trace(
-        self, function: Function, inputs: list[Any], is_input: Callable, kind: type = np.ndarray
-    ) -> Program:
+        self, function: LeafFunction, inputs: list[Any], is_input: Callable, kind: type = np.ndarray
+    ) -> OpenProgram:
         held = {
             i: self._as_array(i) for i, x in enumerate(self._leaves) if is_number(x) and is_input(x)
         }
@@ -107,7 +107,7 @@ class Leaves:
             leaves = [held[i] if i in held else spare(x) for i, x in enumerate(self._leaves)]
             return function(leaves, inputs)
 
-        return Program.of(jax.make_jaxpr(flat)(held, inputs), held.values())
+        return OpenProgram.of(jax.make_jaxpr(flat)(held, inputs), held.values())
 
     def _as_array(self, i: int) -> Any:
         """A leaf's array, which all functions share. Equal Python floats can be one object."""

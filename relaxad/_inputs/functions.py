@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.layout import Layout
 from .._core.mesh import on_mesh
 from .._core.model import Functions
 from .._core.traced import Parameters, Traced, is_tracing
 from .._jaxprs.fingerprint import as_key
 from .._methods.imex import IMEX
 from .._relaxation.entropies import Conserved
-from .events import Event, Times, as_condition
+from .events import Event, ListedTimes, as_condition
 from .floats import Leaves, Use, is_number
-from .linear_solver import Bound
+from .linear_solver import Closure
 from .mass import Mass
 from .saved_values import SavedLayout
-from .state import Layout
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -48,7 +48,7 @@ class Traces(NamedTuple):
     parameters: list[Any]
     """Every array that they read."""
     saved_layout: SavedLayout | None
-    implicit_part: list[Bound]
+    implicit_part: list[Closure]
     """The implicit part of `f` as given, and then the product with any mass matrix."""
 
 
@@ -72,7 +72,7 @@ def check_signatures(code: UserCode, inverse_name: str) -> None:
     if code.inverse is not None:
         _check_signature(code.inverse, inverse_name, (*usual, "shift", "v"))
     for event in code.events:
-        is_listed = isinstance(event.condition, Times)
+        is_listed = isinstance(event.condition, ListedTimes)
         if not is_listed:
             _check_signature(event.condition, "condition", usual)
         if event.action is not None:
@@ -177,7 +177,7 @@ def _trace(
         def body(code: Any, t: Array, y: Any) -> Sequence[Array]:
             return [as_condition(code.events[i].condition(t, y, code.args))]
 
-        return None if isinstance(given.events[i].condition, Times) else trace_in_time(body)
+        return None if isinstance(given.events[i].condition, ListedTimes) else trace_in_time(body)
 
     def action(i: int) -> Traced | None:
         def body(code: Any, inputs: list[Array]) -> Sequence[Array]:
@@ -186,7 +186,9 @@ def _trace(
             return as_parts(value, "The value of an event's `action`")
 
         event, index = given.events[i], jax.ShapeDtypeStruct((), np.int32)
-        inputs = [time, *state, index] if isinstance(event.condition, Times) else [time, *state]
+        inputs = (
+            [time, *state, index] if isinstance(event.condition, ListedTimes) else [time, *state]
+        )
         return None if event.action is None else trace(body, inputs)
 
     def save(code: Any, t: Array, y: Any) -> Sequence[Array]:
@@ -211,8 +213,8 @@ def _trace(
     )
     read, product = list(parameters.values), functions.mass
     f = slope(choices[0], divided=False) if product else functions.parts[0]
-    implicit_part = [Bound(f, [*f.held(parameters.values), None])]
-    implicit_part += [Bound(product, product.held(read))] if product else []
+    implicit_part = [Closure(f, [*f.held(parameters.values), None])]
+    implicit_part += [Closure(product, product.held(read))] if product else []
     return Traces(functions, read, next(iter(saved_layouts), None), implicit_part)
 
 

@@ -11,19 +11,19 @@ import lineax as lx
 import numpy as np
 from jax.interpreters import partial_eval as pe
 
+from .._core.layout import Layout
 from .._core.traced import Traced
 from .._jaxprs.programs import all_equations
+from .._jaxprs.tracing import is_traced
 from .._linear.by_lineax import ByLineax, default_krylov, tags_for, takes_preconditioner
 from .._linear.inverses import BySparseSplit, BySplit, ByUser, Inverse, modes_of
 from .._linear.system import LinearSolver
 from .._methods.order import TOLERANCE
-from .._methods.tableau import Tableau, schedule
+from .._methods.tableau import Tableau, method_of
 from .arguments import Arguments
 from .kinks import may_jump
 from .mass import ReadMass
 from .matrices import LARGEST_KEPT_DENSE, SPARSE_SHARE, read_pattern, real_entries
-from .numbers import is_traced
-from .state import Layout
 
 LARGEST_DIRECT, LARGEST_DIRECT_WITH_MASS = 512, 2048
 """More unknowns are solved matrix-free, unless they are sparse. A dense mass matrix shows room."""
@@ -32,7 +32,7 @@ WORST_EIGENVECTORS = 1e4
 """The condition number up to which coupled stages are split."""
 
 
-class Bound(NamedTuple):
+class Closure(NamedTuple):
     """A function of the state, with the values of all its other inputs."""
 
     traced: Traced
@@ -63,7 +63,7 @@ def check_options(given: Arguments, tableau: Tableau) -> None:
             "`linear_solver(t, y, args, shift, v)`."
         )
     is_chosen = solver is not None or preconditioner is not None
-    if (is_chosen or given.jac_sparsity is not None) and not schedule(tableau).implicit:
+    if (is_chosen or given.jac_sparsity is not None) and not method_of(tableau).implicit:
         names = (
             "`linear_solver` and `preconditioner` serve" if is_chosen else "`jac_sparsity` serves"
         )
@@ -95,14 +95,14 @@ def check_options(given: Arguments, tableau: Tableau) -> None:
 
 
 def _is_coupled(tableau: Tableau) -> bool:
-    return any(len(block.stages) > 1 for block in schedule(tableau).blocks)
+    return any(len(block.stages) > 1 for block in method_of(tableau).blocks)
 
 
 def choose_solver(
     given: Arguments,
     tableau: Tableau,
     layout: Layout,
-    functions: Sequence[Bound],
+    functions: Sequence[Closure],
     mass: ReadMass | None,
 ) -> LinearSolver:
     """The `functions` are the implicit part of `f`, and the product with any mass matrix."""
@@ -143,7 +143,7 @@ def _chosen(given: Arguments, layout: Layout) -> Inverse | None:
 def _shifts(tableau: Tableau) -> tuple[complex, ...] | None:
     """The eigenvalues of the implicit blocks, if those have enough eigenvectors."""
     found: list[complex] = []
-    for a in {block.a: None for block in schedule(tableau).blocks if block.a}:
+    for a in {block.a: None for block in method_of(tableau).blocks if block.a}:
         if np.linalg.cond(np.linalg.eig(np.array(a))[1]) > WORST_EIGENVECTORS:
             return None
         for shift, *_ in modes_of(a):
@@ -172,8 +172,8 @@ def _jacobian_reads(f: Traced, num_fixed: int) -> Literal["state", "time", "noth
 class _Structure:
     """What a pattern follows from. Of the values, only indices and zeros are compared."""
 
-    def __init__(self, functions: Sequence[Bound], pattern: Any, constraints: np.ndarray) -> None:
-        self.functions = [Bound(x.traced, list(map(_if_known, x.fixed))) for x in functions]
+    def __init__(self, functions: Sequence[Closure], pattern: Any, constraints: np.ndarray) -> None:
+        self.functions = [Closure(x.traced, list(map(_if_known, x.fixed))) for x in functions]
         self.pattern, self.constraints = pattern, constraints
         arrays = [y for x in self.functions for y in x.fixed]
         arrays += [constraints, *(() if pattern is None else (pattern.indptr, pattern.indices))]

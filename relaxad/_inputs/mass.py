@@ -21,13 +21,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from .._core import roundoff
+from .._core.layout import Layout
 from .._core.vector import Vector, with_uneven_signs
+from .._jaxprs.tracing import is_traced
 from .._linear.sparse import lu
 from .._linear.sparse.elimination import Elimination, eliminate
-from .._methods.tableau import Tableau, schedule
+from .._methods.tableau import Tableau, method_of
 from .matrices import Coordinates, read_mass_matrix, split_like
-from .numbers import is_traced
-from .state import Layout
 
 Arrays = list[Array]
 """The arrays of a state."""
@@ -132,7 +132,7 @@ class _Sparse(Mass):
 
     plan: Elimination = eqx.field(static=True)
     values: Array
-    factors: lu.Factors
+    factors: lu.SparseFactors
     is_null: Array
 
     @staticmethod
@@ -212,7 +212,7 @@ def read_mass(given: Any, layout: Layout, tableau: Tableau, has_laws: bool) -> R
 
 
 def _why_no_dae(tableau: Tableau, has_laws: bool) -> str | None:
-    if not schedule(tableau).suits_constraints:
+    if not method_of(tableau).suits_constraints:
         return (
             f"That needs a stiffly accurate `method` for the whole of `f`, and {tableau.name} is "
             "none. Use Radau5, ESDIRK4 or DIRK3."

@@ -12,8 +12,9 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array
 
-from .numbers import is_traced
-from .state import Layout, is_table
+from .._core.layout import Layout
+from .._jaxprs.tracing import is_traced
+from .state import is_table
 
 LARGEST_KEPT_DENSE = 64
 """Up to this size, nothing beats a dense matrix."""

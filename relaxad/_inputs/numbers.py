@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core import roundoff
 from .._core.vector import with_tangent_of
+from .._jaxprs.tracing import is_traced
 from .._results import Status, message_of
 
 MOST_DERIVED_STEPS = 10**8
@@ -35,10 +36,6 @@ class Numbers(NamedTuple):
     @property
     def num_listed(self) -> int:
         return sum(map(len, (self.times or {}).values()))
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def real(name: str, value: Any, ndim: int | None = 0) -> Any:

@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.layout import Layout
 from .._core.mesh import on_mesh
 from .._core.model import Functions, Model
+from .._jaxprs.tracing import is_staging, is_traced
 from .._methods.extension import accurate_throughout, extended
 from .._methods.implicit import ESDIRK4, PAIRS
-from .._methods.tableau import schedule
+from .._methods.tableau import method_of
+from .._output.saves.each_step import EachStep
 from .._results import Status, first_failure, message_of
-from .._stepping.constraints import AlgebraicConstraints, Constraints
-from .._stepping.operands import Inputs, Limits
-from .._stepping.plan import Plan
-from .._stepping.saving.base import NoNodes
-from .._stepping.saving.step_ends import EachStep
+from .._stepping.constraints import AlgebraicConstraints
+from .._stepping.operands import Inputs, Limits, Targets
+from .._stepping.plan import Constraints, Plan, Saving
 from .._sweeps.tape import STORAGE_LIMIT
 from . import features, jumps, options, tolerances
 from .arguments import Arguments
@@ -35,7 +36,6 @@ from .numbers import (
     count,
     derived_max_steps,
     is_padding,
-    is_traced,
     narrowest,
     real,
     violations,
@@ -43,7 +43,7 @@ from .numbers import (
 )
 from .saved_values import SavedLayout
 from .scheme import laws_of, read_scheme
-from .state import Layout, read_state
+from .state import read_state
 from .switches.search import feature_for, with_switches
 from .tables import with_tables
 
@@ -80,18 +80,22 @@ class Prepared(eqx.Module):
         status = first_failure(*checks, otherwise=Status.running)
         dt = jnp.zeros_like(t0) if dt is None else jnp.where(t1 < t0, -abs(dt), abs(dt))
         jump_ts = None if jump_ts is None else jumps.in_order(jump_ts, t0, t1)
-        schedule = None
+        firings = None
         if listed is not None:
-            jump_ts, schedule = jumps.with_listed(jump_ts, listed, t0, t1)
+            jump_ts, firings = jumps.with_listed(jump_ts, listed, t0, t1)
         if saveat is not None:  # No step reaches the padding.
             saveat = jnp.where(is_padding(saveat, t0, t1) & (t1 < t0), -jnp.inf, saveat)
-        targets = jnp.concatenate([x for x in (saveat, jump_ts, t1[None]) if x is not None])
+        targets = Targets(
+            saveat if self.plan.saving.size else None,
+            jump_ts if self.plan.jumps.count else None,
+            t1,
+        )
         model = Model.of_one(self.functions, self.parameters)
         if rtol is None:
             rtol = atol = jnp.zeros_like(t0)
         rtol = tolerances.pack(rtol, self.layout)
         atol = tolerances.default(rtol, y0) if atol is None else tolerances.pack(atol, self.layout)
-        limits = Limits(self.max_steps, rtol, atol, dtmax, status, schedule=schedule)
+        limits = Limits(self.max_steps, rtol, atol, dtmax, status, listed=firings)
         return Inputs(y0, t0, dt, targets, model), limits
 
 
@@ -119,7 +123,7 @@ def prepare(given: Arguments) -> Prepared:
         for part in _pack.trace(layout, arrays).jaxpr.out_avals
     ]
     precision = _precision(
-        bool(scheme.laws) or schedule(tableau).implicit or given.mass_matrix is not None
+        bool(scheme.laws) or method_of(tableau).implicit or given.mass_matrix is not None
     )
     dense = options.flag("dense", given.dense)
     use = "stored" if dense else "once" if is_staging() else "again"
@@ -130,7 +134,7 @@ def prepare(given: Arguments) -> Prepared:
         is_dae = bool(mass and mass.is_dae)
         tableau = for_dae if is_dae else tableau
         code = code._replace(laws=scheme.laws, mass=mass and mass.mass)
-        additive, implicit = tableau.a_explicit is not None, schedule(tableau).implicit
+        additive, implicit = tableau.a_explicit is not None, method_of(tableau).implicit
         projects = scheme.relaxation == "projection"
         how = TraceOptions(additive, projects, implicit, is_dae, inverse_name, use)
         functions, parameters, saved_layout, part = trace_functions(code, layout, state, how)
@@ -151,17 +155,17 @@ def prepare(given: Arguments) -> Prepared:
     _check_events_fit(max_events, layout)
 
     is_derived = given.max_steps is None and (not adaptive or max_steps > ADAPTIVE_STEPS)
-    method, saving = schedule(tableau), features.saving(given, numbers, adaptive, capacity)
+    method, saving = method_of(tableau), features.saving(given, numbers, adaptive, capacity)
     if saving.interpolates or (adaptive and dense):
         method = extended(method) if saving.interpolates else accurate_throughout(method)
     plan = Plan(
-        schedule=method,
+        method=method,
         linear_solver=choose_solver(given, tableau, layout, part, mass) if implicit else None,
         correction=scheme.correction(functions.laws),
         timing=scheme.timing,
         control=features.step_control(given, adaptive, has_kinks),
         saving=saving,
-        nodes=EachStep(capacity + 1) if dense else NoNodes(),
+        nodes=EachStep(capacity + 1) if dense else Saving(),
         jumps=features.jumps(given, numbers, listed),
         switches=feature_for(sites, functions.timed, parameters, keeps_steps),
         events=features.events(events, max_events, functions.watched),
@@ -207,16 +211,6 @@ def _step_limits(
 
 
 _pack = jax.jit(Layout.pack, static_argnums=0)
-
-
-@jax.jit
-def _constant() -> int:
-    return 0
-
-
-def is_staging() -> bool:
-    """Whether this call is being traced into a larger program, as under `jit` or `scan`."""
-    return is_traced(_constant())
 
 
 def _read_numbers(given: Arguments, listed: dict[int, Any], layout: Layout) -> Numbers:

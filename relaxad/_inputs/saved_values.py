@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .state import Static, is_table
+from .._core.layout import Static
+from .state import is_table
 
 
 @dataclass(frozen=True)

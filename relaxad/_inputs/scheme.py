@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.traced import Traced
-from .._methods.tableau import Tableau, schedule
+from .._methods.tableau import Tableau, method_of
 from .._relaxation.correction import Correction, Plain
 from .._relaxation.default import RelaxOrProject
 from .._relaxation.entropies import Conserved, SquaredNorm
@@ -100,7 +100,7 @@ def read_scheme(given: Arguments, tableau: Tableau) -> Scheme:
 
 
 def _can_project(tableau: Tableau) -> bool:
-    return tableau.order >= 2 and schedule(tableau).step_stages >= 2
+    return tableau.order >= 2 and method_of(tableau).step_stages >= 2
 
 
 def _check_projection(scheme: Scheme, tableau: Tableau) -> None:

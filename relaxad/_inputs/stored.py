@@ -15,11 +15,13 @@ from jax.extend.core import Var, primitives
 from .._core import roundoff
 from .._jaxprs.fingerprint import fingerprint
 from .._jaxprs.programs import all_equations, rebuilt
-from .constants import Program, evaluate, with_constants_as_inputs
-from .numbers import is_traced
+from .._jaxprs.tracing import is_traced
+from .constants import OpenProgram, evaluate, with_constants_as_inputs
 
 
-def as_stored(true: Program, trace: Callable[..., Program], numbers: Sequence[Any]) -> Program:
+def as_stored(
+    true: OpenProgram, trace: Callable[..., OpenProgram], numbers: Sequence[Any]
+) -> OpenProgram:
     """`trace(is_input)` traces anew, with the numbers so chosen as inputs."""
     program, is_wide = true, jnp.result_type(float) == np.float64
     with contextlib.suppress(Exception):  # A number may be static, or go to NumPy.
@@ -37,7 +39,7 @@ def _keeps_its_digits(leaf: Any) -> bool:
     return is_numpy or isinstance(leaf, jax.Array)
 
 
-def _is_proved(general: Program, true: Program, numbers: Sequence[Any]) -> bool:
+def _is_proved(general: OpenProgram, true: OpenProgram, numbers: Sequence[Any]) -> bool:
     """Whether it becomes the true program, operation by operation, once its inputs have values."""
     first, second = (
         _in_order_of_use(with_constants_as_inputs(_folded(x), numbers)) for x in (general, true)
@@ -47,14 +49,14 @@ def _is_proved(general: Program, true: Program, numbers: Sequence[Any]) -> bool:
     )
 
 
-def _roundings(program: Program) -> int:
+def _roundings(program: OpenProgram) -> int:
     """Count the operations that round without x64: all but negating or converting a scalar."""
     exact = primitives.convert_element_type_p, primitives.neg_p
     equations: Any = all_equations(program.jaxpr)
     return sum(x.primitive not in exact or bool(x.outvars[0].aval.shape) for x in equations)
 
 
-def _folded(program: Program) -> Program:
+def _folded(program: OpenProgram) -> OpenProgram:
     """The program with everything worked out that needs neither the time nor the state."""
 
     def run(inputs: list[Any]) -> list[Any]:
@@ -62,16 +64,16 @@ def _folded(program: Program) -> Program:
             return evaluate({}, program.jaxpr, *program.held, *inputs)
 
     types = [x.aval for x in program.jaxpr.invars[len(program.held) :]]
-    return Program.of(jax.make_jaxpr(run)(types), [])
+    return OpenProgram.of(jax.make_jaxpr(run)(types), [])
 
 
-def _in_order_of_use(program: Program) -> Program:
+def _in_order_of_use(program: OpenProgram) -> OpenProgram:
     jaxpr = program.jaxpr
     held = dict(zip(jaxpr.invars, program.held, strict=False))
     atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
     used = {x: held[x] for x in atoms if isinstance(x, Var) and x in held}
     inputs = [*used, *jaxpr.invars[len(held) :]]
-    return Program(rebuilt(jaxpr, inputs, jaxpr.eqns, jaxpr.outvars), list(used.values()))
+    return OpenProgram(rebuilt(jaxpr, inputs, jaxpr.eqns, jaxpr.outvars), list(used.values()))
 
 
 def _agree(first: Any, second: Any) -> bool:

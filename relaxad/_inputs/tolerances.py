@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import roundoff
+from .._core.layout import Layout, Leaf
 from .._core.vector import Flag, Scalar, Vector
+from .._jaxprs.tracing import is_traced
 from .._stepping.control.norms import error_weights, times_tolerance
 from .._stepping.operands import Limits
-from .numbers import Numbers, is_traced, real
-from .state import Layout, Leaf, is_table
+from .numbers import Numbers, real
+from .state import is_table
 
 ABSOLUTE_SHARE = 1e-3
 """The default `atol` over `rtol`, as in SciPy, for a state of size one or more."""

@@ -1,5 +1,6 @@
 """Reading and rewriting JAX's traced programs."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -103,6 +104,16 @@ def only_feeds(jaxpr: Jaxpr, variable: Any, name: str) -> bool:
 
     uses = ((x, i) for x in jaxpr.eqns for i, atom in enumerate(x.invars) if atom is variable)
     return all(x is not variable for x in jaxpr.outvars) and all(feeds(*use) for use in uses)
+
+
+def product_terms(jaxpr: Jaxpr) -> int:
+    """Count the multiplications in its matrix products. The body of a loop counts once."""
+    products: Any = (x for x in all_equations(jaxpr) if x.primitive is primitives.dot_general_p)
+    return sum(
+        x.outvars[0].aval.size * math.prod(x.invars[0].aval.shape[i] for i in summed)
+        for x in products
+        for (summed, _), _ in [x.params["dimension_numbers"]]
+    )
 
 
 def is_inexact(atom: Any) -> bool:

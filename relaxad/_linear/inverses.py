@@ -21,7 +21,7 @@ from .equilibration import equilibrated, unscaled
 from .krylov import Scaling
 from .sparse import bands, lu
 from .sparse.elimination import Elimination
-from .stage_matrix import Map, Matrix, StageMatrix, split, transposed
+from .stage_matrix import Map, Matrix, StageMatrix, ends_apart, split, transposed
 
 Quality: TypeAlias = Literal["exact", "direct", "rough"]
 """An exact one solves any regular system, though its pivots may depend on units. A direct one
@@ -134,7 +134,7 @@ class BySplit(Inverse):
 
     def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
         a, like = matrix.coupling.a, matrix.point.values[0]
-        if len(a) > 1 and not any(row[-1] for row in a[:-1]):
+        if ends_apart(a):
             return self._by_substitution(matrix, factors, transpose)
         unravel = ravel_pytree(like)[1]
         mass = transposed(matrix.coupling.model.times_mass, like, transpose)

@@ -23,7 +23,7 @@ SMALLEST_SHARE = 1e-30
 a pulse go on for ever."""
 
 
-class Solved(NamedTuple):
+class LinearSolution(NamedTuple):
     solution: Vector
     misses: Vector
     """The residual."""
@@ -35,7 +35,12 @@ class LinearEquations(NamedTuple):
     """Flags those of a DAE that are not in the units of their unknowns."""
 
     def ratios(
-        self, sizes: Vector, found: Solved, terms: Vector, accuracy: float, least: Scalar | float
+        self,
+        sizes: Vector,
+        found: LinearSolution,
+        terms: Vector,
+        accuracy: float,
+        least: Scalar | float,
     ) -> Vector:
         """Each miss over what it may be, given the `sizes` of the right side and of the `terms`."""
         own = abs(found.solution)
@@ -51,7 +56,7 @@ def unsolved(misses: Vector, ratios: Vector) -> Vector:
 
 
 class _Refinement(NamedTuple):
-    found: Solved
+    found: LinearSolution
     left: Vector
     terms: Vector
     """The sizes of the terms of `action`, once they have been needed."""
@@ -68,7 +73,7 @@ def refined(
     rhs: Vector,
     sizes: Vector,
     colours: tuple[Vector, int] | None,
-) -> tuple[Solved, Flag]:
+) -> tuple[LinearSolution, Flag]:
     """Solve each entry to its own accuracy, given the `sizes` of `rhs`, and say if that worked.
 
     The colours of the columns and their number, if known, give the terms of each row exactly.
@@ -89,7 +94,7 @@ def refined(
 
     def once(state: _Refinement) -> _Refinement:
         solution = state.found.solution + guess(state.left)
-        found = Solved(solution, rhs - action(solution))
+        found = LinearSolution(solution, rhs - action(solution))
 
         def judged(terms: Vector) -> tuple[Vector, Vector, Scalar]:
             ratios = equations.ratios(sizes, found, terms, accuracy, SMALLEST_SHARE * size)
@@ -113,7 +118,9 @@ def refined(
         return _Refinement(found, left, terms, *least, gains, state.number + 1)
 
     zero, unknown = zeros_like(rhs), jnp.where(size == 0, 0, jnp.inf)
-    start = _Refinement(Solved(zero, rhs), rhs, zero, size, unknown, jnp.array(True), jnp.int32(0))
+    start = _Refinement(
+        LinearSolution(zero, rhs), rhs, zero, size, unknown, jnp.array(True), jnp.int32(0)
+    )
     end = jax.lax.while_loop(lambda state: (state.excess > 1) & state.gains, once, start)
     solved = end.excess <= 1
     if colours is None:  # Signs may cancel in a row, and the user's inverse may mix its entries.

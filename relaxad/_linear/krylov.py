@@ -26,7 +26,7 @@ from .._core.vector import (
     with_uneven_signs,
     zeros_like,
 )
-from .iterative import SMALLEST_SHARE, LinearEquations, Solved, unsolved
+from .iterative import SMALLEST_SHARE, LinearEquations, LinearSolution, unsolved
 from .stage_matrix import Map, split
 
 DIRECTIONS_KEPT = 8
@@ -65,7 +65,7 @@ def krylov_solve(
     effort: Effort,
     stages: int,
     enough: Vector | None = None,
-) -> Solved:
+) -> LinearSolution:
     """Solve for this `rhs` of so many `stages`, at least until the misses are below `enough`.
 
     A norm suits entries in one unit, so that is tried first. If any entry is then unsolved, it
@@ -99,16 +99,18 @@ def krylov_solve(
         own = LinearEquations(on_stack(action), constraints and stack(constraints))
         given = stack(rhs.over(rows)), stack((enough or zeros_like(rhs)).over(rows))
         found, is_whole = _in_passes(own, on_stack(guide(action, scaled)), *given, effort)
-        found = Solved(columns.times(unstack(found.solution)), rows.times(unstack(found.misses)))
+        found = LinearSolution(
+            columns.times(unstack(found.solution)), rows.times(unstack(found.misses))
+        )
         is_better = found.solution.is_finite() | (number == 0)
         return select(is_better, found, best), ~is_whole & rhs.is_finite(), number + 1
 
-    start = Solved(rhs, rhs), jnp.array(True), jnp.int32(0)
+    start = LinearSolution(rhs, rhs), jnp.array(True), jnp.int32(0)
     return jax.lax.while_loop(lambda x: x[1] & (x[2] < 2), attempt, start)[0]
 
 
 class _Pass(NamedTuple):
-    found: Solved
+    found: LinearSolution
     left: Vector
     terms: Vector
     target: Scalar
@@ -119,7 +121,7 @@ class _Pass(NamedTuple):
 
 def _in_passes(
     equations: LinearEquations, guess: Map, rhs: Vector, enough: Vector, effort: Effort
-) -> tuple[Solved, Flag]:
+) -> tuple[LinearSolution, Flag]:
     """The solution, or NaN if it has stalled far off, and whether each entry is solved."""
     action, size, zero = equations.action, rhs.peak(), zeros_like(rhs)
     tolerance, loose = roundoff.KRYLOV_TOLERANCE(rhs), roundoff.KRYLOV_MAY_STALL(rhs)
@@ -140,7 +142,7 @@ def _in_passes(
             return abs(image).map(jnp.maximum, terms), action(tried)
 
         terms, image = jax.lax.fori_loop(0, PATTERNS + 1, with_pattern, (zero, zero))
-        found = Solved(solution, rhs - image)
+        found = LinearSolution(solution, rhs - image)
         solved = found.misses.peak() <= loose + roundoff.PRODUCT_NOISE(rhs) * terms.peak()
         ratios = equations.ratios(sizes, found, terms, accuracy, SMALLEST_SHARE)
         left = unsolved(found.misses, ratios)
@@ -152,13 +154,15 @@ def _in_passes(
     end = jax.lax.while_loop(
         lambda state: ~state.failed & state.gains & (state.number < MOST_PASSES),
         once,
-        _Pass(Solved(zero, rhs), rhs, zero, 0 * size, ~rhs.is_finite(), size > 0, jnp.int32(0)),
+        _Pass(
+            LinearSolution(zero, rhs), rhs, zero, 0 * size, ~rhs.is_finite(), size > 0, jnp.int32(0)
+        ),
     )
     failed = end.failed
     if effort.is_final:
         failed |= equations.ratios(sizes, end.found, end.terms, loose, STALLED_SHARE).peak() > 1
     factor = jnp.where(failed, jnp.nan, size)
-    return Solved(*(factor * x for x in end.found)), ~failed & (end.left.peak() == 0)
+    return LinearSolution(*(factor * x for x in end.found)), ~failed & (end.left.peak() == 0)
 
 
 class _Round(NamedTuple):

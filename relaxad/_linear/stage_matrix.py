@@ -150,3 +150,8 @@ def transposed(action: Map, like: Vector, transpose: bool = True) -> Map:
         return action
     pull = jax.linear_transpose(action, like)
     return lambda v: pull(v)[0]
+
+
+def ends_apart(a: Matrix) -> bool:
+    """Whether a block has several stages, and no other depends on its last."""
+    return len(a) > 1 and not any(row[-1] for row in a[:-1])

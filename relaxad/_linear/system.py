@@ -21,7 +21,7 @@ from .._core import roundoff
 from .._core.model import Model
 from .._core.vector import Count, Flag, Scalar, Vector, align, joined, masked, select
 from .inverses import Inverse, Quality
-from .iterative import LinearEquations, Solved, refined
+from .iterative import LinearEquations, LinearSolution, refined
 from .krylov import FOR_DERIVATIVES, FOR_NEWTON, STALLED_SHARE, Guide, krylov_solve
 from .stage_matrix import Coupling, Map, Matrix, Point, StageMatrix, split, transposed
 
@@ -231,11 +231,11 @@ class StageSystem(eqx.Module):
     ) -> Vector:
         equations, sizes = LinearEquations(action, matrix.constraints()), self.solver.sizes(rhs)
 
-        def by_krylov(guide: Guide, rhs: Vector) -> Solved:
+        def by_krylov(guide: Guide, rhs: Vector) -> LinearSolution:
             units = matrix.units(transposed(action, rhs, turned), turned)
             return krylov_solve(equations, guide, rhs, units, FOR_DERIVATIVES, len(self.coupling.a))
 
-        def with_fresh_factors(found: Solved) -> Solved:
+        def with_fresh_factors(found: LinearSolution) -> LinearSolution:
             fresh = _factor(self.inverse, matrix) if is_old else factors
             guide = functools.partial(self.inverse.guide, matrix, fresh, turned)
             return by_krylov(guide, masked(~solved, rhs))
@@ -267,7 +267,7 @@ def _factor(inverse: Inverse, matrix: StageMatrix) -> Any:
     return inverse.factor(matrix)
 
 
-def _is_ruined(matrix: StageMatrix, sizes: Vector, found: Solved) -> Flag:
+def _is_ruined(matrix: StageMatrix, sizes: Vector, found: LinearSolution) -> Flag:
     """Whether roundoff has taken the digits of an adjoint that a gradient needs.
 
     Beside a fast equilibrium, the adjoint is nearly equal in the entries that trade, and a gradient

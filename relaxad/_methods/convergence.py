@@ -94,7 +94,7 @@ class Update(NamedTuple):
     is_careful: Flag
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     relative: Scalar
     """The update's largest entry, each in its own scale."""
     last: Scalar
@@ -112,7 +112,7 @@ class Verdict(NamedTuple):
 
 def judge(
     system: StageSystem, factorization: Factorization, update: Update, scales: Scales, active: Flag
-) -> tuple[Verdict, Scales, Flag]:
+) -> tuple[Convergence, Scales, Flag]:
     """The verdict, in scales that are probed while roundoff may explain a failure, and for whom."""
 
     def with_probe(so_far: tuple) -> tuple:
@@ -130,14 +130,14 @@ def judge(
         return new, scales, doubts & gains & may_be_noise & ~new.converged, probed, number + 1
 
     zero, never = jnp.zeros_like(update.point.h), jnp.zeros_like(active)
-    start = Verdict(zero, zero, never, never, zero), scales, active, never, jnp.int32(0)
+    start = Convergence(zero, zero, never, never, zero), scales, active, never, jnp.int32(0)
     verdict, scales, _, probed, _ = jax.lax.while_loop(
         lambda x: anyone(x[2]) & (x[4] <= MOST_PROBES), with_probe, start
     )
     return verdict, scales, probed
 
 
-def _verdict(system: StageSystem, update: Update, scales: Scales) -> Verdict:
+def _verdict(system: StageSystem, update: Update, scales: Scales) -> Convergence:
     size = abs(joined(update.point.values)) + abs(joined(update.known))
     size += update.change + scales.values
     if system.quality == "rough":
@@ -147,13 +147,13 @@ def _verdict(system: StageSystem, update: Update, scales: Scales) -> Verdict:
     last = jnp.where(update.number > 0, update.last_change.times(weights).peak(), jnp.inf)
     settled = _has_settled(relative, jnp.where(update.last_applied, last, jnp.inf))
     if system.quality == "exact" and not system.solver.is_linear:
-        return Verdict(relative, last, settled, settled, jnp.zeros_like(relative))
+        return Convergence(relative, last, settled, settled, jnp.zeros_like(relative))
 
     # A small update proves nothing if the inverse is wrong. The residual then decides.
     excess = _excess(system, update, size, scales.terms, settled)
     converged = settled & (update.is_careful | (system.quality == "exact"))
     converged |= (excess <= 1) & (settled | system.solver.is_linear)
-    return Verdict(relative, last, settled, converged, excess)
+    return Convergence(relative, last, settled, converged, excess)
 
 
 def _has_settled(relative: Scalar, last: Scalar) -> Flag:

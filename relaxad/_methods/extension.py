@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .order import TOLERANCE, order_conditions
-from .tableau import Block, Schedule, Weights
+from .tableau import Block, Method, Weights
 
 MOST_EXCESS = 3
 """How many times the step's own error estimate the extension's error may be."""
@@ -31,12 +31,12 @@ class _Conditions(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, schedule: Schedule, orders: range, terms: int) -> "_Conditions":
+    def of(cls, method: Method, orders: range, terms: int) -> "_Conditions":
         rows, values = [], []
         for order in orders:
-            own, exact = order_conditions(list(map(np.array, schedule.matrices)), order)
-            if schedule.implicit:
-                own, exact = np.vstack([own, _when_stiff(schedule, order)]), np.append(exact, 1)
+            own, exact = order_conditions(list(map(np.array, method.matrices)), order)
+            if method.implicit:
+                own, exact = np.vstack([own, _when_stiff(method, order)]), np.append(exact, 1)
             # θⁿ - θ = -θ (1 - θ) (1 + θ + ... + θⁿ⁻²)
             shape = sum((_THETA**k for k in range(order - 1)), Polynomial([0])).coef
             rows.append(own)
@@ -50,23 +50,23 @@ class _Conditions(NamedTuple):
         return float(np.linalg.norm(along, axis=0).max())
 
 
-def _when_stiff(schedule: Schedule, power: int) -> np.ndarray:
+def _when_stiff(method: Method, power: int) -> np.ndarray:
     """The slopes for the solution `t^power` of a stiff equation, whose stages lie right on it."""
-    return np.linalg.pinv(np.array(schedule.matrices[0])) @ np.array(schedule.c) ** power
+    return np.linalg.pinv(np.array(method.matrices[0])) @ np.array(method.c) ** power
 
 
-def _usable(schedule: Schedule) -> np.ndarray:
+def _usable(method: Method) -> np.ndarray:
     """Columns of weights. A stiff slope is large, so it enters only as it does in the stages."""
-    a = np.array(schedule.matrices[0])
-    if not schedule.implicit:
+    a = np.array(method.matrices[0])
+    if not method.implicit:
         return np.eye(len(a))
     return np.linalg.svd(a)[2][: np.linalg.matrix_rank(a, TOLERANCE)].T
 
 
-def _blur(schedule: Schedule) -> float:
+def _blur(method: Method) -> float:
     """Below this, a number is zero but for the digits that the coefficients lack."""
-    a, b = np.array(schedule.matrices[0]), np.array(schedule.b)
-    conditions = (order_conditions([a], order + 1) for order in range(schedule.order))
+    a, b = np.array(method.matrices[0]), np.array(method.b)
+    conditions = (order_conditions([a], order + 1) for order in range(method.order))
     return 1e3 * max(1e-14, *(float(abs(rows @ b - x).max()) for rows, x in conditions))
 
 
@@ -83,100 +83,100 @@ class _Fit(NamedTuple):
     next_conditions: _Conditions
 
 
-def _fit(schedule: Schedule) -> _Fit:
+def _fit(method: Method) -> _Fit:
     """The extension of the highest order, and among those the best at the next."""
-    usable, blur = _usable(schedule), _blur(schedule)
+    usable, blur = _usable(method), _blur(method)
 
     def of_order(order: int) -> tuple[_Fit, bool]:
-        terms = max(min(order, schedule.order - 1), 1)
-        needed = _Conditions.of(schedule, range(1, order + 1), terms)
-        wanted = _Conditions.of(schedule, range(order + 1, order + 2), terms)
+        terms = max(min(order, method.order - 1), 1)
+        needed = _Conditions.of(method, range(1, order + 1), terms)
+        wanted = _Conditions.of(method, range(order + 1, order + 2), terms)
         bends, spare = (usable @ x for x in _solved(needed.rows @ usable, needed.values, blur))
         is_met = needed.misses(bends.T) <= blur
         bends += spare @ _solved(wanted.rows @ spare, wanted.values - wanted.rows @ bends, 1e-6)[0]
         return _Fit(np.where(abs(bends) > 1e-12, bends, 0).T, order, wanted), is_met
 
-    fits = map(of_order, range(schedule.order, 0, -1))
+    fits = map(of_order, range(method.order, 0, -1))
     return next(fit for fit, is_met in fits if is_met or fit.order == 1)
 
 
-def _suffices(schedule: Schedule, fit: _Fit) -> bool:
-    if fit.order + 1 != schedule.error_order:
-        return fit.order >= schedule.error_order
-    estimate = fit.next_conditions.rows @ np.array(schedule.error_weights)
+def _suffices(method: Method, fit: _Fit) -> bool:
+    if fit.order + 1 != method.error_order:
+        return fit.order >= method.error_order
+    estimate = fit.next_conditions.rows @ np.array(method.error_weights)
     return bool(fit.next_conditions.misses(fit.bends) <= MOST_EXCESS * np.linalg.norm(estimate))
 
 
-def _with_stage(schedule: Schedule, bends: np.ndarray, node: float) -> Schedule:
+def _with_stage(method: Method, bends: np.ndarray, node: float) -> Method:
     """Add one more explicit stage, on the extension so far."""
-    assert schedule.error_weights is not None
+    assert method.error_weights is not None
     bend = (2 * node - 1) ** np.arange(len(bends)) @ bends
-    row, count = node * (np.array(schedule.b) + (1 - node) * bend), len(schedule.b)
+    row, count = node * (np.array(method.b) + (1 - node) * bend), len(method.b)
     block = Block(range(count, count + 1), None)
     return replace(
-        schedule,
-        matrices=(tuple((*x, 0.0) for x in (*schedule.matrices[0], row.tolist())),),
-        b=(*schedule.b, 0.0),
-        c=(*schedule.c, node),
-        blocks=(*schedule.blocks, block),
-        extension_blocks=(*schedule.extension_blocks, block),
-        error_weights=(*schedule.error_weights, 0.0),
+        method,
+        matrices=(tuple((*x, 0.0) for x in (*method.matrices[0], row.tolist())),),
+        b=(*method.b, 0.0),
+        c=(*method.c, node),
+        blocks=(*method.blocks, block),
+        extension_blocks=(*method.extension_blocks, block),
+        error_weights=(*method.error_weights, 0.0),
     )
 
 
 @functools.lru_cache(maxsize=64)
-def extended(schedule: Schedule) -> Schedule:
-    """The schedule with an extension. An explicit one is about as accurate as an adaptive step."""
-    if schedule.bends:
-        return schedule
-    schedule = accurate_throughout(schedule)
-    fit = _fit(schedule)
-    for node in (1.0, *EXTRA_NODES) if schedule.last_stage is None else EXTRA_NODES:
-        if not schedule.is_plain or _suffices(schedule, fit):
+def extended(method: Method) -> Method:
+    """The method with an extension. An explicit one is about as accurate as an adaptive step."""
+    if method.bends:
+        return method
+    method = accurate_throughout(method)
+    fit = _fit(method)
+    for node in (1.0, *EXTRA_NODES) if method.last_stage is None else EXTRA_NODES:
+        if not method.is_plain or _suffices(method, fit):
             break
-        schedule = _with_stage(schedule, fit.bends, node)
-        fit = _fit(schedule)
-    return replace(schedule, bends=tuple(map(tuple, fit.bends.tolist())))
+        method = _with_stage(method, fit.bends, node)
+        fit = _fit(method)
+    return replace(method, bends=tuple(map(tuple, fit.bends.tolist())))
 
 
 @functools.lru_cache(maxsize=64)
-def accurate_throughout(schedule: Schedule) -> Schedule:
-    """The schedule with an error estimate that covers the extension too.
+def accurate_throughout(method: Method) -> Method:
+    """The method with an error estimate that covers the extension too.
 
     An implicit step can end right on a stiff solution that it does not resolve. If the embedded
     method does so too, a difference of the stages has to show that.
     """
-    weights, blur = np.array(schedule.error_weights), _blur(schedule)
-    powers = range(1, schedule.error_order + 1)
-    if not schedule.implicit or any(abs(weights @ _when_stiff(schedule, k)) > blur for k in powers):
-        return schedule
-    fit, usable = _fit(schedule), _usable(schedule)
+    weights, blur = np.array(method.error_weights), _blur(method)
+    powers = range(1, method.error_order + 1)
+    if not method.implicit or any(abs(weights @ _when_stiff(method, k)) > blur for k in powers):
+        return method
+    fit, usable = _fit(method), _usable(method)
     error = _Conditions(*(x[-1:] for x in fit.next_conditions)).misses(fit.bends) / MOST_EXCESS
     for order in range(fit.order, 0, -1):
-        lower = _Conditions.of(schedule, range(1, order + 1), 1).rows
-        rows = np.vstack([lower, _when_stiff(schedule, order + 1)]) @ usable
+        lower = _Conditions.of(method, range(1, order + 1), 1).rows
+        rows = np.vstack([lower, _when_stiff(method, order + 1)]) @ usable
         difference = _solved(rows, np.eye(len(rows))[-1], blur)[0]
         if np.allclose(rows @ difference, np.eye(len(rows))[-1], atol=TOLERANCE):
             return replace(
-                schedule, error_weights=tuple((weights + error * usable @ difference).tolist())
+                method, error_weights=tuple((weights + error * usable @ difference).tolist())
             )
-    return schedule
+    return method
 
 
 @functools.lru_cache(maxsize=64)
-def stiff_weights(schedule: Schedule) -> Weights:
+def stiff_weights(method: Method) -> Weights:
     """What to add to the error weights so that they see a mode however fast it is.
 
     An L-stable embedded method damps it as the step does, and their difference vanishes.
     """
-    a, nothing = np.array(schedule.matrices[0]), (0.0,) * len(schedule.b)
-    if not schedule.implicit:
+    a, nothing = np.array(method.matrices[0]), (0.0,) * len(method.b)
+    if not method.implicit:
         return nothing
     stiff = np.linalg.solve(a + 1e-6 * np.eye(len(a)), -np.ones(len(a)))  # `hF` at `hλ = -1e6`.
-    if abs(np.array(schedule.error_weights) @ stiff) > SEEN_WHEN_STIFF / 2:
+    if abs(np.array(method.error_weights) @ stiff) > SEEN_WHEN_STIFF / 2:
         return nothing
-    usable, lower = _usable(schedule), _Conditions.of(schedule, range(1, schedule.error_order), 1)
+    usable, lower = _usable(method), _Conditions.of(method, range(1, method.error_order), 1)
     rows = np.vstack([lower.rows, stiff]) @ usable
     wanted = -SEEN_WHEN_STIFF * np.eye(len(rows))[-1]
-    found = _solved(rows, wanted, _blur(schedule))[0]
+    found = _solved(rows, wanted, _blur(method))[0]
     return tuple((np.allclose(rows @ found, wanted, atol=TOLERANCE) * usable @ found).tolist())

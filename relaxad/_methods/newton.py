@@ -154,7 +154,7 @@ def solve_block(
     return end.slopes, end.factorization.after(end.updates), end.scales, end.converged
 
 
-Solved: TypeAlias = tuple[list[Vector], list[Vector]]
+StageValues: TypeAlias = tuple[list[Vector], list[Vector]]
 """`Y_i` and `F_i`."""
 
 
@@ -163,8 +163,8 @@ def with_implicit_derivative(
     equations: Equations,
     factorization: Factorization | None,
     base: list[Vector | None],
-    solved: Solved,
-) -> Solved:
+    solved: StageValues,
+) -> StageValues:
     """Give solved stages the derivative that their equation implies.
 
     The `equations` are those for the slopes less `base`, so they hold no large term.

@@ -75,27 +75,27 @@ class Stage(NamedTuple):
     """That of the first part."""
     rows: Rows
     """Its weights of the other blocks' slopes, or in the adjoint their weights of its own."""
-    given: tuple[Vector | None, ...]
-    """Its offset and its source, or in the adjoint the seeds of its value and its slope."""
 
 
-def stages_of(
-    stages: Stages, run: list[Block], given: Callable[[int], tuple], transpose: bool
-) -> list[list[Stage]]:
-    """For each block of a run. What is `given` is zero, and not `None`, if another has it."""
-    own = {i: given(i) for block in run for i in block.stages}
-    for k in 0, 1:
-        if len(run) > 1 and any(x[k] for x in own.values()):
-            zero = zeros_like(stages.y)
-            own = {i: (*x[:k], x[k] or zero, *x[k + 1 :]) for i, x in own.items()}
+def stages_of(stages: Stages, run: list[Block], transpose: bool) -> list[list[Stage]]:
+    """The stages of each block of a run."""
     known = list(zip(stages.nodes, stages.times, stages.values, stages.parts[0], strict=True))
-    return [
-        [
-            Stage(*known[i], rows, own[i])
-            for i, rows in zip(block.stages, stages.schedule.rows(block, transpose), strict=True)
-        ]
-        for block in run
-    ]
+
+    def of_block(block: Block) -> list[Stage]:
+        pairs = zip(known[block.span], stages.method.rows(block, transpose), strict=True)
+        return [Stage(*own, rows) for own, rows in pairs]
+
+    return list(map(of_block, run))
+
+
+def by_block(
+    run: list[Block], vector_at: Callable[[int], Vector | None], like: Vector
+) -> list[list[Vector | None]]:
+    """A vector for each stage of each block. In a loop, all must have one if any does."""
+    found = [list(map(vector_at, block.stages)) for block in run]
+    if len(run) > 1 and any(map(any, found)):
+        return [[x or zeros_like(like) for x in block] for block in found]
+    return found
 
 
 def point_of(stages: Stages, own: list[Stage]) -> Point:

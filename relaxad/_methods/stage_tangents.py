@@ -13,6 +13,7 @@ from .._linear.system import LinearSolver, StageSystem
 from .stage_derivatives import (
     Stage,
     StepTangents,
+    by_block,
     entry_at,
     null_part_of,
     point_of,
@@ -35,13 +36,14 @@ def push_stages(
     every_stage: bool = False,
 ) -> StepTangents:
     """Push the tangents of `y`, `t`, `h` and the parameters through the stages."""
-    schedule = stages.schedule
+    method = stages.method
     deltas: list[Vector] = []
-    parts: Parts = [[] for _ in schedule.matrices]
+    parts: Parts = [[] for _ in method.matrices]
 
-    def stage_dot(at: Stage, offset_dot: Vector | None) -> Vector:
-        """`Δ_i = δ + h Σ a_ij Ḟ_j + ḣ Σ a_ij F_j + W_i`, given the first sum."""
-        offset, source = at.given
+    def stage_dot(
+        offset: Vector | None, source: Vector | None, offset_dot: Vector | None
+    ) -> Vector:
+        """`Δ_i = δ + h Σ a_ij Ḟ_j + ḣ Σ a_ij F_j + W_i`, given both sums."""
         return shared(add(delta, scaled(stages.h, offset_dot), scaled(h_dot, offset), source))
 
     def slopes_dot(part: int, own: list[Stage], values_dot: list[Vector]) -> list[Vector]:
@@ -54,11 +56,11 @@ def push_stages(
         return each_in_turn(one, *point_of(stages, own)[:2], times_dot, values_dot)
 
     def implicit(
-        block: Block, own: list[Stage], offsets: list[Vector | None]
+        block: Block, own: list[Stage], given: list, offsets: list[Vector | None]
     ) -> tuple[list[Vector], list[Vector]]:
         """`Δ_i` and `Ḟ_i`, as corrections to the slopes that would cancel the `offsets`."""
         guess, rest = (mixed(matrix, offsets) for matrix in block.cancelling)
-        start = list(map(stage_dot, own, rest))
+        start = list(map(stage_dot, *given, rest))
         system, misses = StageSystem.of(model, solver, block.a), []
         for at, change, known in zip(own, slopes_dot(0, own, start), guess, strict=True):
             if model.is_dae:
@@ -70,23 +72,27 @@ def push_stages(
         moves = (scaled(stages.h, x) for x in mixed(block.a or (), changes))
         return list(map(add, start, moves)), list(map(add, changes, guess))
 
-    def push(block: Block, own: list[Stage], earlier: list[Parts], _: None) -> tuple:
+    def push(block: Block, item: tuple, earlier: list[Parts], _: None) -> tuple:
+        own, *given = item
         offsets = [stage_sum(x.rows, extended_by(parts, earlier)) for x in own]
         if block.a is None:
-            values = [stage_dot(own[0], offsets[0])]
+            values = list(map(stage_dot, *given, offsets))
             slopes = slopes_dot(0, own, values)
         else:
-            values, slopes = implicit(block, own, offsets)
+            values, slopes = implicit(block, own, given, offsets)
         return [slopes, *(slopes_dot(i, own, values) for i in range(1, len(parts)))], values, None
 
-    blocks = schedule.blocks if every_stage else schedule.step_blocks
+    blocks = method.blocks if every_stage else method.step_blocks
     for run in runs_of(blocks, stages.times, model, stages.y):
-        each = stages_of(stages, run, lambda i: (stages.offset(i), entry_at(sources, i)), False)
+        given = (
+            by_block(run, x, stages.y) for x in (stages.offset, lambda i: entry_at(sources, i))
+        )
+        each = list(zip(stages_of(stages, run, False), *given, strict=True))
         new, values, _ = in_turn(functools.partial(push, run[0]), each, None)
         parts, deltas = extended_by(parts, new), list(itertools.chain(deltas, *values))
     slopes = [add(*terms) for terms in zip(*parts, strict=True)]
     error = None
-    if every_stage and (weights := schedule.error_weights):
+    if every_stage and (weights := method.error_weights):
         error = stages.h * weighted_sum(weights, parts) + h_dot * stages.weighted(weights)
-    slope = weighted_sum(schedule.b, parts)
+    slope = weighted_sum(method.b, parts)
     return StepTangents(delta, h_dot, p_dot, deltas, slopes, slope, error)

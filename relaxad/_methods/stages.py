@@ -16,13 +16,13 @@ from .._backends.constructs.values import shared
 from .._core import roundoff
 from .._core.model import Model, Time
 from .._core.vector import Flag, Scalar, Vector, add, combine, mixed, scaled, zeros_like
-from .._linear.stage_matrix import Matrix, Point
+from .._linear.stage_matrix import Matrix, Point, ends_apart
 from .._linear.system import Factorization, LinearSolver, StageSystem
 from .constraints import Constrained
 from .convergence import Scales
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
 from .order import TOLERANCE
-from .tableau import Block, Rows, Schedule
+from .tableau import Block, Method, Rows
 from .times import Node, Window, node_and_time
 
 Factors: TypeAlias = dict[Matrix, Factorization]
@@ -44,7 +44,7 @@ class _Turn(NamedTuple):
 class Stages:
     """A step's stages. Lists run over the stages evaluated."""
 
-    schedule: Schedule = field(metadata={"static": True})
+    method: Method = field(metadata={"static": True})
     y: Vector
     h: Scalar
     nodes: list[Node]
@@ -62,7 +62,7 @@ class Stages:
 
     def offset(self, i: int) -> Vector | None:
         """`Σ_j a_ij F_j`, which is `(Y_i - y) / h` without the cancellation."""
-        return stage_sum([a[i] for a in self.schedule.matrices], self.parts)
+        return stage_sum([a[i] for a in self.method.matrices], self.parts)
 
     def weighted(self, weights: Sequence[float]) -> Vector:
         return weighted_sum(weights, self.parts)
@@ -81,7 +81,7 @@ class Step(NamedTuple):
 
     @classmethod
     def of(cls, stages: Stages) -> "Step":
-        slope = shared(stages.weighted(stages.schedule.b))
+        slope = shared(stages.weighted(stages.method.b))
         return cls(stages, slope, stages.h * slope)
 
     @property
@@ -92,13 +92,13 @@ class Step(NamedTuple):
     @property
     def error(self) -> Vector:
         """The embedded estimate."""
-        assert self.stages.schedule.error_weights is not None
-        return self.stages.h * self.stages.weighted(self.stages.schedule.error_weights)
+        assert self.stages.method.error_weights is not None
+        return self.stages.h * self.stages.weighted(self.stages.method.error_weights)
 
     @property
     def places(self) -> tuple[list[Vector], list[Vector]]:
         """`Y_i` and `F_i` of the stages that `d` depends on."""
-        count = self.stages.schedule.step_stages
+        count = self.stages.method.step_stages
         return self.stages.values[:count], list(map(self.stages.slope, range(count)))
 
 
@@ -132,7 +132,7 @@ def weighted_sum(weights: Sequence[float], parts: Parts) -> Vector:
 
 
 def evaluate_stages(
-    schedule: Schedule,
+    method: Method,
     blocks: tuple[Block, ...],
     model: Model,
     solver: LinearSolver | None,
@@ -150,14 +150,14 @@ def evaluate_stages(
         span = window.latest - window.earliest
         least = roundoff.VANISHED_STEP(y) * jnp.where(span > 0, span, 1)
         h += jax.lax.stop_gradient(jnp.where(h == 0, least, 0))
-    placed = (node_and_time(schedule, i, t, h, window) for i in range(blocks[-1].stages.stop))
+    placed = (node_and_time(method, i, t, h, window) for i in range(blocks[-1].stages.stop))
     nodes, times = map(list, zip(*placed, strict=True))
     h = h.astype(y.dtype)
     if model.is_dae:
         for i in (x.stages.start for x in blocks if x.a is None):
             times[i] = Constrained(times[i], solver)
     values: list[Vector] = [] if first_slope is None else [y]
-    parts: Parts = [[] for _ in schedule.matrices] if first_slope is None else [[first_slope]]
+    parts: Parts = [[] for _ in method.matrices] if first_slope is None else [[first_slope]]
     converged, factors = jnp.ones_like(active), dict(factors or {})
     scales: dict[int, Scales] = {}
 
@@ -194,7 +194,7 @@ def evaluate_stages(
 
     for run in runs_of(blocks[len(values) :], times, model, y):
         block, size = run[0], len(run[0].stages)
-        turns = [_Turn(times[x.span], schedule.rows(x), _guesses(schedule, x, solver)) for x in run]
+        turns = [_Turn(times[x.span], method.rows(x), _guesses(method, x, solver)) for x in run]
         if block.a is None:
             slopes, new, _ = in_turn(explicit, turns, None)
         else:
@@ -206,16 +206,16 @@ def evaluate_stages(
         parts, values = extended_by(parts, slopes), list(itertools.chain(values, *new))
     if blocks[0].a is None:
         values[0] = y
-    return Stages(schedule, y, h, nodes, times, values, parts, converged, factors or None)
+    return Stages(method, y, h, nodes, times, values, parts, converged, factors or None)
 
 
 def blank_factors(
-    schedule: Schedule, model: Model, solver: LinearSolver | None, t: Scalar, y: Vector
+    method: Method, model: Model, solver: LinearSolver | None, t: Scalar, y: Vector
 ) -> Factors | None:
     """Outdated factors for a sweep to start from, or `None` if factors do not outlast a step."""
     if solver is None or not solver.keeps_factors:
         return None
-    systems = (StageSystem.of(model, solver, block.a) for block in schedule.blocks if block.a)
+    systems = (StageSystem.of(model, solver, block.a) for block in method.blocks if block.a)
     h, each = t.astype(y.dtype), {system.key: system for system in systems}
     return {
         key: system.blank(Point([t] * len(system.coupling.a), [y] * len(system.coupling.a), h))
@@ -230,11 +230,11 @@ def damped_defect(
 
     Source: Hairer and Wanner (IV.8).
     """
-    blocks = [block for block in stages.schedule.blocks if block.a]
+    blocks = [block for block in stages.method.blocks if block.a]
     if not blocks or stages.factors is None:
         return slope - wanted
     block = blocks[-1]
-    if block.a and not any(row[-1] for row in block.a[:-1]):  # Its last stage stands alone.
+    if block.a and ends_apart(block.a):
         block = Block(block.stages[-1:], (block.a[-1][-1:],))
     system = StageSystem.of(model, solver, block.a)
     defect = model.differential(slope) - system.coupling.weighed(stages.h, wanted)
@@ -242,7 +242,7 @@ def damped_defect(
     return system.newton_update(stages.factors[system.key], stages.point(block), rhs, None)[-1]
 
 
-def _guesses(schedule: Schedule, block: Block, solver: LinearSolver | None) -> list[Rows]:
+def _guesses(method: Method, block: Block, solver: LinearSolver | None) -> list[Rows]:
     """Weights of the earlier slopes, for the slopes from which Newton's method starts.
 
     They give each stage the offset of the stage before, or one on a parabola through the nearest.
@@ -250,7 +250,7 @@ def _guesses(schedule: Schedule, block: Block, solver: LinearSolver | None) -> l
     """
     if block.a is None or solver is None:
         return []
-    c, done, a = schedule.c, range(block.stages.start), np.array(schedule.matrices)
+    c, done, a = method.c, range(block.stages.start), np.array(method.matrices)
     distinct = {round(c[j], 6): j for j in done if abs(c[j]) > TOLERANCE}
 
     def predicted(i: int) -> np.ndarray:

@@ -113,8 +113,8 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Schedule:
-    """A tableau arranged for evaluation."""
+class Method:
+    """A tableau as the solver runs it: in blocks of stages, with its error weights."""
 
     matrices: tuple[Matrix, ...]
     """One matrix for each part of the right-hand side. Only the first can be implicit."""
@@ -167,7 +167,7 @@ class Schedule:
         a[0, block.span, block.span] = 0
         return list(np.moveaxis(a, 2 if transpose else 1, 0)[block.span].tolist())
 
-    def in_fewer_blocks(self) -> "Schedule":
+    def in_fewer_blocks(self) -> "Method":
         """The same method, in which coupled stages and a last implicit one are one block.
 
         The stages that lie on the step's start then come first. Any other method stays as it is.
@@ -211,7 +211,7 @@ class Schedule:
 
 
 @functools.lru_cache(maxsize=64)
-def schedule(tableau: Tableau) -> Schedule:
+def method_of(tableau: Tableau) -> Method:
     a, b, blocks = np.array(tableau.a), tableau.b, []
     start = 0
     for stop in range(1, len(b) + 1):
@@ -228,7 +228,7 @@ def schedule(tableau: Tableau) -> Schedule:
         error_weights = tuple(np.subtract(b, tableau.b_embedded).tolist())
         error_order = min(tableau.order, tableau._order_of(tableau.b_embedded)) + 1
     coefficients = tableau._matrices, b, tableau.c, tableau.order
-    return Schedule(*coefficients, tuple(blocks), step_blocks, error_weights, error_order)
+    return Method(*coefficients, tuple(blocks), step_blocks, error_weights, error_order)
 
 
 def _inconsistent(reason: str) -> ValueError:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._core.model import Extrapolated, Time
 from .._core.vector import Scalar, with_tangent_of
 from .order import TOLERANCE
-from .tableau import Schedule
+from .tableau import Method
 
 Node: TypeAlias = float | Extrapolated
 """`c_i`, or the nodes of the samples that stand in for it."""
@@ -28,9 +28,9 @@ class Window(NamedTuple):
 
 
 def node_and_time(
-    schedule: Schedule, i: int, t: Scalar, h: Scalar, window: Window
+    method: Method, i: int, t: Scalar, h: Scalar, window: Window
 ) -> tuple[Node, Time]:
-    c = schedule.c[i]
+    c = method.c[i]
     time = t + c * h if c else t
     if -TOLERANCE <= c <= 1 + TOLERANCE:
         return c, window.clip(time) if c or window.is_strict or window.is_inset else time
@@ -38,7 +38,7 @@ def node_and_time(
         return c, time
     # Past a jump, the stage needs the `f` that would have been. Clipping would cost the order.
     past = (time < window.earliest) | (time > window.latest)
-    inner, weights = _extrapolation(c, max(schedule.order, 2))
+    inner, weights = _extrapolation(c, max(method.order, 2))
     nodes = tuple(jnp.where(past, node, c).astype(h.dtype) for node in inner)
     times = tuple(window.clip(t + node * h) for node in nodes)
     return Extrapolated(nodes, weights), Extrapolated(times, weights)

@@ -187,5 +187,5 @@ class Plain(Correction):
     def pull(
         self, model: Model, step: Step, record: Record, bar: Pushed, varied: Varied
     ) -> StepCotangents:
-        slopes = [combine([b], [step.stages.h * bar.y]) for b in step.stages.schedule.b]
+        slopes = [combine([b], [step.stages.h * bar.y]) for b in step.stages.method.b]
         return StepCotangents(bar.y, lambda: step.slope.dot(bar.y), None, None, slopes)

@@ -121,7 +121,7 @@ class RelaxOrProject(Relaxer):
         self, model: Model, step: Step, record: Record, bar: Pushed, varied: Varied
     ) -> StepCotangents:
         projected, own, other = self._apart(record)
-        sizes = step.stages.schedule.step_stages, zeros_like(step.d), varied
+        sizes = step.stages.method.step_stages, zeros_like(step.d), varied
         usual = self._relaxer.pull(model, step, own, bar, varied).filled(*sizes)
 
         def project() -> StepCotangents:

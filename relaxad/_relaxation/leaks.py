@@ -44,7 +44,7 @@ def leaks_at(model: Model, t: Time, y: Vector, h: Scalar, known: Sequence[Vector
 def leaks_at_end(model: Model, step: Step, end: int, y: Vector) -> Leaks:
     """Test the end 0 or 1 of a step. A constraint may be conserved only where it holds."""
     stages = step.stages
-    nearest = stages.schedule.stage_nearest(end, among=stages.schedule.step_stages)
+    nearest = stages.method.stage_nearest(end, among=stages.method.step_stages)
     known = [part[0] for part in stages.parts] if not end and stages.offset(0) is None else []
     return leaks_at(model, stages.times[nearest], y, stages.h, known)
 
@@ -80,7 +80,7 @@ class Leak(NamedTuple):
 
     def _rates(self, values: list[Vector], slopes: list[Vector], varied: Varied) -> PerLaw:
         model, stages = self.model.at(varied), self.step.stages
-        rates = production_rates(self.laws, model, stages.schedule.b, values, slopes, stages.h)
+        rates = production_rates(self.laws, model, stages.method.b, values, slopes, stages.h)
         return jnp.where(self.flags, rates, 0)
 
     @property

@@ -5,7 +5,7 @@ changes it, the less is corrected, because a direction across the level sets may
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,22 +14,13 @@ import jax.numpy as jnp
 from .._backends.constructs.members import anyone
 from .._core import roundoff
 from .._core.implicit_function import implicit_function
+from .._core.model import Model
 from .._core.vector import Flag, Scalar, Vector, add, masked, select, with_tangent_of
 from .gamma.line import granularity
 from .gamma.partials import divide
 from .projection.basis import reciprocal
 from .projection.residuals import SECANT_OUTLIER
 from .quadrature import change_by_quadrature, rates_along
-
-
-class System(Protocol):
-    """What has one scalar law, as a `Model` may."""
-
-    def entropy(self, y: Vector) -> Scalar: ...
-
-    def gradient(self, y: Vector) -> Vector: ...
-
-    def entropy_and_gradient(self, y: Vector) -> tuple[Scalar, Vector]: ...
 
 
 class Level(NamedTuple):
@@ -49,12 +40,12 @@ class Level(NamedTuple):
 
 
 def level_of(
-    system: System, ends: tuple[Vector, Vector], span: Scalar, bends: list[Vector], rates: list
+    model: Model, ends: tuple[Vector, Vector], span: Scalar, bends: list[Vector], rates: list
 ) -> tuple[Level, Scalar]:
     """The law's level along a step, and its change over the step."""
-    first, last = map(system.entropy, ends)
+    first, last = map(model.entropy, ends)
     change = last - first
-    frozen, y, end, start, secant = jax.lax.stop_gradient((system, *ends, first, change))
+    frozen, y, end, start, secant = jax.lax.stop_gradient((model, *ends, first, change))
     gradient, d = frozen.gradient(y), end - y
     lobatto, simpson, _, _ = rates_along(lambda c: frozen.gradient(y + c * d), gradient, d)
     expected = roundoff.HARMLESS(y) * (abs(start) + abs(gradient).dot(abs(y) + abs(d)))
@@ -66,7 +57,7 @@ def level_of(
 class _Equation(NamedTuple):
     """`η(y + β direction) + β give = start + gain`."""
 
-    system: System
+    model: Model
     y: Vector
     direction: Vector
     give: Scalar
@@ -76,13 +67,13 @@ class _Equation(NamedTuple):
 
 
 def _residual(beta: Scalar, given: _Equation) -> Scalar:
-    system, y, direction, give, start, gain, _ = given
-    return system.entropy(y + beta * direction) - start - gain + beta * give
+    model, y, direction, give, start, gain, _ = given
+    return model.entropy(y + beta * direction) - start - gain + beta * give
 
 
 def _solve(beta: Scalar, given: _Equation, rhs: Scalar) -> Scalar:
-    system, y, direction, give, _, _, active = given
-    return divide(rhs, system.gradient(y + beta * direction).dot(direction) + give, active)
+    model, y, direction, give, _, _, active = given
+    return divide(rhs, model.gradient(y + beta * direction).dot(direction) + give, active)
 
 
 def _across(
@@ -114,14 +105,14 @@ class Landed(NamedTuple):
 
 
 def onto_level(
-    system: System, y: Vector, level: Level, gain: Scalar, by_entry: Flag | bool
+    model: Model, y: Vector, level: Level, gain: Scalar, by_entry: Flag | bool
 ) -> Landed:
     """Search for the corrected state.
 
     It moves along the step's bends, which keeps every linear invariant as RRK does, or `by_entry`
     as projection does.
     """
-    frozen, fixed, here, wanted = jax.lax.stop_gradient((system, level, y, gain))
+    frozen, fixed, here, wanted = jax.lax.stop_gradient((model, level, y, gain))
     value, gradient = frozen.entropy_and_gradient(here)
     grain = jnp.minimum(granularity(value), granularity(fixed.start))
     noise = roundoff.EPS(y) * (abs(value) + abs(gradient).dot(abs(here)))
@@ -156,21 +147,21 @@ def onto_level(
     found = here + masked(active, beta * direction), masked(active, beta)
     # If `f` does not conserve the law, there is none to keep.
     kept |= changing > roundoff.LAST_RESIDUAL(y) * unit
-    return Landed(_moved(found, (system, y, level, gain), by_entry), kept, found[1])
+    return Landed(_moved(found, (model, y, level, gain), by_entry), kept, found[1])
 
 
 def shifted(
-    system: System, y: Vector, level: Level, gain: Scalar, by_entry: Flag | bool, shift: Scalar
+    model: Model, y: Vector, level: Level, gain: Scalar, by_entry: Flag | bool, shift: Scalar
 ) -> Landed:
     """`onto_level` once its `shift` is known, with the derivative that its equation implies."""
     shift, active = jax.lax.stop_gradient(shift), shift != 0
     # What is not corrected must not reach a derivative, where the law may have none.
     safe = select(active, y, level.origin)
-    gradient = system.gradient(safe)
+    gradient = model.gradient(safe)
     per_unit = reciprocal(_unit(*jax.lax.stop_gradient((gradient, level))))
     direction, give = _across(gradient, level, per_unit, by_entry)
     direction = masked(active, direction)
-    equation = _Equation(system, safe, direction, give, level.start, gain, active)
+    equation = _Equation(model, safe, direction, give, level.start, gain, active)
     root = implicit_function(_residual, _solve, shift, equation)
     return Landed(y + masked(active, root * direction), jnp.ones_like(active), shift)
 
@@ -185,8 +176,8 @@ def _moved(found: tuple[Vector, Scalar], given: tuple, by_entry: Flag | bool) ->
 def _moved_jvp(values: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     (_, shift), given, by_entry = values
 
-    def smoothly(system: System, y: Vector, level: Level, gain: Scalar) -> Vector:
-        return shifted(system, y, level, gain, by_entry, shift).y
+    def smoothly(model: Model, y: Vector, level: Level, gain: Scalar) -> Vector:
+        return shifted(model, y, level, gain, by_entry, shift).y
 
     return _moved(*values), eqx.filter_jvp(smoothly, given, tangents[1])[1]
 
@@ -205,18 +196,18 @@ def _newton(
     start: _Iterate,
 ) -> tuple[Scalar, Scalar]:
     """The root and the residual there. Mostly one update suffices."""
-    system, y, direction, give, *_ = equation
+    model, y, direction, give, *_ = equation
 
     def improve(state: _Iterate) -> _Iterate:
         beta = state.beta - divide(state.residual, state.slope, state.pending)
         moved = y + beta * direction
-        residual = measure(beta, moved, system.entropy(moved))
+        residual = measure(beta, moved, model.entropy(moved))
         # A residual that has stopped halving is noise, or has no root nearby.
         pending = state.pending & (abs(residual) > noise)
         pending &= abs(residual) <= abs(state.residual) / 2
         slope = jax.lax.cond(
             anyone(pending),
-            lambda: system.gradient(moved).dot(direction) + give,
+            lambda: model.gradient(moved).dot(direction) + give,
             lambda: state.slope,
         )
         return _Iterate(beta, residual, slope, pending)

@@ -13,58 +13,12 @@ from .._linear.stage_matrix import split
 from .._methods.branches import constraint_system, leaves_branch
 from .._methods.constraints import consistent, has_index_one
 from .._results import Status, first_failure
-from .attempt import Attempt
-from .derivatives import Cotangents, Replay, Tangent
+from .candidate import Attempt, Candidate, Verdict
+from .linearized import Cotangents, Tangent
 from .operands import Direction, Inputs, Limits, Saved
-from .plan import Plan, Problem
+from .plan import Constraints, Plan, Problem, Replay
 from .row import Kind, Row, has
 from .state import State
-from .verdict import Candidate, Verdict
-
-
-@dataclass(frozen=True)
-class Constraints:
-    """What the sweeps ask of a system's constraints, and the answers for an ODE, which has none."""
-
-    is_dae: ClassVar[bool] = False
-
-    def start(self, problem: Problem) -> Problem:
-        """The problem with a consistent `y0`, or with the one given and a failure."""
-        return problem
-
-    def push_start(self, given: Inputs, started: Problem, direction: Direction) -> Direction:
-        """The tangent of `start`."""
-        return direction
-
-    def pull_start(self, given: Inputs, started: Problem, bar: Direction) -> Direction:
-        """The adjoint of `start`."""
-        return bar
-
-    def reach(self, h: Scalar, y: Vector) -> Scalar:
-        """The distance from which a step of length `h` lands on a target."""
-        return h
-
-    def inspect(self, problem: Problem, state: State, tried: Candidate) -> Candidate:
-        """Fail a step that has jumped to another root of the constraints."""
-        return tried
-
-    def restore(
-        self, problem: Problem, state: State, tried: Candidate, verdict: Verdict
-    ) -> Verdict:
-        """Make the new state consistent, if a jump, a switch or an action has come between."""
-        return verdict
-
-    def replay(self, plan: Plan, inputs: Inputs, row: Row, y: Vector) -> Vector:
-        """`restore`, for a step on the tape."""
-        return y
-
-    def push(self, problem: Problem, done: Attempt, dot: Tangent) -> Tangent:
-        """The tangent of `restore`."""
-        return dot
-
-    def pull(self, at: Replay, bar: Cotangents) -> Cotangents:
-        """The adjoint of `restore`."""
-        return bar
 
 
 @dataclass(frozen=True)
@@ -169,16 +123,14 @@ def _at_start(plan: Plan, inputs: Inputs, limits: Limits) -> MaskedCall:
 def _known_start(given: Inputs, started: Problem) -> tuple[MaskedCall, Moment]:
     """`_at_start` without the search, and where to call it: at the guess, joined to the result."""
     plan, inputs, limits = started
-    call, window = (
-        _at_start(plan, given, limits),
-        plan.jumps.window(given, plan.jumps.start(given.t0)),
-    )
+    window = plan.jumps.window(given, plan.jumps.start(given.t0))
 
     def known(model: Model, t: Scalar, both: Vector) -> Vector:
         guess, found = split(both, 2)
         return consistent(model, plan.linear_solver, window.clip(t), guess, None, found=found)
 
-    return call._replace(function=known), Moment(given.t0, joined([given.y0, inputs.y0]))
+    call = _at_start(plan, given, limits)._replace(function=known)
+    return call, Moment(given.t0, joined([given.y0, inputs.y0]))
 
 
 def _after(plan: Plan, inputs: Inputs, row: Row) -> MaskedCall:

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from .._backends.constructs.control_flow import branch
-from .._core.model import Model, Varied, added
-from .._core.patches import Patches, split_tables
+from .._core.model import Model, added
 from .._core.vector import Moment, Scalar, Vector, add, sum_of, zeros_like
 from .._methods.stage_adjoint import pull_stages, through_offsets
 from .._methods.stage_derivatives import Pull, Pulled, Seeds, StepTangents
@@ -16,34 +15,13 @@ from .._methods.stage_tangents import push_stages
 from .._methods.stages import Step
 from .._methods.tableau import Block
 from .._relaxation.correction import Pushed
-from .operands import Saved, Targets, Wanted
-from .plan import Plan, Problem
+from .candidate import Stop
+from .linearized import Adjoint, Changes, Cotangents, Tangent
+from .operands import Saved
+from .plan import Plan, Problem, Replay
 from .row import Row
 from .state import State
 from .step import take_step
-from .stops import Stop
-
-
-class Changes(NamedTuple):
-    """The tangents of what a step starts from."""
-
-    y: Vector
-    t: Scalar
-    h: Scalar
-    parameters: Varied
-
-
-class Tangent(NamedTuple):
-    """The tangents of an `Attempt`. The features amend the last two."""
-
-    t: Scalar
-    """The tangent of the time at which the step starts."""
-    stages: StepTangents
-    rho: Scalar
-    corrected: Saved
-    """The tangents of the step's end, if no event moves it."""
-    reached: Moment
-    result: Saved
 
 
 def take_with_tangents(
@@ -57,7 +35,7 @@ def take_with_tangents(
     """Evaluate the stages and their tangents. `slope_dot` is the tangent of the state's slope."""
     plan, inputs, _ = problem
     model, place, every_stage = inputs.model, stop.place(state), plan.adaptive
-    if not plan.schedule.is_plain or sources is not None:
+    if not plan.method.is_plain or sources is not None:
         step = take_step(
             plan, inputs, place, state.y, stop.active, every_stage, None, state.factors
         )
@@ -81,75 +59,11 @@ def tangent_step(
     plan: Plan, model: Model, step: Step, row: Row, dot: StepTangents, t_dot: Scalar
 ) -> Tangent:
     """From the tangents of a step's stages to those of its end."""
-    used = dot.without_spare_stages(plan.schedule.step_stages)
+    used = dot.without_spare_stages(plan.method.step_stages)
     new = plan.correction.push(model, step, row.record, used)
     per_rho, per_h = plan.timing.partials(row)
     end = Saved(new.y, t_dot + (per_rho * new.rho + per_h * dot.h), new.gamma)
     return Tangent(t_dot, dot, new.rho, end, Moment(end.t, end.y), end)
-
-
-class Replay(NamedTuple):
-    """A step of the tape whose stages the adjoint sweep has evaluated again."""
-
-    problem: Problem
-    wanted: Wanted
-    step: Step
-    row: Row
-
-    @property
-    def varied(self) -> Varied:
-        """The parameters whose cotangents are wanted, but for tables that only the stages read."""
-        model = self.problem.inputs.model
-        return model.varied(split_tables(model, self.wanted.parameters)[1])
-
-    @property
-    def tables(self) -> tuple[int, ...]:
-        """Those to which the stages give patches."""
-        return split_tables(self.problem.inputs.model, self.wanted.parameters)[0]
-
-    def reached(self) -> Moment:
-        """Compute where the step ends, before any action."""
-        plan, inputs, _ = self.problem
-        assert self.row.end is not None
-        return Moment(
-            self.row.end, plan.correction.replay(inputs.model, self.step, self.row.record)
-        )
-
-
-class Cotangents(NamedTuple):
-    """The cotangents that the features collect on the way back from a step's result to its end."""
-
-    end: Saved
-    parameters: Varied
-    targets: Targets
-    """Like `parameters`, this is the sum over all later steps too."""
-    stages: Seeds | None = None
-    start: Moment | None = None
-    """What goes straight to the step's start, without passing through its stages."""
-    mean: Vector | None = None
-    """The mean of `λ` over the step, if saves within it make that differ from `end.y`."""
-
-    @property
-    def lam(self) -> Vector:
-        """The `λ` that the step carries back, on which its error depends."""
-        return self.end.y if self.mean is None else self.mean
-
-    def with_end(self, end: Saved, more_parameters: Varied | None = None) -> "Cotangents":
-        return self._replace(end=end, parameters=added(self.parameters, more_parameters))
-
-
-class Adjoint(NamedTuple):
-    """The cotangents of what a step starts from."""
-
-    lam: Vector
-    tau: Scalar
-    h_bar: Scalar
-    p_bar: Varied
-    patches: Patches
-    stages: list[Vector]
-    """`Λ_i`."""
-    error: Any
-    """The audit's estimate of their error."""
 
 
 def adjoint_step(
@@ -171,7 +85,7 @@ def adjoint_step(
     pull = functools.partial(
         pull_stages, model, plan.linear_solver, stages, varied=varied, tables=at.tables
     )
-    blocks = plan.schedule.tested_blocks if plan.saving.interpolates else plan.schedule.step_blocks
+    blocks = plan.method.tested_blocks if plan.saving.interpolates else plan.method.step_blocks
     extension, seeds = _through_extension(at, pull, Seeds.of(stages, own, bar.stages))
     (lambdas, t_bars, p_bar, patches), error = through_stages(pull, blocks, seeds)
     lambdas, t_bars = lambdas + extension.values, t_bars + extension.times
@@ -196,7 +110,7 @@ def _through_extension(at: Replay, pull: Pull, seeds: Seeds) -> tuple[Pulled, Se
 
     A step without saves skips them, and the audit never sees them.
     """
-    blocks = at.problem.plan.schedule.extension_blocks
+    blocks = at.problem.plan.method.extension_blocks
     if not blocks or at.row.saves is None:
         return Pulled([], [], {}, []), seeds
     pull_them = jax.jit(lambda: pull(blocks, seeds), inline=True)  # So that it is traced once.

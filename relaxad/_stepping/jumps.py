@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import roundoff
-from .._core.members import take
-from .._core.vector import Count, Flag, Scalar
+from .._core.members import put, take
+from .._core.vector import Count, Flag, Scalar, masked
 from .._methods.times import Window
 from .operands import Inputs, Targets
 from .row import Kind
@@ -16,7 +16,7 @@ from .row import Kind
 
 @dataclass(frozen=True)
 class Jumps:
-    """The times at which `f` may jump. They are the last of the targets, but for `t1`.
+    """The times at which `f` may jump.
 
     Their state is the *piece*: the number of jumps passed, or `None` if there are none.
     """
@@ -33,21 +33,25 @@ class Jumps:
     def after(self, piece: Count | None, crosses: Flag) -> Count | None:
         return None if piece is None else piece + crosses
 
-    def index_of_end(self, targets: Targets, piece: Count | None) -> Count | int:
-        """The place of the piece's end among the targets."""
-        first = targets.shape[-1] - 1 - self.count
-        return first if piece is None else first + piece
-
     def end_of(self, targets: Targets, piece: Count | None) -> Scalar:
-        """The next jump, or `t1`."""
-        index = self.index_of_end(targets, piece)
-        return targets[..., -1] if isinstance(index, int) else take(targets, index)
+        """The end of a piece: the next jump, or `t1`. It serves their tangents too."""
+        if piece is None or targets.jumps is None:
+            return targets.t1
+        return jnp.where(piece < self.count, take(targets.jumps, piece), targets.t1)
+
+    def pull_end(self, bar: Targets, piece: Count | None, end_bar: Scalar) -> Targets:
+        """The transpose of `end_of`, added to `bar`."""
+        if piece is None or bar.jumps is None:
+            return bar._replace(t1=bar.t1 + end_bar)
+        is_jump = piece < self.count
+        jumps = put(bar.jumps, piece, take(bar.jumps, piece) + masked(is_jump, end_bar))
+        return bar._replace(jumps=jumps, t1=bar.t1 + masked(~is_jump, end_bar))
 
     def next_target(self, targets: Targets, piece: Count | None) -> tuple[Scalar, Count]:
         """The piece's end, and the kind of the step that lands on it."""
         end, kind = self.end_of(targets, piece), jnp.int32(Kind.LAST)
         if self.count:
-            kind = jnp.where(end == targets[..., -1], kind, int(Kind.TO_JUMP))
+            kind = jnp.where(end == targets.t1, kind, int(Kind.TO_JUMP))
         return end, kind
 
     def window(self, inputs: Inputs, piece: Count | None) -> Window:
@@ -58,7 +62,7 @@ class Jumps:
             start = jnp.where(piece > 0, self.end_of(targets, piece - 1), start)
         end = self.end_of(targets, piece)
         if self.may_coincide:  # Between two firings at one time, `f` is what it is after them.
-            end = jnp.where(end == start, targets[..., -1], end)
+            end = jnp.where(end == start, targets.t1, end)
         return self.window_between(t0, start, end)._replace(is_inset=inputs.inset is not None)
 
     def window_between(self, t0: Scalar, start: Scalar, end: Scalar) -> Window:
@@ -76,5 +80,5 @@ class Jumps:
         """The time at which a condition is seen: on the step's side of a jump, if it is at one."""
         if piece is None:
             return t
-        at_an_end = (t == inputs.t0) | (t == inputs.targets[..., -1])
+        at_an_end = (t == inputs.t0) | (t == inputs.t1)
         return jnp.where(at_an_end, t, self.window(inputs, piece).clip(t))

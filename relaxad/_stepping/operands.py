@@ -8,14 +8,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.members import borrowed
+from .._core.members import borrowed, take
 from .._core.model import Model, Modes, Span, Varied
 from .._core.vector import Count, Flag, Moment, Scalar, Vector
 from .._results import INFLECTED
 
-Targets: TypeAlias = Float[Array, "*members targets"]
-"""The times that steps land on: the save times, the jumps, and `t1`. Each time of an `Event.at`
-counts as a jump. Unused jumps equal `t1`."""
+Times: TypeAlias = Float[Array, "*members times"]
+
+
+class Targets(NamedTuple):
+    """The times that a solve must reach, or their tangents or cotangents."""
+
+    saves: Times | None
+    jumps: Times | None
+    """Each time of an `Event.at` counts as one too. Unused ones equal `t1`."""
+    t1: Scalar
+
+    @property
+    def ends(self) -> Times:
+        """The end of each piece of the interval: the jumps, and then `t1`."""
+        last = self.t1[..., None]
+        return last if self.jumps is None else jnp.concatenate([self.jumps, last], axis=-1)
 
 
 class Inputs(NamedTuple):
@@ -31,6 +44,10 @@ class Inputs(NamedTuple):
     """Set by a derivative: how far inside the interval it sees `f`, if that is singular at `t0`."""
 
     @property
+    def t1(self) -> Scalar:
+        return self.targets.t1
+
+    @property
     def first_time(self) -> Scalar:
         """The time at which `f` is called in place of `t0`."""
         return self.t0 if self.inset is None else self.t0 + self.inset.t
@@ -43,7 +60,7 @@ class Inputs(NamedTuple):
     @property
     def heading(self) -> Scalar:
         """One for a solve forward in time, minus one for a solve backward."""
-        return jnp.where(self.targets[..., -1] < self.t0, -1, jnp.ones_like(self.t0))
+        return jnp.where(self.t1 < self.t0, -1, jnp.ones_like(self.t0))
 
     def point(self, parameters: Iterable[int]) -> "Direction":
         """These inputs in the shape of their tangents, of which only some parameters have one."""
@@ -104,6 +121,11 @@ class EventLog(NamedTuple):
     nodes: Int[Array, "*members entries"] | None = None
     """The number of dense output's nodes before each event, if there are any."""
 
+    @property
+    def expected(self) -> "EventLog":
+        """The part that a solve must match if it redoes this one."""
+        return self._replace(nodes=None)
+
 
 class Firing(NamedTuple):
     """The event that fires at the end of a step."""
@@ -155,7 +177,7 @@ class Limits(NamedTuple):
     """The events of the solve that this one redoes. Each save keeps its side of them."""
     order: Int[Array, "*members saves"] | None = None
     """The entry of the buffer that each save goes to, if not its own. The spare one comes last."""
-    schedule: Firing | None = None
+    listed: Firing | None = None
     """What fires at each jump, along a last axis."""
     modes: Modes | None = None
     """For a solve of one step within a step of another solve: the modes of that step."""
@@ -163,6 +185,11 @@ class Limits(NamedTuple):
     """The members that are known to need projection, if the solve may choose."""
     first_length: Scalar | None = None
     """That of the adaptive solve that this one redoes."""
+
+
+def entry_of(order: Count | None, index: Count) -> Count:
+    """Where a save is in the buffer."""
+    return index if order is None else take(order, index)
 
 
 class Saved(NamedTuple):
@@ -200,23 +227,11 @@ class Outputs(NamedTuple):
     saved: Saved | None
     events: Moment | None
     """The time and state of each event, before its action."""
-    nodes: Saved | None = None
-
-
-class Inflections(NamedTuple):
-    """The changes of sign of `∂r/∂γ` from one relaxed step to the next."""
-
-    number: Count
-    last_bend: Count
-
-    def after(self, taken: Flag, bend: Scalar | None) -> "Inflections":
-        assert bend is not None
-        sign = jnp.where(taken & (bend != 0), jnp.sign(bend).astype(jnp.int32), self.last_bend)
-        return Inflections(self.number + (sign * self.last_bend < 0), sign)
+    nodes: Saved | None
 
 
 class Counters(NamedTuple):
-    """The parts of a solution that are not. A stored dense solution has them in this order."""
+    """The parts of a solution that are not differentiable."""
 
     status: Count
     saved: Count
@@ -226,18 +241,16 @@ class Counters(NamedTuple):
     unrelaxed: Count
     gamma_min: Scalar
     gamma_max: Scalar
-    inflections: Inflections | None
-    jumps: Count | None
-    attempts: Count | None
+    inflections: Count | None
     events: EventLog | None
-    nodes: Count | None = None
+    nodes: Count | None
 
     @property
     def is_unstretched(self) -> Flag:
         """Whether `γ` was one in every step, as it is in a member that was projected."""
         return (self.gamma_min == 1) & (self.gamma_max == 1)
 
-    @property
-    def cautions(self) -> dict[str, Flag]:
-        """The warning that they may call for."""
-        return {} if self.inflections is None else {INFLECTED: self.inflections.number > 0}
+
+def cautions_for(inflections: Count | None) -> dict[str, Flag]:
+    """The warning that a count of inflections may call for."""
+    return {} if inflections is None else {INFLECTED: inflections > 0}

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.model import Modes
-from .._core.vector import Count, Flag, Scalar, Vector, select
+from .._core.vector import Count, Flag, Scalar, Vector
 from .._methods.stages import Factors
-from .._relaxation.correction import Corrected, WarmStart
-from .._relaxation.gamma.relaxer import Relaxer
+from .._relaxation.correction import WarmStart
 from .._results import Status
 from .clock import Clock
-from .operands import Counters, Inflections, Inputs
-from .plan import Plan, Problem
-from .row import Kind, Row, has
-
-if TYPE_CHECKING:
-    from .events.event_list import EventState
-    from .events.root_finder import RootFinder
+from .operands import Counters, Inputs
 
 INFLECTED_STATUS = -2
 """The status of a member that must start again. No result has it."""
+
+
+class Inflections(NamedTuple):
+    """The changes of sign of `∂r/∂γ` from one relaxed step to the next."""
+
+    number: Count
+    last_bend: Count
+
+    def after(self, taken: Flag, bend: Scalar | None) -> "Inflections":
+        assert bend is not None
+        sign = jnp.where(taken & (bend != 0), jnp.sign(bend).astype(jnp.int32), self.last_bend)
+        return Inflections(self.number + (sign * self.last_bend < 0), sign)
 
 
 class Statistics(NamedTuple):
@@ -39,30 +43,6 @@ class Statistics(NamedTuple):
     inflections: Inflections | None
     attempts: Count | None
     """Counted only where the other numbers do not bound it."""
-
-    @classmethod
-    def start(cls, plan: Plan, zero: Count, one: Scalar) -> Statistics:
-        inflections = Inflections(zero, zero) if plan.correction.may_inflect else None
-        is_unbounded = (plan.adaptive and plan.jumps.count) or plan.events.triggers
-        return cls(zero, zero, zero, zero, one, one, inflections, zero if is_unbounded else None)
-
-    def after(self, plan: Plan, row: Row, corrected: Corrected, rejected: Flag) -> Statistics:
-        taken, first = row.moves & (row.h != 0), self.steps == 0
-        if plan.events.triggers or plan.switches.are_located:  # Ties leave steps of no length.
-            taken |= has(row.kind, Kind.FIRES | Kind.SWITCHES) | (row.moves & ~first)
-        gamma, extremes = jax.lax.stop_gradient(row.record.gamma), (self.gamma_min, self.gamma_max)
-        if isinstance(plan.correction, Relaxer):
-            wider = jnp.minimum(extremes[0], gamma), jnp.maximum(extremes[1], gamma)
-            extremes = select(taken, select(first, (gamma, gamma), wider), extremes)
-        return Statistics(
-            self.steps + taken,
-            self.rejected + rejected,
-            self.root_iterations + corrected.iterations,
-            self.unrelaxed + (row.live & corrected.skipped),
-            *extremes,
-            None if self.inflections is None else self.inflections.after(taken, corrected.bend),
-            None if self.attempts is None else self.attempts + 1,
-        )
 
 
 class State(NamedTuple):
@@ -88,33 +68,7 @@ class State(NamedTuple):
     """The number of jumps passed."""
     modes: Modes | None
     switches: Any
-    events: EventState | None
-
-    @classmethod
-    def start(cls, problem: Problem) -> State:
-        """The state at `t0`, without factors."""
-        plan, inputs, limits = problem
-        zero, one = jnp.zeros_like(limits.status), jnp.ones_like(inputs.t0, inputs.y0.dtype)
-        y, reuses = inputs.first_y, plan.reuses_last_stage
-        state = cls(
-            y=y,
-            clock=Clock.at(inputs.t0),
-            status=limits.status,
-            must_land=jnp.zeros_like(zero, bool),
-            statistics=Statistics.start(plan, zero, one),
-            slope=inputs.model.velocity(inputs.first_time, y) if reuses else None,
-            factors=None,
-            warm_start=plan.correction.warm_start(inputs.model, inputs.y0, limits.projects),
-            control=plan.control.start(problem),
-            saved=plan.saving.start(zero),
-            nodes=plan.nodes.start(zero),
-            piece=plan.jumps.start(zero),
-            modes=None,
-            switches=None,
-            events=None,
-        )
-        state = plan.switches.start(problem, state)
-        return plan.events.start(problem.holding(state.modes), state)
+    events: Any
 
     @property
     def running(self) -> Flag:
@@ -133,12 +87,6 @@ class State(NamedTuple):
         return self._replace(warm_start=self.warm_start._replace(projects=projects))
 
     @property
-    def finder(self) -> RootFinder:
-        """The search for events, in a solve that has conditions."""
-        assert self.events is not None and self.events.finder is not None
-        return self.events.finder
-
-    @property
     def scalars(self) -> tuple:
         """The parts with one number for each member."""
         own = self.clock, self.status, self.must_land, self.statistics, self.warm_start
@@ -147,11 +95,12 @@ class State(NamedTuple):
     @property
     def counters(self) -> Counters:
         log = None if self.events is None else self.events.log
-        own = {"status": self.status, "saved": self.saved, "jumps": self.piece, "nodes": self.nodes}
-        return Counters(events=log, **own, **self.statistics._asdict())
+        counts, inflections = self.statistics[:6], self.statistics.inflections
+        number = None if inflections is None else inflections.number
+        return Counters(self.status, self.saved, *counts, number, log, self.nodes)
 
     def fraction_done(self, inputs: Inputs) -> Float[Array, ""]:
         """The share of its interval that the slowest member has covered."""
-        span = inputs.targets[..., -1] - inputs.t0
+        span = inputs.t1 - inputs.t0
         fraction = (self.clock.t - inputs.t0) / jnp.where(span == 0, 1, span)
         return jnp.where(self.status == 0, 1, jnp.nan_to_num(fraction)).min()

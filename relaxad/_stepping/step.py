@@ -18,16 +18,15 @@ def take_step(
     factors: Factors | None = None,
 ) -> Step:
     """Evaluate the stages. Without `every_stage`, those of the error estimate are left out."""
-    schedule, window = plan.schedule, plan.jumps.window(inputs, place.piece)
-    method = schedule, schedule.blocks if every_stage else schedule.step_blocks
-    rest = window, active, plan.differentiable, first_slope, factors
-    return Step.of(
-        evaluate_stages(*method, inputs.model, plan.linear_solver, place.t, y, place.h, *rest)
-    )
+    blocks = plan.method.blocks if every_stage else plan.method.step_blocks
+    system = plan.method, blocks, inputs.model, plan.linear_solver
+    start = place.t, y, place.h, plan.jumps.window(inputs, place.piece)
+    rest = active, plan.differentiable, first_slope, factors
+    return Step.of(evaluate_stages(*system, *start, *rest))
 
 
 def first_factors(plan: Plan, inputs: Inputs) -> Factors | None:
-    return blank_factors(plan.schedule, inputs.model, plan.linear_solver, inputs.t0, inputs.y0)
+    return blank_factors(plan.method, inputs.model, plan.linear_solver, inputs.t0, inputs.y0)
 
 
 def factors_after(step: Step, given: Factors | None) -> Factors | None:

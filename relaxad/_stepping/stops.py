@@ -3,52 +3,17 @@
 A step has its full length, or lands on a target, or goes where the search for an event sends it.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
-from .._core.members import put, take
 from .._core.vector import Count, Flag, Scalar, masked, sum_of
-from .operands import Direction, Targets
+from .candidate import Aim, Candidate, Stop
+from .linearized import TimeCotangents
+from .operands import Direction
 from .plan import Plan, Problem
-from .row import Kind, Place, Row, has, lands_on_switch
+from .row import Kind, Row, has, lands_on_switch
 from .state import State
-
-
-class Aim(NamedTuple):
-    """The time that the next step lands on, if it does land."""
-
-    t: Scalar
-    distance: Scalar
-    kind: Count
-    lands: Flag
-
-
-class Stop(NamedTuple):
-    """The step that is to be tried next."""
-
-    h: Scalar
-    """The length. It is zero for a member that takes no step."""
-    kind: Count
-    """What the step will be, if it is kept."""
-    aim: Scalar
-    """The time at which it ends, if it lands."""
-    next_target: Scalar
-    """The nearest time that no step may pass."""
-    active: Flag
-    proposal: Any
-    """What the step control notes for its own verdict."""
-
-    @property
-    def lands(self) -> Flag:
-        return has(self.kind, Kind.LANDS)
-
-    @property
-    def moves(self) -> Flag:
-        return has(self.kind, Kind.MOVES)
-
-    def place(self, state: State) -> Place:
-        return Place(state.clock.t, self.h, state.piece)
 
 
 def choose_stop(problem: Problem, state: State) -> Stop:
@@ -70,6 +35,14 @@ def choose_stop(problem: Problem, state: State) -> Stop:
     return plan.events.with_higher_derivatives(problem, state, stop)
 
 
+def overshoots(problem: Problem, state: State, tried: Candidate) -> Flag:
+    """Whether `γ` has stretched a step up to a target that it did not aim at."""
+    if not problem.plan.timing.stretches:
+        return jnp.zeros_like(tried.stop.active)
+    sign, distance = problem.inputs.heading, state.clock.until(tried.stop.next_target)
+    return ~tried.stop.lands & (sign * tried.duration >= sign * distance)
+
+
 def spare_attempts(plan: Plan, switches: Any) -> Any:
     """The attempts that `max_steps` does not count: side steps, overshoots and searches.
 
@@ -89,13 +62,6 @@ def _is_exhausted(problem: Problem, state: State, kind: Count) -> Flag:
     return exhausted | (so_far.attempts >= most + spare)
 
 
-def _target_index(
-    plan: Plan, targets: Targets, kind: Count, piece: Count | None, saved: Count
-) -> Count:
-    """The place among the targets of the one that a step lands on."""
-    return jnp.where(has(kind, Kind.MOVES), plan.jumps.index_of_end(targets, piece), saved)
-
-
 def push_length(
     problem: Problem, state: State, stop: Stop, direction: Direction, t_dot: Scalar
 ) -> Scalar:
@@ -104,18 +70,11 @@ def push_length(
     The paper's `rho_star` is `t_dot / dt`, so the last step shrinks by `rho_star dt`.
     """
     (plan, inputs, _), targets, p_dot = problem, direction.targets, direction.parameters
-    index = _target_index(plan, targets, stop.kind, state.piece, state.saved)
-    target_dot = targets[..., 0] if targets.shape[-1] == 1 else take(targets, index)
+    target_dot = plan.jumps.end_of(targets, state.piece)
+    target_dot = plan.saving.push_target(targets, state.saved, stop.kind, target_dot)
     target_dot = plan.switches.push_target(inputs, state, stop.kind, p_dot, target_dot)
     h_dot = jnp.where(stop.lands, target_dot - t_dot, plan.control.push(direction.dt))
     return plan.events.unless_chosen(stop.kind, h_dot)
-
-
-class TimeCotangents(NamedTuple):
-    t: Scalar
-    """`τ`, the cotangent of the clock. The paper's `xi_star` is `-dt τ`."""
-    dt: Scalar
-    targets: Targets
 
 
 def pull_length(
@@ -125,11 +84,8 @@ def pull_length(
     tau, dt_bar, targets_bar = so_far
     target_bar = jnp.where(row.lands, plan.events.unless_chosen(row.kind, h_bar), 0)
     own = masked(~lands_on_switch(row.kind), target_bar) if plan.switches.num_timed else target_bar
-    if targets_bar.shape[-1] == 1:
-        targets_bar += own[..., None]
-    else:
-        index = _target_index(plan, targets_bar, row.kind, row.piece, saved)
-        targets_bar = put(targets_bar, index, take(targets_bar, index) + own)
+    targets_bar, own = plan.saving.pull_target(targets_bar, saved, row.kind, own)
+    targets_bar = plan.jumps.pull_end(targets_bar, row.piece, own)
     if in_dt:
         dt_bar = plan.control.pull(row, h_bar, dt_bar)
     return TimeCotangents(tau - target_bar, dt_bar, targets_bar)

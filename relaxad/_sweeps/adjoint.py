@@ -17,13 +17,13 @@ from .._methods.stages import Factors, Step
 from .._relaxation.correction import Leaks
 from .._relaxation.leaks import leaks_at_end, may_leak, with_leaks
 from .._results import Status
-from .._stepping.derivatives import Adjoint, Cotangents, Replay, adjoint_step
+from .._stepping.derivatives import adjoint_step
+from .._stepping.linearized import Adjoint, Cotangents, TimeCotangents
 from .._stepping.operands import Direction, Outputs, Saved, Wanted
-from .._stepping.plan import Plan, Problem
+from .._stepping.plan import Plan, Problem, Replay, Saving
 from .._stepping.row import Row
-from .._stepping.saving.base import NoNodes
 from .._stepping.step import factors_after, first_factors, take_step
-from .._stepping.stops import TimeCotangents, pull_length
+from .._stepping.stops import pull_length
 from . import checkpoints
 from . import tape as taping
 from .audit import Audit
@@ -68,13 +68,19 @@ def adjoint_sweep(
     It takes the steps again if the tape lacks them, or if that `is_stale`.
     """
     if cotangent.nodes is None:
-        problem = problem._replace(plan=replace(problem.plan, nodes=NoNodes()))
+        problem = problem._replace(plan=replace(problem.plan, nodes=Saving()))
         events = tape.events and tape.events._replace(nodes=None)
         tape = tape._replace(nodes=None, events=events)
-    plan, given = problem.plan, _as_needed(problem, tape, cotangent, wanted, sources)[0].inputs
-    whole = plan.constraints.start(problem)
-    problem, last_used = _as_needed(whole, tape, cotangent, wanted, sources)
-    inputs, every_stage = problem.inputs, audit.needs_every_stage or plan.saving.interpolates
+    plan, whole, counts = problem.plan, problem.plan.constraints.start(problem), _counts(tape)
+    # What nothing depends on is left out: after a blow-up, zero times its derivative is NaN.
+    last_used = sources.last_used(counts, counts.last_used(cotangent, problem.limits.order))
+    given, inputs = problem.inputs, whole.inputs
+    if any(not all(inputs.model.spans[i]) for i in wanted.parameters):
+        is_used = last_used.reaches(zeros_like(counts)) & tape.stepped
+        given, inputs = given.with_stand_ins(is_used), inputs.with_stand_ins(is_used)
+    running = whole.limits._replace(status=jnp.full_like(tape.saved, Status.running))
+    problem = Problem(plan, inputs, running)
+    every_stage = audit.needs_every_stage or plan.saving.interpolates
 
     def retreat(problem: Problem, tape: taping.Tape, carry: _Carry) -> _Carry:
         # Take the step again, unless nothing depends on it.
@@ -148,22 +154,6 @@ def adjoint_sweep(
 
 def _counts(tape: taping.Tape) -> Counts:
     return Counts(tape.saved, None if tape.events is None else tape.events.number, tape.nodes)
-
-
-def _as_needed(
-    problem: Problem, tape: taping.Tape, cotangent: Outputs, wanted: Wanted, sources: Sources
-) -> tuple[Problem, Counts]:
-    """Leave out what nothing depends on: after a blow-up, zero times its derivative is NaN.
-
-    Returns the problem without that, and the last entries that are used.
-    """
-    (plan, inputs, limits), counts = problem, _counts(tape)
-    last_used = sources.last_used(counts, counts.last_used(cotangent, limits.order))
-    if any(not all(inputs.model.spans[i]) for i in wanted.parameters):
-        is_used = last_used.reaches(zeros_like(counts))
-        inputs = inputs.with_stand_ins(is_used & tape.stepped)
-    limits = limits._replace(status=jnp.full_like(tape.saved, Status.running))
-    return Problem(plan, inputs, limits), last_used
 
 
 def _no_leaks(problem: Problem) -> Leaks | None:

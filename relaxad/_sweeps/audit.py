@@ -6,9 +6,10 @@ from .._core.model import Varied
 from .._core.vector import Vector
 from .._methods.stage_derivatives import Pull, Pulled, Seeds
 from .._methods.tableau import Block
-from .._stepping.attempt import Attempt
-from .._stepping.derivatives import Cotangents, Replay, Tangent
+from .._stepping.candidate import Attempt
+from .._stepping.linearized import Cotangents, Tangent
 from .._stepping.operands import Inputs
+from .._stepping.plan import Replay
 from .._stepping.row import Row
 
 

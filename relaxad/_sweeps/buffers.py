@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from .._backends.constructs.members import anyone
 from .._core.members import take
 from .._core.vector import Count, Flag, Moment, Scalar, Vector
-from .._stepping.attempt import Attempt
-from .._stepping.derivatives import Tangent
-from .._stepping.operands import Direction, Inputs, Outputs, Saved, without_shifts
+from .._stepping.candidate import Attempt
+from .._stepping.linearized import Tangent
+from .._stepping.operands import Direction, Inputs, Outputs, Saved, entry_of, without_shifts
 from .._stepping.plan import Plan, Problem
 from .._stepping.row import Row
-from .._stepping.saving.error_test import entry_of
 
 
 class Buffers(NamedTuple):

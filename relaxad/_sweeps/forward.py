@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._backends.constructs.members import anyone
 from .._core.vector import zeros_like
-from .._stepping.attempt import attempt, diagnosed
+from .._stepping.attempt import attempt, diagnosed, initial_state
 from .._stepping.operands import Counters, Inputs, Outputs, with_shifts
 from .._stepping.plan import Plan, Problem
 from .._stepping.state import State
@@ -102,7 +102,7 @@ def run_attempts(
 
 
 def first_state(problem: Problem) -> State:
-    return State.start(problem)._replace(factors=first_factors(problem.plan, problem.inputs))
+    return initial_state(problem)._replace(factors=first_factors(problem.plan, problem.inputs))
 
 
 def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
@@ -112,6 +112,6 @@ def initial_outputs(plan: Plan, inputs: Inputs) -> Outputs:
 def blank_results(problem: Problem, rows: int | None) -> Solved:
     """Arrays of the types that `forward_sweep` returns."""
     plan, problem = problem.plan, _with_first_length(problem)
-    counters = zeros_like(State.start(problem).counters)
+    counters = zeros_like(initial_state(problem).counters)
     tape = None if rows is None else taping.finish(taping.start(problem, rows), counters, problem)
     return initial_outputs(plan, problem.inputs), counters, tape

@@ -59,7 +59,7 @@ def inside(
     model, t0, y0 = inputs.model, inputs.t0, inputs.y0
     if not any(part.may_be_singular for part in model.functions.parts):
         return inputs, lambda derivative: derivative
-    span, parts = inputs.targets[..., -1] - t0, range(len(model.functions.parts))
+    span, parts = inputs.t1 - t0, range(len(model.functions.parts))
     instant = roundoff.INSTANT(y0) * span
     gap = instant + inputs.heading * jnp.minimum(roundoff.NUDGE(t0) * abs(t0), abs(span) / 8)
 

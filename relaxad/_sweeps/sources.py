@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from .._core.members import put, take
 from .._core.vector import Count, Scalar, Vector, zeros_like
 from .._methods.stage_derivatives import Seeds
-from .._stepping.derivatives import Adjoint, Cotangents, Replay, Tangent
+from .._stepping.linearized import Adjoint, Cotangents, Tangent
 from .._stepping.operands import Inputs
+from .._stepping.plan import Replay
 from .buffers import Counts
 
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from .._core.vector import Scalar, Vector, select
 from .._stepping.attempt import diagnosed, finish
-from .._stepping.derivatives import Changes, take_with_tangents, tangent_step
+from .._stepping.derivatives import take_with_tangents, tangent_step
+from .._stepping.linearized import Changes
 from .._stepping.operands import Counters, Direction, Outputs
 from .._stepping.plan import Problem
 from .._stepping.state import State
@@ -63,7 +64,7 @@ def tangent_sweep(
         dot = plan.constraints.push(problem, done, dot)
         buffers = carry.tangents.pushed(carry.values, problem, done, dot, direction)
 
-        last_dot = None if slope_dot is None else stages_dot.slopes[plan.schedule.last_stage or 0]
+        last_dot = None if slope_dot is None else stages_dot.slopes[plan.method.last_stage or 0]
         new = select(done.row.moves, (dot.result.y, dot.result.t, last_dot), carry[1:4])
         return _Carry(done.after, *new, *buffers, internals, audited)
 

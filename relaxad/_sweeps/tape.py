@@ -15,7 +15,7 @@ from .._backends.constructs.members import anyone
 from .._core.members import put, repeated, take
 from .._core.vector import Count, Flag, Scalar, Vector, select
 from .._relaxation.correction import Record
-from .._stepping.operands import Counters, EventLog, Firing, Held, Inputs
+from .._stepping.operands import Counters, EventLog, Held, Inputs
 from .._stepping.plan import Plan, Problem
 from .._stepping.row import Row
 from .._stepping.stops import spare_attempts
@@ -130,17 +130,14 @@ def num_states(plan: Plan, rows: int) -> int:
 
 def _optional(plan: Plan) -> tuple[Any, ...]:
     """A row's fields from `piece` on, with the dtype's kind in the place of each scalar."""
-    firing = Firing("i", "i" if plan.events.has_times else None)  # pyright: ignore[reportArgumentType]
-    used = (
-        plan.jumps.count,
-        plan.records_ends,
-        plan.events.size,
-        plan.switches.num_timed,
-        plan.saving.interpolates,
-        plan.control.controls_derivatives,
+    return (
+        "i" if plan.jumps.count else None,
+        "f" if plan.records_ends else None,
+        plan.events.firing_like("i"),
+        "i" if plan.switches.num_timed else None,
+        "i" if plan.saving.interpolates else None,
+        "f" if plan.control.controls_derivatives else None,
     )
-    kinds = "i", "f", firing, "i", "i", "f"
-    return tuple(x if kept else None for x, kept in zip(kinds, used, strict=True))
 
 
 def _array_widths(plan: Plan) -> tuple[int, int, int]:

@@ -19,6 +19,7 @@ from .._backends.constructs.control_flow import update_if
 from .._backends.constructs.members import anyone, longest
 from .._core.members import put, take
 from .._core.vector import Tree, select
+from .._stepping.attempt import initial_state
 from .._stepping.plan import Problem
 from .._stepping.state import State
 from .._stepping.step import first_factors
@@ -79,7 +80,7 @@ def last_to_first(
         wanted = jnp.where(found.wanted == _UNKNOWN, -1, found.wanted - 1)
         return pull(own, carry), ending, found._replace(wanted=wanted)
 
-    first = State.start(problem)
+    first = initial_state(problem)
     solve = functools.partial(_up_to_wanted, problem, first, (longest(tape.length) - 1) // rows)
     slots = min(MOST_STARTS, plan.checkpoints or rows) + 1
     states, windows = plan.loop.allocate(slots, first, is_own), jnp.zeros(slots, jnp.int32)

@@ -18,7 +18,7 @@ from relaxad._backends.native.cpu import ffi
 from relaxad._backends.native.rules import RULES
 from relaxad.experiments._cli import main
 
-pytestmark = pytest.mark.native
+pytestmark = [pytest.mark.native, pytest.mark.optimized]
 X = np.array([*Y0, 1.1])
 TOLERANCES = {"rtol": 1e-6, "atol": 1e-6, "dt": None}
 BOUNCE = Event(lambda t, y, g: y[1] - 1.3, 1, lambda t, y, g: y * jnp.array([-0.9, 1]))

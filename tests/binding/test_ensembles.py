@@ -18,7 +18,7 @@ import relaxad
 from relaxad._backends import choice
 from relaxad._backends.native.cpu.threads import most_workers
 
-pytestmark = pytest.mark.native
+pytestmark = [pytest.mark.native, pytest.mark.optimized]
 
 
 def logistic(y0, rate, capacity=2.0, **options):

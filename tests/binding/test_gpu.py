@@ -27,7 +27,7 @@ from relaxad._backends.native.cpu.target import CPU
 from relaxad._backends.native.cuda import target as cuda
 from relaxad._backends.native.destination import TARGETS
 
-pytestmark = [pytest.mark.native, pytest.mark.roundoff]
+pytestmark = [pytest.mark.native, pytest.mark.optimized]
 MEMBERS = 37
 """One block of threads, and part of a second."""
 STARTS, WEIGHTS = Y0 * np.linspace(0.4, 1.1, MEMBERS)[:, None], np.linspace(1, 2, MEMBERS)

@@ -21,6 +21,7 @@ from benchmarks.races import odes
 from relaxad._inputs.arguments import Arguments
 from relaxad._inputs.prepare import prepare
 
+pytestmark = pytest.mark.optimized
 TIGHT = {"method": "BS5", "rtol": 1e-8, "atol": 1e-10}
 MODES = [jax.jacrev, jax.jacfwd]
 EXHAUSTIVE_MODES = list(map(exhaustive, MODES))

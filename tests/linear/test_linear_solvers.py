@@ -12,7 +12,7 @@ from scipy.fft import dst, idst
 
 import relaxad
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 MODES = [jax.grad, exhaustive(jax.jacfwd)]
 MIDPOINT = relaxad.Tableau([[0.5]], [1.0])
 

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import relaxad
 from relaxad import problems
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 
 
 def van_der_pol(t, y, mu):

@@ -11,7 +11,7 @@ from jax.experimental import checkify
 
 import relaxad
 
-pytestmark = [pytest.mark.roundoff, pytest.mark.filterwarnings("error:.*not convex")]
+pytestmark = [pytest.mark.optimized, pytest.mark.filterwarnings("error:.*not convex")]
 OVER_THE_TOP = np.array([2.2, 0.0])
 
 

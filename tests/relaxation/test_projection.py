@@ -31,7 +31,7 @@ from hypothesis import strategies as st
 import relaxad
 from relaxad import Conserved, problems
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 
 PROJECTED = {"relaxation": "projection", "method": "RK4", "t0": 0.0, "t1": 0.65, "dt": 0.2}
 PENDULUM = PROJECTED | {

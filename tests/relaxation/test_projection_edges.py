@@ -12,7 +12,7 @@ from scipy.linalg import expm
 import relaxad
 from relaxad import RESULTS, Conserved, problems
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 
 
 @functools.cache

@@ -21,7 +21,7 @@ from scipy.integrate import solve_ivp
 import relaxad
 from relaxad import problems
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 
 P = np.array([0.15, 0.4, 0.9])
 

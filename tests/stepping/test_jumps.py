@@ -20,7 +20,7 @@ from scipy.integrate import solve_ivp
 
 import relaxad
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 TIGHT = {"method": "BS5", "rtol": 1e-9, "atol": 1e-11}
 
 

@@ -15,7 +15,7 @@ from jax.numpy import where
 import relaxad
 from relaxad import Event
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 FIXED, ADAPTIVE = {"dt": 0.013}, {"rtol": 1e-9, "atol": 1e-11}
 RADAU, ESDIRK = {"dt": 0.05, "method": "Radau5"}, ADAPTIVE | {"method": "ESDIRK4"}
 STEPS = pytest.mark.parametrize("steps", [FIXED, ADAPTIVE], ids=["fixed", "adaptive"])

@@ -13,11 +13,9 @@ from jaxtyping import Array
 
 from ..xla.barriers import barrier
 from ..xla.tuning import (
-    gathers_in_turn,
     is_for_xla,
     is_large,
     is_tuned,
-    splits_entries,
     unrolls_reduction,
 )
 
@@ -56,25 +54,6 @@ def in_one_batch(function: Callable[[Any], Tree], arguments: Sequence[Any]) -> l
     """Call the function on each argument, by one `vmap`."""
     results = jax.vmap(function)(stacked(arguments))
     return [jax.tree.map(operator.itemgetter(i), results) for i in range(len(arguments))]
-
-
-def prefers_split_entries(entries: int) -> bool:
-    """Whether many states of this size are faster as one array for each entry."""
-    return splits_entries(entries)
-
-
-def sum_of_gathers(
-    term: Callable[[Any], Tree], items: Sequence[Any], rows: int, entries: int
-) -> Tree:
-    """Add up `term(item)`, each of which gathers so many `rows` of so many `entries`."""
-
-    def plus(total: Tree, item: Any) -> Tree:
-        return jax.tree.map(operator.add, total, term(item))
-
-    if not gathers_in_turn(rows * entries, entries):
-        return functools.reduce(plus, items[1:], term(items[0]))
-    zero = jax.tree.map(jnp.zeros_like, term(items[0]))
-    return jax.lax.scan(lambda total, item: (plus(total, item), None), zero, stacked(items))[0]
 
 
 def read_row(buffer: Array, index: Array) -> Array:

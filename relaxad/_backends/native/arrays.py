@@ -20,7 +20,7 @@ from .code import current, style, target, team
 from .flow import Index, Position, as_position
 from .fusion import hold
 from .memory import Memory
-from .scalars import Complex, Scalar, constant
+from .scalars import Complex, Number, constant
 
 MOST_IN_REGISTERS = 16
 """A larger array crosses a loop or a branch in the memory that it has, if it has any."""
@@ -55,7 +55,7 @@ class Array:
 
     def __init__(
         self,
-        storage: list[Scalar] | Memory,
+        storage: list[Number] | Memory,
         dtype: np.dtype,
         shape: Sequence[int],
         strides: Sequence[int] | None = None,
@@ -73,7 +73,7 @@ class Array:
         return cls(Memory.constant(values), values.dtype, values.shape)
 
     @classmethod
-    def full(cls, shape: Sequence[int], value: Scalar) -> "Array":
+    def full(cls, shape: Sequence[int], value: Number) -> "Array":
         return cls([value], value.dtype, shape, (0,) * len(shape))
 
     @classmethod
@@ -143,19 +143,19 @@ class Array:
         """Where an entry is in the storage."""
         return as_position(sum(map(operator.mul, index, self.strides), self.offset))
 
-    def __getitem__(self, index: Index) -> Scalar:
+    def __getitem__(self, index: Index) -> Number:
         offset = self.position(index)
         if isinstance(self.storage, Memory):
             return self.storage.get(offset)
         return self.storage[offset] if type(offset) is int else self.addressable()[index]
 
-    def __setitem__(self, index: Index, value: Scalar) -> None:
+    def __setitem__(self, index: Index, value: Number) -> None:
         if isinstance(self.storage, Memory):
             self.storage.set(value, self.position(index))
         else:
             self.storage[self.position(index)] = value
 
-    def entries(self) -> list[Scalar]:
+    def entries(self) -> list[Number]:
         offsets = _offsets(self.shape, self.strides)
         if isinstance(self.storage, Memory):
             fusion.settle(self)
@@ -267,7 +267,7 @@ class Unset(list):
     """Zeros that may be anything, and so need not be copied."""
 
 
-def _known(x: Scalar) -> Any:
+def _known(x: Number) -> Any:
     if type(x) is not Complex:
         return x.constant
     parts = x.real.constant, x.imag.constant

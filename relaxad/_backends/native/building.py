@@ -12,11 +12,11 @@ from .code import style, team
 from .flow import Index, indices
 from .memory import Memory
 from .packs import zipped
-from .scalars import Scalar
+from .scalars import Number
 
 
 def tabulate(
-    shape: Sequence[int], dtype: np.dtype, entry: Callable[[Index], Scalar], unrolled: bool
+    shape: Sequence[int], dtype: np.dtype, entry: Callable[[Index], Number], unrolled: bool
 ) -> Array:
     result = Array.empty(shape, dtype, in_memory=not unrolled)
     for index in team().indices(shape, unrolled, result.memory):
@@ -91,17 +91,17 @@ def _packing_order(operands: Sequence[Array]) -> list[int]:
     return [axes[-1], *axes[:-1]] if len(shape) > 2 and shape[-1] < style().lanes else list(axes)
 
 
-def laid_out(values: list[Scalar], shape: Sequence[int], axes: Sequence[int]) -> Array:
+def laid_out(values: list[Number], shape: Sequence[int], axes: Sequence[int]) -> Array:
     """From entries that are listed with the `axes` in this order."""
     return Array(values, values[0].dtype, shape, strides_for(shape, axes))
 
 
 def fold(
     shape: Sequence[int],
-    start: Sequence[Scalar],
-    step: Callable[..., Sequence[Scalar]],
+    start: Sequence[Number],
+    step: Callable[..., Sequence[Number]],
     unrolled: bool,
-) -> Sequence[Scalar]:
+) -> Sequence[Number]:
     """Replace the scalars by `step(index, *scalars)`, for each index in turn."""
     cells = [Array.full((), x).writable(in_memory=not unrolled) for x in start]
     for index in indices(shape, unrolled):

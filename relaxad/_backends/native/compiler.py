@@ -62,7 +62,7 @@ class Program:
         return module
 
 
-class Rows(NamedTuple):
+class UsedRows(NamedTuple):
     """A buffer of which only the rows up to each member's `last` matter."""
 
     buffer: Any

@@ -24,7 +24,7 @@ from .fusion import memory_of, settle
 from .lanes import varying
 from .packs import identity
 from .rules import Type, rule
-from .scalars import Real, constant, in_any_lane, where
+from .scalars import Register, constant, in_any_lane, where
 
 
 def _carried(start: Sequence[Array], flags: Sequence[bool]) -> list[Array]:
@@ -38,7 +38,7 @@ def _place(kind: Type, varies: bool) -> Array:
     return Array.empty(*kind, in_memory=True, varies=varies)
 
 
-def _assign_where(chosen: Real, targets: Sequence[Array], sources: Sequence[Array]) -> None:
+def _assign_where(chosen: Register, targets: Sequence[Array], sources: Sequence[Array]) -> None:
     """The members that are not `chosen` keep what they have."""
     current().varies = True
     with held(sources):
@@ -100,7 +100,7 @@ def _while(equation: JaxprEqn, *operands: Array, **given: Any) -> list[Array]:
     return state
 
 
-def _goes_on(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array]) -> Real:
+def _goes_on(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array]) -> Register:
     given = equation.params
     with held(state):
         return evaluate(given["cond_jaxpr"], [*fixed[: given["cond_nconsts"]], *state])[0][()]
@@ -209,7 +209,7 @@ def _cond(equation: JaxprEqn, which: Array, *operands: Array, **given: Any) -> l
 
 
 def _each_branch(
-    index: Real, branches: Sequence[Any], operands: Sequence[Array], types: list[Type]
+    index: Register, branches: Sequence[Any], operands: Sequence[Array], types: list[Type]
 ) -> list[Array]:
     """A branch at which members part ways. Each side runs if any of them takes it."""
     results, last = [_place(kind, True) for kind in types], len(branches) - 1

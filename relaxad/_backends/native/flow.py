@@ -6,17 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from .code import current
-from .scalars import INDEX, Real, constant, in_any_lane, type_name, where
+from .scalars import INDEX, Register, constant, in_any_lane, type_name, where
 
 Position: TypeAlias = Any
-"""An `int` if it is known while compiling, and else a `Real` of dtype `INDEX`.
+"""An `int` if it is known while compiling, and else a `Register` of dtype `INDEX`.
 
 Members may each be at a position of their own, which is then packed.
 """
 Index: TypeAlias = tuple[Position, ...]
 
 
-class Ramp(Real):
+class Ramp(Register):
     """Positions that are `step` apart from lane to lane, so that a pack can be loaded whole."""
 
     __slots__ = ("first", "step")
@@ -35,13 +35,13 @@ class Ramp(Real):
 
 
 def as_position(value: Position) -> Position:
-    if not isinstance(value, Real):
+    if not isinstance(value, Register):
         return int(value)
     return value if value.constant is None else int(value.constant)
 
 
-def as_real(position: Position) -> Real:
-    return position if isinstance(position, Real) else constant(position, INDEX)
+def as_real(position: Position) -> Register:
+    return position if isinstance(position, Register) else constant(position, INDEX)
 
 
 def steps(start: Position, stop: Position, unrolled: bool) -> Iterator[Position]:
@@ -51,7 +51,7 @@ def steps(start: Position, stop: Position, unrolled: bool) -> Iterator[Position]
         return
     code, first = current(), as_real(start)
     before, body, latch, after = (code.module.fresh("loop") for _ in range(4))
-    counter, following = (Real(INDEX, code.module.fresh("%i")) for _ in range(2))
+    counter, following = (Register(INDEX, code.module.fresh("%i")) for _ in range(2))
     code.write(f"br label %{before}\n{before}:")
     code.write(f"br {first < stop}, label %{body}, label %{after}")
     with code.block(body, is_loop=True):
@@ -64,7 +64,7 @@ def steps(start: Position, stop: Position, unrolled: bool) -> Iterator[Position]
     code.write(f"{after}:")
 
 
-def repeated(goes_on: Callable[[], Real]) -> Iterator[None]:
+def repeated(goes_on: Callable[[], Register]) -> Iterator[None]:
     """A loop that runs once, and then again while `goes_on`."""
     code = current()
     body, after = code.module.fresh("again"), code.module.fresh("after")
@@ -86,7 +86,7 @@ def indices(shape: Sequence[int], unrolled: bool) -> Iterator[Index]:
 
 
 @contextlib.contextmanager
-def when(condition: Real) -> Iterator[None]:
+def when(condition: Register) -> Iterator[None]:
     """It runs for all lanes if any needs it, and so must do no harm to the others."""
     code = current()
     then, after = code.module.fresh("then"), code.module.fresh("after")
@@ -97,7 +97,7 @@ def when(condition: Real) -> Iterator[None]:
     code.write(f"{after}:")
 
 
-def rarely(condition: Real, compute: Callable[[], Real], usual: Real) -> Real:
+def rarely(condition: Register, compute: Callable[[], Register], usual: Register) -> Register:
     """`where(condition, compute(), usual)`, without the cost of `compute` in the usual case."""
     if condition.constant is not None:
         return compute() if condition.constant else usual
@@ -111,4 +111,4 @@ def rarely(condition: Real, compute: Callable[[], Real], usual: Real) -> Real:
         value = where(condition, compute(), usual).name
         code.write(f"br label %{after}")
     code.write(f"{after}:\n{name} = phi {kind} [{otherwise}, %{before}], [{value}, %{rare}]")
-    return Real(usual.dtype, name, None, usual.is_packed)
+    return Register(usual.dtype, name, None, usual.is_packed)

@@ -18,7 +18,7 @@ from .memory import Memory
 from .rules import Type, rule
 from .scalars import PARTS, Complex, constant
 
-Line = tuple[Array, Array]
+Signal = tuple[Array, Array]
 """Real and imaginary parts. Apart, their neighbouring entries fill the lanes."""
 
 
@@ -44,12 +44,12 @@ def _fft(out: Type, x: Array, *, fft_type: Any, fft_lengths: Sequence[int]) -> A
     return outlined(("fft", kind, tuple(fft_lengths)), write, [x])[0]
 
 
-def _line(size: int, like: Array) -> Line:
+def _line(size: int, like: Array) -> Signal:
     dtype = PARTS.get(like.dtype, like.dtype)
     return Array.empty([size], dtype, True), Array.empty([size], dtype, True)
 
 
-def _table(values: np.ndarray, like: Array) -> Line:
+def _table(values: np.ndarray, like: Array) -> Signal:
     dtype = PARTS.get(like.dtype, like.dtype)
     real, imag = (Memory.constant(x.astype(dtype)) for x in (np.real(values), np.imag(values)))
     return Array(real, dtype, values.shape), Array(imag, dtype, values.shape)
@@ -81,7 +81,7 @@ def _complexes(parts: Sequence[Any]) -> list[Complex]:
     return list(map(Complex, parts[::2], parts[1::2]))
 
 
-def _forward(line: Line) -> Line:
+def _forward(line: Signal) -> Signal:
     """The forward transform. With the two parts swapped before and after, it is the backward."""
     size, done = line[0].size, 1
     for radix in radices_of(size) or ():
@@ -109,7 +109,7 @@ def _forward(line: Line) -> Line:
     return line
 
 
-def _split(source: Array) -> Line:
+def _split(source: Array) -> Signal:
     line = _line(source.size, source)
     team().map_into(line, lambda x: [x[0].real, x[0].imag], [source], 1)
     return line
@@ -169,7 +169,7 @@ def _alternate(x: Array, first: int) -> Array:
     return x.view([math.ceil((x.size - first) / 2)], [2 * x.strides[0]], (first,))
 
 
-def _with_mirror(line: Line, half: int, twiddles: np.ndarray) -> list[Array]:
+def _with_mirror(line: Signal, half: int, twiddles: np.ndarray) -> list[Array]:
     inner = [x.along(0, 1, half) for x in line]
     return [*inner, *(x.reversed([0]) for x in inner), *_table(twiddles, line[0])]
 

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from .code import current, team
 from .loops import Reduction, merged
 from .memory import Memory
-from .scalars import Scalar
+from .scalars import Number
 
 if TYPE_CHECKING:
     from .arrays import Array
@@ -30,7 +30,7 @@ MOST_REPEATED = 32
 """Operations in all the copies of a body that a reduction makes for its totals."""
 
 
-Applied = Callable[..., Scalar]
+Applied = Callable[..., Number]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -249,7 +249,7 @@ class _Group:
         ]
         wanted, count = list(map(_key, [*kept, *self._roots])), len(targets) + len(kept)
 
-        def body(entries: list[Scalar]) -> list[Scalar]:
+        def body(entries: list[Number]) -> list[Number]:
             values = dict(zip(self._inputs, entries, strict=True))
             for key, (_, recipe, operands) in self._steps.items():
                 assert callable(recipe.how)

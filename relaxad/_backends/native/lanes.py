@@ -18,7 +18,7 @@ from .building import mapped
 from .code import current, style
 from .contents import content_of
 from .rules import Type, rule
-from .scalars import BOOL, Real, in_any_lane, lanes_of, maximum
+from .scalars import BOOL, Register, in_any_lane, lanes_of, maximum
 
 Flags = tuple[bool, ...]
 """For each of some arrays, whether it may differ between members."""
@@ -43,7 +43,7 @@ _highest = identity_primitive("relaxad_highest_in_lanes")
 batching.defvectorized(_highest)
 
 
-def highest(x: Real) -> Real:
+def highest(x: Register) -> Register:
     if not (style().has_members and x.is_packed):
         return x
     return in_any_lane(x) if x.dtype == BOOL else functools.reduce(maximum, lanes_of(x))

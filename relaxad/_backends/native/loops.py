@@ -9,7 +9,7 @@ from .code import style
 from .flow import Position, as_position, steps
 from .memory import Memory
 from .packs import in_pairs
-from .scalars import Scalar, lanes_of
+from .scalars import Number, lanes_of
 
 if TYPE_CHECKING:
     from .arrays import Array
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 MOST_PARTIAL_TOTALS = 4
 FEWEST_TERMS = 16
 """For each partial total. The processor overlaps a shorter chain with what follows it."""
-Body = Callable[[list[Scalar]], list[Scalar]]
+Body = Callable[[list[Number]], list[Number]]
 """From an entry of each input to one for each output."""
 
 
@@ -36,10 +36,10 @@ class Spot(NamedTuple):
         offset = sum(distance * x.strides[axis] for axis, _, distance in self.places)
         return as_position(start), offset, 0 if self.along is None else x.strides[self.along]
 
-    def get(self, x: "Array") -> Scalar:
+    def get(self, x: "Array") -> Number:
         return x[()] if x.memory is None else x.memory.get(*self._place(x))
 
-    def set(self, x: "Array", value: Scalar) -> None:
+    def set(self, x: "Array", value: Number) -> None:
         assert x.memory is not None
         x.memory.set(value, *self._place(x))
 
@@ -131,10 +131,10 @@ def map_into(outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], 
 
 
 class Reduction(NamedTuple):
-    start: Scalar
-    step: Callable[..., Scalar]
+    start: Number
+    step: Callable[..., Number]
     """From what the body gives beyond its outputs, and the total so far, to the new total."""
-    combine: Callable[[Scalar, Scalar], Scalar]
+    combine: Callable[[Number, Number], Number]
     totals: int
     """How many to keep at once, so that no step waits for the one before it."""
     goes_on: bool = False
@@ -174,7 +174,7 @@ def reduce_into(
     def cells(is_packed: bool) -> list[Memory]:
         return [_cell(how.start, is_packed) for _ in range(tiles[summed[-1]] if summed else 1)]
 
-    def total(cells: list[Memory]) -> Scalar:
+    def total(cells: list[Memory]) -> Number:
         return in_pairs(how.combine, [x.get(0) for x in cells])
 
     for spots in _nest(shape, kept, lane_axis, tiles):
@@ -195,7 +195,7 @@ def reduce_into(
             spot.set(result, in_pairs(how.combine, [*lanes, total(own), *earlier]))
 
 
-def _cell(value: Scalar, is_packed: bool) -> Memory:
+def _cell(value: Number, is_packed: bool) -> Memory:
     cell = Memory.allocate(value.dtype, 1, is_packed)
     cell.set(value, 0)
     return cell

@@ -7,68 +7,79 @@ import numpy as np
 
 from ..elementary import half_power, is_half_power, whole_power
 from .code import target
-from .scalars import Complex, Real, Scalar, binary, bits, intrinsic, like, maximum, minimum, where
+from .scalars import (
+    Complex,
+    Number,
+    Register,
+    binary,
+    bits,
+    intrinsic,
+    like,
+    maximum,
+    minimum,
+    where,
+)
 
 
-def library(name: str, *operands: Real) -> Real:
+def library(name: str, *operands: Register) -> Register:
     return target().library(name, *operands)
 
 
-def elementary(name: str, *operands: Real) -> Real:
+def elementary(name: str, *operands: Register) -> Register:
     return target().elementary(name, *operands)
 
 
-def is_finite(x: Real) -> Real:
+def is_finite(x: Register) -> Register:
     return abs(x) < math.inf
 
 
-def clamp(low: Real, x: Real, high: Real | int) -> Real:
+def clamp(low: Register, x: Register, high: Register | int) -> Register:
     return minimum(maximum(x, low), high)
 
 
-def sign(x: Real) -> Real:
+def sign(x: Register) -> Register:
     return where(x > 0, 1, where(x < 0, like(-1, x), x) if x.dtype.kind != "u" else x)
 
 
-def total_order(x: Real) -> Real:
+def total_order(x: Register) -> Register:
     """An integer that sorts as IEEE 754's total order does, NaN and signed zeros included."""
     whole = bits(x)
     return where(whole < 0, whole ^ np.iinfo(whole.dtype).max, whole)
 
 
-def conjugate(x: Scalar) -> Scalar:
+def conjugate(x: Number) -> Number:
     return Complex(x.real, -x.imag) if type(x) is Complex else x
 
 
-def _divided(instruction: str, a: Real, b: Real) -> Real:
+def _divided(instruction: str, a: Register, b: Register) -> Register:
     """Dividing by one in place of zero, or of minus one, spares the processor's trap."""
     signed = a.dtype.kind == "i"
     traps = b.equals(0) | (a.equals(np.iinfo(a.dtype).min) & b.equals(-1) if signed else False)
     return binary(("s" if signed else "u") + instruction, a, where(traps, 1, b), a.dtype)
 
 
-def quotient(a: Real, b: Real) -> Real:
+def quotient(a: Register, b: Register) -> Register:
     return where(b.equals(0), ~a.dtype.type(0), _divided("div", a, b))
 
 
-def remainder(a: Real, b: Real) -> Real:
+def remainder(a: Register, b: Register) -> Register:
     return where(b.equals(0), a, _divided("rem", a, b))
 
 
-def shift(instruction: str, x: Real, count: Real) -> Real:
+def shift(instruction: str, x: Register, count: Register) -> Register:
     last = 8 * x.dtype.itemsize - 1
     inside = (count >= 0) & (count <= last)
     value = binary(instruction, x, where(inside, count, last), x.dtype)
     return value if instruction == "ashr" else where(inside, value, 0)
 
 
-def integer_power(x: Scalar, exponent: int) -> Scalar:
+def integer_power(x: Number, exponent: int) -> Number:
     if exponent <= 0:
         return 1 / whole_power(x, -exponent) if exponent else like(1, x)
     return whole_power(x, exponent)
 
 
-def power(x: Real, exponent: Real) -> Real:
+def power(x: Register, exponent: Register) -> Register:
     """`x ** exponent`. A constant one such as -1.5 needs no logarithm."""
     known = exponent.constant
     if known is None or not is_half_power(known):
@@ -78,7 +89,7 @@ def power(x: Real, exponent: Real) -> Real:
     )
 
 
-def sine_of_half_turns(quarter_turns: int, x: Real) -> Real:
+def sine_of_half_turns(quarter_turns: int, x: Register) -> Register:
     """The sine of `π x`, or with one turn its cosine. Taking off the period first is exact."""
     rest = x - 2 * intrinsic("rint", 0.5 * x)
     if quarter_turns:
@@ -87,17 +98,17 @@ def sine_of_half_turns(quarter_turns: int, x: Real) -> Real:
     return where(rest.equals(0), 0 * x, elementary("sin", math.pi * rest))
 
 
-def polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:
+def polynomial(x: Number, *coefficients: Number) -> Number:
     """The coefficients ascend."""
     *others, last = coefficients
     return functools.reduce(lambda tail, c: c + x * tail, reversed(others), like(last, x))
 
 
-def modulus(z: Complex) -> Real:
+def modulus(z: Complex) -> Register:
     return library("hypot", z.real, z.imag)
 
 
-def _scaled(size: Real, factor: Real) -> Real:
+def _scaled(size: Register, factor: Register) -> Register:
     """Zero stays zero, though the size has overflowed."""
     return where(factor.equals(0), factor, size * factor)
 

@@ -13,8 +13,8 @@ from .scalars import (
     PARTS,
     TYPES,
     Complex,
-    Real,
-    Scalar,
+    Number,
+    Register,
     computed,
     convert,
     in_every_lane,
@@ -145,13 +145,13 @@ class Memory:
             f"{wanted}* {code.compute(f'bitcast {address} to {wanted}*')}" if is_packed else address
         )
 
-    def _load(self, start: Position, place: int, is_packed: bool = False) -> Real:
+    def _load(self, start: Position, place: int, is_packed: bool = False) -> Register:
         dtype, address = self._stored, self._address(start, place, is_packed)
         load = f"load {type_name(dtype, is_packed)}, {address}, align {dtype.itemsize}"
         # The comment keeps an earlier load from standing in after a store, or in a later iteration.
         return computed(dtype, f"{load} ; {self._stores} {current().loop}", is_packed)
 
-    def _store(self, start: Position, place: int, value: Real) -> None:
+    def _store(self, start: Position, place: int, value: Register) -> None:
         self._stores += 1
         address = self._address(start, place, value.is_packed)
         current().write(f"store {value}, {address}, align {value.dtype.itemsize}")
@@ -171,18 +171,18 @@ class Memory:
             return [(start, place + lane * stride * scale) for lane in lanes], False
         return [(start, place)], self.is_packed or bool(stride)
 
-    def _entry(self, parts: Sequence[Real]) -> Scalar:
+    def _entry(self, parts: Sequence[Register]) -> Number:
         if self.dtype == BOOL:
             return parts[0] < 0 if self.is_packed else convert(parts[0], BOOL)
         return Complex(*parts) if self._parts == 2 else parts[0]
 
-    def _stored_parts(self, value: Scalar) -> list[Real]:
+    def _stored_parts(self, value: Number) -> list[Register]:
         if self._parts == 2:
             return [value.real, value.imag]
         number = convert(value, self._stored)
         return [-number if self.dtype == BOOL and self.is_packed else number]
 
-    def get(self, start: Position, offset: int = 0, stride: int = 0) -> Scalar:
+    def get(self, start: Position, offset: int = 0, stride: int = 0) -> Number:
         """The entry at `start + offset`. With a `stride`, a pack of entries that far apart."""
         team().touch(self, start, offset, is_write=False)
         places, is_packed = self._lanes_at(start, offset, stride)
@@ -192,7 +192,7 @@ class Memory:
         )
         return self._entry([x[0] if len(x) == 1 else inserted(x) for x in parts])
 
-    def set(self, value: Scalar, start: Position, offset: int = 0, stride: int = 0) -> None:
+    def set(self, value: Number, start: Position, offset: int = 0, stride: int = 0) -> None:
         with team().alone(self):
             team().touch(self, start, offset, is_write=True)
             places, is_packed = self._lanes_at(start, offset, stride)
@@ -223,7 +223,7 @@ class Memory:
         is_worth_it = is_float and self.size * self._parts >= FEWEST_PACKED and count >= lanes
         return end // lanes * lanes if is_worth_it and not style().has_members else 0
 
-    def load(self, start: Position, offsets: Sequence[int]) -> list[Scalar]:
+    def load(self, start: Position, offsets: Sequence[int]) -> list[Number]:
         """The entries at `start` plus each offset."""
         if type(start) is int:  # Packs are loaded where they were stored, or the processor stalls.
             start, offsets, end = 0, [start + offset for offset in offsets], self.size
@@ -243,7 +243,7 @@ class Memory:
         ]
         return list(map(Complex, values[::2], values[1::2])) if parts == 2 else values
 
-    def store(self, start: Position, values: Sequence[Scalar]) -> None:
+    def store(self, start: Position, values: Sequence[Number]) -> None:
         """Consecutive entries."""
         parts, lanes = self._parts, style().lanes
         end = self._packed_span(parts * len(values), parts * len(values))

@@ -8,19 +8,19 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 
 from .code import style
-from .scalars import Complex, Lane, Scalar, lanes_of, packed
+from .scalars import Complex, Lane, Number, lanes_of, packed
 
 FEWEST_PACKED = 8
 """In a shorter array, moving numbers between lanes delays a result more than the lanes gain."""
 
 
-def identity(x: Scalar) -> Hashable:
+def identity(x: Number) -> Hashable:
     if type(x) is Complex:
         return identity(x.real), identity(x.imag)
     return (x.whole.name, x.position) if type(x) is Lane else x.name
 
 
-def together(numbers: Sequence[Scalar]) -> Scalar:
+def together(numbers: Sequence[Number]) -> Number:
     """One number stays one, so that it can fold."""
     first = numbers[0]
     if type(first) is Complex:
@@ -30,13 +30,13 @@ def together(numbers: Sequence[Scalar]) -> Scalar:
     return first if len(set(map(identity, numbers))) == 1 else packed(numbers)
 
 
-def _are_lanes(numbers: Sequence[Scalar]) -> bool:
+def _are_lanes(numbers: Sequence[Number]) -> bool:
     if type(numbers[0]) is Complex:
         return _are_lanes([z.real for z in numbers]) or _are_lanes([z.imag for z in numbers])
     return list(map(type, numbers)).count(Lane) > len(numbers) // 2
 
 
-def zipped(function: Callable, *lists: Sequence[Scalar], packs: bool = False) -> list[Scalar]:
+def zipped(function: Callable, *lists: Sequence[Number], packs: bool = False) -> list[Number]:
     """`map(function, *lists)`. With `packs`, loose numbers are packed too."""
     if style().has_members:
         return list(map(function, *lists))
@@ -50,7 +50,7 @@ def zipped(function: Callable, *lists: Sequence[Scalar], packs: bool = False) ->
     return results
 
 
-def in_pairs(combine: Callable, values: Sequence) -> Scalar:
+def in_pairs(combine: Callable, values: Sequence) -> Number:
     """A tree waits for fewer results in turn than a chain does."""
     if len(values) <= 2:
         return functools.reduce(combine, values)
@@ -58,7 +58,7 @@ def in_pairs(combine: Callable, values: Sequence) -> Scalar:
     return combine(in_pairs(combine, values[:middle]), in_pairs(combine, values[middle:]))
 
 
-def combined(combine: Callable, values: Sequence[Scalar]) -> Scalar:
+def combined(combine: Callable, values: Sequence[Number]) -> Number:
     """Reduce along the lanes first, and across them last."""
     if len(values) >= max(FEWEST_PACKED, lanes := style().lanes):
         whole = len(values) - len(values) % lanes

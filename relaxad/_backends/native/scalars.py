@@ -1,6 +1,6 @@
 """Numbers in registers. Arithmetic on them writes instructions, and folds what is constant.
 
-A `Real` may also hold one number in each of a few SIMD lanes, and is then used in the same way.
+A `Register` may also hold one number in each of a few SIMD lanes, and is then used in the same way.
 Nothing is folded that IEEE 754 forbids: `0 * x` stays, because `x` may be NaN. Nor may LLVM fuse a
 product with a sum unasked, or equal entries would round apart according to their lanes.
 """
@@ -22,11 +22,11 @@ TYPES = {BOOL: "i1", np.dtype(np.float32): "float", DOUBLE: "double"} | {
 PARTS = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): DOUBLE}
 
 
-def _operation(fold: Callable, **instructions: str) -> Callable[["Real", Any], "Real"]:
+def _operation(fold: Callable, **instructions: str) -> Callable[["Register", Any], "Register"]:
     """A binary operation, with its instruction for each `dtype.kind`."""
 
-    def apply(a: "Real", b: Any) -> "Real":
-        b = b if isinstance(b, Real) else _constant(b, a.dtype)
+    def apply(a: "Register", b: Any) -> "Register":
+        b = b if isinstance(b, Register) else _constant(b, a.dtype)
         if a.constant is not None and b.constant is not None:
             value = fold(a.constant, b.constant)
             return _constant(value, value.dtype)
@@ -36,7 +36,7 @@ def _operation(fold: Callable, **instructions: str) -> Callable[["Real", Any], "
     return apply
 
 
-def _comparison(fold: Callable, name: str) -> Callable[["Real", Any], "Real"]:
+def _comparison(fold: Callable, name: str) -> Callable[["Register", Any], "Register"]:
     unsigned = f"icmp u{name}"
     return _operation(fold, f=f"fcmp o{name}", i=f"icmp s{name}", u=unsigned, b=unsigned)
 
@@ -49,7 +49,7 @@ _and = _operation(operator.and_, i="and", u="and", b="and")
 _or = _operation(operator.or_, i="or", u="or", b="or")
 
 
-class Real:
+class Register:
     """A float, an integer or a truth value. In a string it is a typed operand."""
 
     __slots__ = ("constant", "dtype", "is_packed", "name")
@@ -69,13 +69,13 @@ class Real:
         """Whether it is known to be this number."""
         return self.constant is not None and bool(self.constant == number)
 
-    def __add__(self, other: Any) -> "Real":
+    def __add__(self, other: Any) -> "Register":
         other = like(other, self)
         if self.dtype.kind != "f" and (self.is_(0) or other.is_(0)):
             return other if self.is_(0) else self
         return _add(self, other)
 
-    def __mul__(self, other: Any) -> "Real":
+    def __mul__(self, other: Any) -> "Register":
         other = like(other, self)
         for factor, rest in (self, other), (other, self):
             if factor.constant is not None:
@@ -85,35 +85,35 @@ class Real:
                     return factor
         return _multiply(self, other)
 
-    def __and__(self, other: Any) -> "Real":
+    def __and__(self, other: Any) -> "Register":
         return self * other if self.dtype == BOOL else _and(self, other)
 
-    def __or__(self, other: Any) -> "Real":
+    def __or__(self, other: Any) -> "Register":
         if self.dtype != BOOL:
             return _or(self, other)
         return like(True, self) if self.is_(1) or like(other, self).is_(1) else self + other
 
-    def __neg__(self) -> "Real":
+    def __neg__(self) -> "Register":
         if self.dtype.kind != "f":
             return 0 - self
         if self.constant is not None:
             return like(-self.constant, self)
         return computed(self.dtype, f"fneg {self}", self.is_packed)
 
-    def __invert__(self) -> "Real":
+    def __invert__(self) -> "Register":
         return self ^ ~self.dtype.type(0)
 
-    def __abs__(self) -> "Real":
+    def __abs__(self) -> "Register":
         if self.dtype.kind != "f":
             return where(self < 0, -self, self)
         if self.constant is not None:
             return like(abs(self.constant), self)
         return intrinsic("fabs", self)
 
-    def __rsub__(self, other: Any) -> "Real":
+    def __rsub__(self, other: Any) -> "Register":
         return like(other, self) - self
 
-    def __rtruediv__(self, other: Any) -> "Real":
+    def __rtruediv__(self, other: Any) -> "Register":
         return like(other, self) / self
 
     __radd__, __rmul__, __sub__, __truediv__ = __add__, __mul__, _subtract, _divide
@@ -123,12 +123,12 @@ class Real:
     equals = _operation(operator.eq, f="fcmp oeq", i="icmp eq", u="icmp eq", b="icmp eq")
 
 
-class Lane(Real):
-    """One number of a packed `Real`. It is taken out only if it is used alone."""
+class Lane(Register):
+    """One number of a packed `Register`. It is taken out only if it is used alone."""
 
     __slots__ = ("position", "siblings", "whole")
 
-    def __init__(self, whole: Real, position: int, siblings: list["Lane"]) -> None:
+    def __init__(self, whole: Register, position: int, siblings: list["Lane"]) -> None:
         self.dtype, self.constant, self.is_packed = whole.dtype, None, False
         self.whole, self.position, self.siblings = whole, position, siblings
 
@@ -140,7 +140,7 @@ class Lane(Real):
 class Complex:
     __slots__ = ("imag", "real")
 
-    def __init__(self, real: Real, imag: Real) -> None:
+    def __init__(self, real: Register, imag: Register) -> None:
         self.real, self.imag = real, imag
 
     @property
@@ -178,7 +178,7 @@ class Complex:
     def __rtruediv__(self, other: Any) -> "Complex":
         return like(other, self) / self
 
-    def equals(self, other: Any) -> Real:
+    def equals(self, other: Any) -> Register:
         other = like(other, self)
         return self.real.equals(other.real) & self.imag.equals(other.imag)
 
@@ -189,31 +189,31 @@ class Complex:
     __radd__, __rmul__ = __add__, __mul__
 
 
-Scalar: TypeAlias = Any
-"""A `Real` or a `Complex`."""
+Number: TypeAlias = Any
+"""A `Register` or a `Complex`."""
 
 
 def type_name(dtype: np.dtype, is_packed: bool) -> str:
     return f"<{style().lanes} x {TYPES[dtype]}>" if is_packed else TYPES[dtype]
 
 
-def computed(dtype: np.dtype, instruction: str, is_packed: bool) -> Real:
-    return Real(dtype, current().compute(instruction), None, is_packed)
+def computed(dtype: np.dtype, instruction: str, is_packed: bool) -> Register:
+    return Register(dtype, current().compute(instruction), None, is_packed)
 
 
-def binary(instruction: str, a: Real, b: Real, dtype: np.dtype) -> Real:
+def binary(instruction: str, a: Register, b: Register, dtype: np.dtype) -> Register:
     if a.is_packed != b.is_packed:
         a, b = in_every_lane(a), in_every_lane(b)
     return computed(dtype, f"{instruction} {a}, {b.name}", a.is_packed)
 
 
-def in_every_lane(x: Real) -> Real:
+def in_every_lane(x: Register) -> Register:
     if x.constant is not None:
-        return Real(x.dtype, f"<{', '.join([str(x)] * style().lanes)}>", None, True)
+        return Register(x.dtype, f"<{', '.join([str(x)] * style().lanes)}>", None, True)
     return x if x.is_packed else packed([x] * style().lanes)
 
 
-def packed(numbers: Sequence[Real]) -> Real:
+def packed(numbers: Sequence[Register]) -> Register:
     """A shuffle for each source: a packed number, a loose one, or the constants."""
     dtype, lanes, sources, loose = numbers[0].dtype, len(numbers), {}, {}
     for i, x in enumerate(numbers):
@@ -221,13 +221,13 @@ def packed(numbers: Sequence[Real]) -> Real:
             sources.setdefault(x.whole.name, (x.whole, {}))[1][i] = x.position
         elif x.constant is None:
             loose.setdefault(x.name, (x, []))[1].append(i)
-    blank = Real(dtype, "undef", None, True)
+    blank = Register(dtype, "undef", None, True)
     for x, places in loose.values():
         whole = computed(dtype, f"insertelement {blank}, {x}, i32 {places[0]}", True)
         sources[whole.name] = whole, dict.fromkeys(places, places[0])
     if known := {i: i for i, x in enumerate(numbers) if x.constant is not None}:
         listed = (str(x) if i in known else f"{TYPES[dtype]} undef" for i, x in enumerate(numbers))
-        sources["constants"] = Real(dtype, f"<{', '.join(listed)}>", None, True), known
+        sources["constants"] = Register(dtype, f"<{', '.join(listed)}>", None, True), known
     (result, chosen), *others = sources.values()
     if not others and all(i == position for i, position in chosen.items()):
         return result
@@ -239,19 +239,19 @@ def packed(numbers: Sequence[Real]) -> Real:
     return result
 
 
-def inserted(numbers: Sequence[Real]) -> Real:
+def inserted(numbers: Sequence[Register]) -> Register:
     """`packed`, for numbers that were loaded one by one."""
-    result = Real(numbers[0].dtype, "undef", None, True)
+    result = Register(numbers[0].dtype, "undef", None, True)
     for i, x in enumerate(numbers):
         result = computed(x.dtype, f"insertelement {result}, {x}, i32 {i}", True)
     return result
 
 
-def lane_numbers() -> Real:
+def lane_numbers() -> Register:
     return packed([_constant(i, INDEX) for i in range(style().lanes)])
 
 
-def in_any_lane(flag: Real) -> Real:
+def in_any_lane(flag: Register) -> Register:
     if not flag.is_packed:
         return flag
     kind = f"i{style().lanes}"
@@ -259,7 +259,7 @@ def in_any_lane(flag: Real) -> Real:
     return computed(BOOL, f"icmp ne {kind} {mask}, 0", False)
 
 
-def lanes_of(x: Scalar) -> list[Scalar]:
+def lanes_of(x: Number) -> list[Number]:
     if type(x) is Complex:
         return list(map(Complex, lanes_of(x.real), lanes_of(x.imag)))
     if not x.is_packed:
@@ -269,25 +269,25 @@ def lanes_of(x: Scalar) -> list[Scalar]:
     return lanes
 
 
-def constant(value: Any, dtype: np.dtype) -> Scalar:
+def constant(value: Any, dtype: np.dtype) -> Number:
     if dtype in PARTS:
         return Complex(_constant(value.real, PARTS[dtype]), _constant(value.imag, PARTS[dtype]))
     return _constant(value, dtype)
 
 
-def _constant(value: Any, dtype: np.dtype) -> Real:
+def _constant(value: Any, dtype: np.dtype) -> Register:
     value = dtype.type(value)
     if dtype.kind == "f":  # LLVM spells every float as the bits of a double.
-        return Real(dtype, "0x" + struct.pack(">d", value).hex(), value)
-    return Real(dtype, str(int(value)), value)
+        return Register(dtype, "0x" + struct.pack(">d", value).hex(), value)
+    return Register(dtype, str(int(value)), value)
 
 
-def like(value: Any, other: Scalar) -> Scalar:
+def like(value: Any, other: Number) -> Number:
     """A Python number in the dtype of `other`. A scalar stays as it is."""
-    return value if isinstance(value, Real | Complex) else constant(value, other.dtype)
+    return value if isinstance(value, Register | Complex) else constant(value, other.dtype)
 
 
-def where(condition: Real, if_true: Scalar, if_false: Scalar) -> Scalar:
+def where(condition: Register, if_true: Number, if_false: Number) -> Number:
     if_true = like(if_true, if_false)
     if_false = like(if_false, if_true)
     if condition.constant is not None:
@@ -302,7 +302,7 @@ def where(condition: Real, if_true: Scalar, if_false: Scalar) -> Scalar:
     return computed(if_true.dtype, f"select {condition}, {if_true}, {if_false}", if_true.is_packed)
 
 
-def call(name: str, dtype: np.dtype, *operands: Real) -> Real:
+def call(name: str, dtype: np.dtype, *operands: Register) -> Register:
     """Call a pure function of single numbers, which is defined elsewhere."""
     if any(x.is_packed for x in operands):
         each = zip(*map(lanes_of, operands), strict=True)
@@ -310,7 +310,7 @@ def call(name: str, dtype: np.dtype, *operands: Real) -> Real:
     return _call(name, dtype, operands)
 
 
-def _call(name: str, dtype: np.dtype, operands: Sequence[Real]) -> Real:
+def _call(name: str, dtype: np.dtype, operands: Sequence[Register]) -> Register:
     is_packed = operands[0].is_packed
     head = f"{type_name(dtype, is_packed)} @{name}"
     types = ", ".join(type_name(x.dtype, is_packed) for x in operands)
@@ -318,13 +318,13 @@ def _call(name: str, dtype: np.dtype, operands: Sequence[Real]) -> Real:
     return computed(dtype, f"call {head}({', '.join(map(str, operands))})", is_packed)
 
 
-def intrinsic(name: str, *operands: Real) -> Real:
+def intrinsic(name: str, *operands: Register) -> Register:
     dtype, is_packed = operands[0].dtype, any(x.is_packed for x in operands)
     operands = tuple(map(in_every_lane, operands)) if is_packed else operands
     return _call(f"llvm.{name}.{f'v{style().lanes}' * is_packed}{_suffix(dtype)}", dtype, operands)
 
 
-def multiply_add(a: Scalar, b: Any, total: Any) -> Scalar:
+def multiply_add(a: Number, b: Any, total: Any) -> Number:
     """`a * b + total`, rounded once if the processor can."""
     b, total = like(b, a), like(total, a)
     if type(a) is Complex:
@@ -339,7 +339,7 @@ def _suffix(dtype: np.dtype) -> str:
     return f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
 
 
-def convert(x: Scalar, dtype: np.dtype) -> Scalar:
+def convert(x: Number, dtype: np.dtype) -> Number:
     """As in XLA, a float saturates on its way to an integer, and NaN becomes zero."""
     if x.dtype == dtype:
         return x
@@ -369,25 +369,25 @@ def convert(x: Scalar, dtype: np.dtype) -> Scalar:
     return _cast(instruction, x, dtype)
 
 
-def _cast(instruction: str, x: Real, dtype: np.dtype) -> Real:
+def _cast(instruction: str, x: Register, dtype: np.dtype) -> Register:
     return computed(dtype, f"{instruction} {x} to {type_name(dtype, x.is_packed)}", x.is_packed)
 
 
-def reinterpret(x: Real, dtype: np.dtype) -> Real:
+def reinterpret(x: Register, dtype: np.dtype) -> Register:
     if x.constant is not None and dtype.kind != "f":
         return _constant(x.constant.view(dtype), dtype)
     return _cast("bitcast", x, dtype)
 
 
-def bits(x: Real) -> Real:
+def bits(x: Register) -> Register:
     return reinterpret(x, np.dtype(f"i{x.dtype.itemsize}"))
 
 
-def is_nan(x: Scalar) -> Real:
+def is_nan(x: Number) -> Register:
     return ~x.equals(x)
 
 
-def _extreme(is_better: Callable, flip: Callable, a: Real, b: Any) -> Real:
+def _extreme(is_better: Callable, flip: Callable, a: Register, b: Any) -> Register:
     """NaN wins, and minus zero is less than zero. `flip` makes the better one the lesser."""
     b = like(b, a)
     a, b = (b, a) if a.constant is not None else (a, b)

@@ -8,7 +8,7 @@ from .arrays import Array
 from .code import Style
 from .compiler import Ensemble, Program
 from .cost import Cost
-from .scalars import Real
+from .scalars import Register
 from .scratch import Room, Tenant
 from .team import Team
 
@@ -84,10 +84,10 @@ class Target(abc.ABC):
     # Mathematics
 
     @abc.abstractmethod
-    def library(self, name: str, *operands: Real) -> Real:
+    def library(self, name: str, *operands: Register) -> Register:
         """Call a function of floats, by its name in C or else in `jax.lax`."""
 
-    def elementary(self, name: str, *operands: Real) -> Real:
+    def elementary(self, name: str, *operands: Register) -> Register:
         """`sin`, `cos`, `exp`, `expm1`, `log`, `log1p`, `tanh` or `pow`, in the fastest way."""
         return self.library(name, *operands)
 

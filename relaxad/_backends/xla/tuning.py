@@ -67,14 +67,3 @@ def unrolls_product(multiplications: int, members: int) -> bool:
 def vectorizes_sines(entries: int) -> bool:
     """A series takes longer to compile than a library call."""
     return entries >= 128 and jax.default_backend() == "cpu"
-
-
-def splits_entries(entries: int) -> bool:
-    """Kernels are vectorized along the last axis only, so a short one makes them slow."""
-    return is_tuned() and entries <= 8
-
-
-@_if_known
-def gathers_in_turn(entries: int, of_one: int) -> bool:
-    """Whether a loop over large gathers is faster than their plain sum, as in a gradient."""
-    return is_tuned() and entries >= 2**15 and not splits_entries(of_one)

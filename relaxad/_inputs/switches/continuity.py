@@ -12,9 +12,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..._core import roundoff
-from .graph import Graph, Value
+from .graph import Graph
 from .rules import Path
-from .scalars import FEW, Entry, Step, Table
+from .scalars import FEW, Entry, ScalarOperation, Table, Value
 
 SAMPLES = 512, 8192
 """The pairs for each site, and if none of those lay on different sides. A tenth usually do."""
@@ -60,7 +60,7 @@ def _entries_to_test(value: Value) -> list[int]:
 @functools.lru_cache(maxsize=256)
 @np.errstate(all="ignore")
 def _tested(
-    steps: tuple[Step, ...], modes: tuple[int, ...], change: float, samples: int
+    steps: tuple[ScalarOperation, ...], modes: tuple[int, ...], change: float, samples: int
 ) -> list[tuple[int, bool]]:
     """Each of these steps that was seen to change, and whether the last step jumps with it."""
     random = np.random.default_rng(0)
@@ -82,7 +82,7 @@ def _tested(
 
 
 def _across_surfaces(
-    steps: Sequence[Step], own: np.ndarray, random: np.random.Generator
+    steps: Sequence[ScalarOperation], own: np.ndarray, random: np.random.Generator
 ) -> list[np.ndarray]:
     """Pairs of neighbouring samples, between which their `own` mode differs. That comes first."""
 
@@ -125,7 +125,7 @@ def _ranked(bits: np.ndarray) -> np.ndarray:
     return np.where(bits < 0, _SIGN - bits, bits)
 
 
-def _draw(steps: Sequence[Step], count: int, random: np.random.Generator) -> np.ndarray:
+def _draw(steps: Sequence[ScalarOperation], count: int, random: np.random.Generator) -> np.ndarray:
     """Samples of each unknown. Some lie beside a constant, so as to fall into a narrow window."""
     unknowns = [x for x in steps if x.function is None]
     shape = len(unknowns), count
@@ -141,7 +141,7 @@ def _draw(steps: Sequence[Step], count: int, random: np.random.Generator) -> np.
     return np.where(is_whole, whole, samples)
 
 
-def _evaluate(steps: Sequence[Step], unknowns: np.ndarray) -> np.ndarray:
+def _evaluate(steps: Sequence[ScalarOperation], unknowns: np.ndarray) -> np.ndarray:
     """A row of samples for each step."""
     rows, given = np.empty((len(steps), unknowns.shape[1])), iter(unknowns)
     for i, (function, operands, *_) in enumerate(steps):
@@ -152,7 +152,9 @@ def _evaluate(steps: Sequence[Step], unknowns: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _perturbed(steps: Sequence[Step], exact: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _perturbed(
+    steps: Sequence[ScalarOperation], exact: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
     """The rows, if each float that moves is off by its share, and all else stays."""
     rows = exact.copy()
     for i, (function, operands, is_smooth, *_) in enumerate(steps):

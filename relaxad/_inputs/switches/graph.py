@@ -1,6 +1,5 @@
 """The values in `f` as a graph, with calls inlined and equal operations merged."""
 
-import enum
 import math
 from collections.abc import Container, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -14,50 +13,8 @@ from ..._core.lookups import LOOKUPS
 from ..._core.traced import Traced
 from ..._jaxprs.fingerprint import operation_key
 from ..._jaxprs.programs import interpret, is_custom_rule, open_jaxpr, scan_layout
-from .rules import Path, Rule, body_of, is_searched, rule_for
-from .scalars import JOINS, MOVES, is_modelled, kinds_of
-
-
-class Motion(enum.IntEnum):
-    """How a value changes while the modes are held."""
-
-    STILL = 0
-    LINEAR = 1
-    """As a linear function of time."""
-    FREE = 2
-
-
-@dataclass(eq=False)
-class Value:
-    """An array in `f`. One with no `name` is an input, or comes from an operation with no model."""
-
-    shape: tuple[int, ...]
-    dtype: Any
-    motion: Motion = Motion.STILL
-    reads_state: bool = False
-    sites: frozenset[Path] = frozenset()
-    """The sites at which it may jump, but for those that an escape before it answers for."""
-    name: str = ""
-    operands: Sequence["Value"] = ()
-    escapes: Sequence["Value"] = ()
-    """The operands that must be continuous, since no model shows what becomes of their jumps."""
-    equation: Any = None
-    position: int = 0
-    """Its place among the results of the equation."""
-    known: float | None = None
-    site: tuple[Path, Rule] | None = None
-    kinds: np.ndarray | None = field(init=False)
-
-    def __post_init__(self) -> None:
-        with np.errstate(over="ignore"):
-            self.kinds = kinds_of(self)
-
-    @classmethod
-    def like(cls, aval: Any, *sources: "Value", **fields: Any) -> "Value":
-        """A function of the `sources`, of which nothing else is known."""
-        motion = Motion.FREE if any(x.motion for x in sources) else Motion.STILL
-        own = {"motion": motion, "reads_state": any(x.reads_state for x in sources)}
-        return cls(getattr(aval, "shape", ()), getattr(aval, "dtype", None), **own | fields)
+from .rules import Path, SwitchRule, body_of, is_searched, rule_for
+from .scalars import JOINS, MOVES, Motion, Value, is_modelled
 
 
 class Site(NamedTuple):
@@ -177,7 +134,7 @@ class Graph:
         return found
 
     def _site(
-        self, name: str, equation: JaxprEqn, rule: Rule, operands: list[Value], place: _Place
+        self, name: str, equation: JaxprEqn, rule: SwitchRule, operands: list[Value], place: _Place
     ) -> Value:
         (found,), path = self._operation(name, equation, operands), place.path
         is_timed = all(x.motion <= Motion.LINEAR for x in operands) and rule.is_linear(*operands)

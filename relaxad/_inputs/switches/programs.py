@@ -16,7 +16,7 @@ from ..._core.model import LIVE, Surfaces
 from ..._core.traced import Traced
 from ..._jaxprs.programs import interpret, open_jaxpr, run_alone, scan_layout
 from .graph import Site
-from .rules import Path, Rule, body_of, rule_for
+from .rules import Path, SwitchRule, body_of, rule_for
 
 
 class _Given(NamedTuple):
@@ -127,7 +127,9 @@ def _run(
     return interpret(program, inputs, apply), found
 
 
-def _site(rule: Rule, direct: Array, operands: list[Any], given: _Given) -> tuple[Array, _Found]:
+def _site(
+    rule: SwitchRule, direct: Array, operands: list[Any], given: _Given
+) -> tuple[Array, _Found]:
     """`direct` is its result in a direct call."""
     (mode, flips, before), dtype = given, jnp.result_type(*operands)
     operands, zeros = [jnp.asarray(x, dtype) for x in operands], jnp.zeros_like(direct, mode.dtype)

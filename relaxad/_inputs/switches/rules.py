@@ -16,7 +16,7 @@ Path: TypeAlias = tuple[int, ...]
 """The part of `f`, and then the position of each equation and branch on the way to a site."""
 
 
-class Rule(NamedTuple):
+class SwitchRule(NamedTuple):
     """What a kind of site does. The first two take the mode and the operands."""
 
     heights: Callable[..., list[Array]]
@@ -32,18 +32,18 @@ class Rule(NamedTuple):
     """Whether the heights are linear in those of these values that have a `motion`."""
 
 
-def _comparison(excess: Callable[..., Array]) -> Rule:
+def _comparison(excess: Callable[..., Array]) -> SwitchRule:
     """It holds where the `excess` is positive."""
-    return Rule(lambda m, *x: [(2 * m - 1) * excess(*x)], lambda m, *_: [1 - m], 1)
+    return SwitchRule(lambda m, *x: [(2 * m - 1) * excess(*x)], lambda m, *_: [1 - m], 1)
 
 
-def _rounding(below: Callable[[Array], Any], above: Callable[[Array], Any]) -> Rule:
+def _rounding(below: Callable[[Array], Any], above: Callable[[Array], Any]) -> SwitchRule:
     """The mode `m` reaches so far below and above it. Of two operands, it rounds the quotient."""
 
     def heights(m: Array, x: Array, divisor: Array | int = 1) -> list[Array]:
         return [x / divisor - (m - below(m)), (m + above(m)) - x / divisor]
 
-    rule = Rule(heights, lambda m, *_: [m - 1, m + 1], 2)
+    rule = SwitchRule(heights, lambda m, *_: [m - 1, m + 1], 2)
     return rule._replace(is_linear=lambda _, *divisor: not any(x.motion for x in divisor))
 
 
@@ -57,13 +57,13 @@ def _between_knots(m: Array, knots: Array, x: Array) -> list[Array]:
     return [jnp.where(m > 0, x - low, jnp.inf), jnp.where(m < knots.shape[-1], high - x, jnp.inf)]
 
 
-def _extremum(sign: int, axis: int) -> Rule:
+def _extremum(sign: int, axis: int) -> SwitchRule:
     def split(m: Array, x: Array) -> tuple[Array, Array]:
         """The chosen entry, and all the others."""
         is_own = jax.lax.broadcasted_iota(m.dtype, x.shape, axis) == jnp.expand_dims(m, axis)
         return jnp.where(is_own, sign * x, 0).sum(axis), jnp.where(is_own, -jnp.inf, sign * x)
 
-    return Rule(
+    return SwitchRule(
         lambda m, x: [split(m, x)[0] - split(m, x)[1].max(axis)],
         lambda m, x: [split(m, x)[1].argmax(axis)],
         1,
@@ -84,7 +84,7 @@ _PRIMITIVES = {
     "ceil": _rounding(lambda _: 1, lambda _: 0),
     "round": _rounding(lambda _: 0.5, lambda _: 0.5),
     "rem": _TRUNCATION._replace(mode=lambda xp, a, b: xp.trunc(a / b), **_REMAINDER),
-    "sign": Rule(
+    "sign": SwitchRule(
         lambda m, x: [jnp.where(m < 0, jnp.inf, x), jnp.where(m > 0, jnp.inf, -x)],
         lambda *_: [-1, 1],
         2,
@@ -94,11 +94,11 @@ _FUNCTIONS = {
     "remainder": _FLOOR._replace(mode=lambda xp, a, b: xp.floor(a / b), **_REMAINDER),
     "floor_divide": _FLOOR,
     "signbit": _comparison(lambda x: -x),
-    "searchsorted": Rule(_between_knots, _FLOOR.beyond, 2),
+    "searchsorted": SwitchRule(_between_knots, _FLOOR.beyond, 2),
 }
 """JAX's functions that are one site as a whole."""
 _ENDS = "left", "right"
-_SIZE = Rule(
+_SIZE = SwitchRule(
     # A step must not end on the zero itself, where `v / abs(v)` has no value.
     lambda m, x: [m * x + jnp.where(x == 0, roundoff.underflow(x), 0)],
     lambda m, _: [-m],
@@ -108,7 +108,7 @@ _SIZE = Rule(
 )
 
 
-def rule_for(equation: JaxprEqn, jaxpr: Jaxpr) -> Rule | None:
+def rule_for(equation: JaxprEqn, jaxpr: Jaxpr) -> SwitchRule | None:
     """The rule of an equation that is a site if its operands move."""
     name, given = equation.primitive.name, equation.params
     operands: list[Any] = [x.aval for x in equation.invars]

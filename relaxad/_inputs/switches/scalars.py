@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +15,7 @@ from jax.extend.core import JaxprEqn
 from scipy import special
 
 from ..._core.lookups import LOOKUPS, axes_of
-from .rules import Path
-
-if TYPE_CHECKING:
-    from .graph import Value
+from .rules import Path, SwitchRule
 
 FEW = 16
 """The most cases among which an `argmax` chooses."""
@@ -102,6 +101,48 @@ def is_modelled(name: str, equation: JaxprEqn) -> bool:
     return is_search or name in (*_ENTRY_BY_ENTRY, *LOOKUPS)
 
 
+class Motion(enum.IntEnum):
+    """How a value changes while the modes are held."""
+
+    STILL = 0
+    LINEAR = 1
+    """As a linear function of time."""
+    FREE = 2
+
+
+@dataclass(eq=False)
+class Value:
+    """An array in `f`. One with no `name` is an input, or comes from an operation with no model."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    motion: Motion = Motion.STILL
+    reads_state: bool = False
+    sites: frozenset[Path] = frozenset()
+    """The sites at which it may jump, but for those that an escape before it answers for."""
+    name: str = ""
+    operands: Sequence["Value"] = ()
+    escapes: Sequence["Value"] = ()
+    """The operands that must be continuous, since no model shows what becomes of their jumps."""
+    equation: Any = None
+    position: int = 0
+    """Its place among the results of the equation."""
+    known: float | None = None
+    site: tuple[Path, SwitchRule] | None = None
+    kinds: np.ndarray | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        with np.errstate(over="ignore"):
+            self.kinds = kinds_of(self)
+
+    @classmethod
+    def like(cls, aval: Any, *sources: "Value", **fields: Any) -> "Value":
+        """A function of the `sources`, of which nothing else is known."""
+        motion = Motion.FREE if any(x.motion for x in sources) else Motion.STILL
+        own = {"motion": motion, "reads_state": any(x.reads_state for x in sources)}
+        return cls(getattr(aval, "shape", ()), getattr(aval, "dtype", None), **own | fields)
+
+
 def kinds_of(value: Value) -> np.ndarray | None:
     """A number for each entry, equal where sites reach entries alike. `None` if they all do."""
     name, operands = value.name, value.operands
@@ -115,7 +156,7 @@ def kinds_of(value: Value) -> np.ndarray | None:
     return np.broadcast_to(functools.reduce(lambda a, b: 1000003 * a + b, own), value.shape)
 
 
-class Step(NamedTuple):
+class ScalarOperation(NamedTuple):
     """An operation on numbers, each of which is a row of samples."""
 
     function: Callable[..., Any] | float | None
@@ -154,10 +195,10 @@ class Entry:
 
     def __init__(self, tables: dict[Value, Table], value: Value, index: int) -> None:
         self._tables, self._found = tables, {}
-        self.steps: list[Step] = []
-        self._add(Step(np.copy, (self._of(value, index, 0),)))
+        self.steps: list[ScalarOperation] = []
+        self._add(ScalarOperation(np.copy, (self._of(value, index, 0),)))
 
-    def _add(self, step: Step) -> int:
+    def _add(self, step: ScalarOperation) -> int:
         self.steps.append(step)
         return len(self.steps) - 1
 
@@ -168,9 +209,9 @@ class Entry:
 
     def _new(self, value: Value, index: int, depth: int) -> int:
         name, is_float = value.name, jnp.issubdtype(value.dtype, jnp.floating)
-        step = Step(None, is_smooth=is_float and value.motion > 0, is_whole=not is_float)
+        step = ScalarOperation(None, is_smooth=is_float and value.motion > 0, is_whole=not is_float)
         if value in self._tables and not value.motion:
-            return self._add(Step(float(_entries(self._tables[value])[index])))
+            return self._add(ScalarOperation(float(_entries(self._tables[value])[index])))
         if value.known is not None or not name or depth > DEEPEST:
             return self._add(step._replace(function=value.known))
         if name in MOVES or name in JOINS:
@@ -185,7 +226,7 @@ class Entry:
         path, rule = value.site
         if rule.mode is None:
             return self._add(step._replace(site=path))
-        mode = self._add(Step(_bound(rule.mode, np), step.operands, site=path))
+        mode = self._add(ScalarOperation(_bound(rule.mode, np), step.operands, site=path))
         return self._add(step._replace(function=rule.result, operands=(mode, *step.operands)))
 
     def _function(self, value: Value, index: int) -> tuple[Callable, list[tuple[Value, int]]]:

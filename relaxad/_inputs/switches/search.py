@@ -12,13 +12,14 @@ import numpy as np
 from ..._core import roundoff
 from ..._core.model import Functions, Surfaces
 from ..._core.traced import Traced
-from ..._stepping.switches.base import Switches
-from ..._stepping.switches.found import FoundSwitches
-from ..numbers import is_traced
+from ..._jaxprs.tracing import is_traced
+from ..._stepping.plan import Switches
+from ..._switches.found import FoundSwitches
 from .continuity import jumping
-from .graph import Graph, Site, Value, escapes_of
+from .graph import Graph, Site, escapes_of
 from .programs import holding
 from .rules import Path, candidates
+from .scalars import Value
 
 ROOM = 4096
 """The switches that a solve may stop at, beyond one for each of `max_steps` and of a table."""

@@ -59,7 +59,7 @@ def band_of(plan: Elimination) -> Band:
     return min(bands, key=lambda x: (-len(x.inside), x.width))
 
 
-class Level(NamedTuple):
+class Halving(NamedTuple):
     down: Inexact[Array, "odd width two_widths"]
     """What each odd block's right side gains from those of its neighbours."""
     up: Inexact[Array, "even width three_widths"]
@@ -81,7 +81,7 @@ def _resized(blocks: Array, count: int) -> Array:
     return jax.lax.pad(blocks, jnp.zeros((), blocks.dtype), padding)
 
 
-def _halved(diagonals: list[Array], count: int) -> tuple[list[Array], Level]:
+def _halved(diagonals: list[Array], count: int) -> tuple[list[Array], Halving]:
     """From an odd number of blocks on each diagonal to the odd ones' system, as `count` blocks."""
     lower, middle, upper = diagonals
     inverse, before, after = _inverses(middle[::2]), lower[::2], upper[::2]
@@ -89,11 +89,11 @@ def _halved(diagonals: list[Array], count: int) -> tuple[list[Array], Level]:
     down, up = [left, right], [inverse, -inverse @ before, -inverse @ after]
     middle = middle[1::2] + left @ after[:-1] + right @ before[1:]
     rest = [_resized(x, count) for x in (left @ before[:-1], middle, right @ after[1:])]
-    return rest, Level(jnp.concatenate(down, -1), jnp.concatenate(up, -1))
+    return rest, Halving(jnp.concatenate(down, -1), jnp.concatenate(up, -1))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def factor(plan: Elimination, values: Inexact[Array, " entries"]) -> list[Level]:
+def factor(plan: Elimination, values: Inexact[Array, " entries"]) -> list[Halving]:
     """The large levels, and then a stack of the rest. Pivots stay within blocks."""
     band, levels = band_of(plan), []
     count, width = -(-plan.size // band.width) | 1, band.width
@@ -110,26 +110,26 @@ def _times(matrices: Array, *parts: Array) -> Array:
     return (matrices * jnp.concatenate(parts, -1)[:, None]).sum(-1)
 
 
-def _down(rhs: Array, level: Level) -> tuple[Array, Array]:
+def _down(rhs: Array, level: Halving) -> tuple[Array, Array]:
     """The right sides of the odd blocks' system, and those of the even blocks."""
     even = rhs[::2]
     return rhs[1::2] + _times(level.down, even[:-1], even[1:]), even
 
 
-def _up(odd: Array, level: Level, even: Array) -> Array:
+def _up(odd: Array, level: Halving, even: Array) -> Array:
     """All unknowns of a level, from those of its odd blocks."""
     after = _resized(_resized(odd, len(even) - 1), len(even))
     found = _times(level.up, even, jnp.roll(after, 1, 0), after)
     return jnp.stack([found, after], 1).reshape(-1, even.shape[1])[:-1]
 
 
-def _substituted(levels: list[Level], rhs: Inexact[Array, "count width"]) -> Array:
+def _substituted(levels: list[Halving], rhs: Inexact[Array, "count width"]) -> Array:
     (level, *later), rhs = levels, _resized(rhs, len(rhs) | 1)
     if later:
         odd, even = _down(rhs, level)
         return _up(_substituted(later, odd), level, even)
 
-    def down(rhs: Array, level: Level) -> tuple[Array, Array]:
+    def down(rhs: Array, level: Halving) -> tuple[Array, Array]:
         odd, even = _down(rhs, level)
         return _resized(odd, len(rhs)), even
 
@@ -139,7 +139,10 @@ def _substituted(levels: list[Level], rhs: Inexact[Array, "count width"]) -> Arr
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def solve(
-    plan: Elimination, levels: list[Level], rhs: Inexact[Array, " size"], transpose: bool = False
+    plan: Elimination,
+    levels: list[Halving],
+    rhs: Inexact[Array, " size"],
+    transpose: bool = False,
 ) -> Inexact[Array, " size"]:
     band = band_of(plan)
 

@@ -10,7 +10,7 @@ from ..._backends.native.routines import Machine, routine
 from .elimination import TOGETHER, Elimination
 
 
-class Factors(NamedTuple):
+class SparseFactors(NamedTuple):
     """The triangles have ones on their diagonals, and their entries `in_waves`."""
 
     lower: Inexact[Array, " fill"]
@@ -18,14 +18,14 @@ class Factors(NamedTuple):
     reciprocals: Inexact[Array, " size"]
 
 
-def factor(plan: Elimination, values: Inexact[Array, " entries"]) -> Factors:
+def factor(plan: Elimination, values: Inexact[Array, " entries"]) -> SparseFactors:
     """Factor the matrix, whose values add up where a place repeats. This has no derivative."""
     count = len(plan.fill.pivots)
-    return Factors(*_factor(plan, (count, count, plan.size), values))
+    return SparseFactors(*_factor(plan, (count, count, plan.size), values))
 
 
 def solve(
-    plan: Elimination, factors: Factors, rhs: Inexact[Array, " size"], transpose: bool = False
+    plan: Elimination, factors: SparseFactors, rhs: Inexact[Array, " size"], transpose: bool = False
 ) -> Inexact[Array, " size"]:
     lower, upper, reciprocals = factors
     triangles = (upper, lower) if transpose else (lower, upper)

@@ -56,12 +56,12 @@ def production(model: Model, stages: Stages, values: list[Vector]) -> Scalar:
 
 
 def _stage_gradients(model: Model, stages: Stages, values: list[Vector]) -> dict[int, Vector]:
-    return {i: model.gradient(values[i]) for i, b in enumerate(stages.schedule.b) if b}
+    return {i: model.gradient(values[i]) for i, b in enumerate(stages.method.b) if b}
 
 
 def _weighted_dots(stages: Stages, vectors: dict[int, Vector]) -> Scalar:
     """`h Σ b_i v_i·F_i`, in one reduction."""
-    b = stages.schedule.b
+    b = stages.method.b
     terms = [b[i] * v.times(stages.slope(i)) for i, v in vectors.items()]
     return stages.h * total(terms)
 
@@ -79,7 +79,7 @@ def partials(
 ) -> Partials:
     stages, d, gamma, ill_conditioned = step.stages, step.d, record.gamma, record.ill_conditioned
     y, h, move = stages.y, stages.h, gamma * d
-    weighted = [i for i, b in enumerate(stages.schedule.b) if b]
+    weighted = [i for i, b in enumerate(stages.method.b) if b]
     new_gradient = model.gradient(y + move)
 
     if conserved:

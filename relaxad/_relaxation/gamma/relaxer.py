@@ -77,7 +77,7 @@ class Relaxer(Correction):
         return r, record.relaxed
 
     def push(self, model: Model, step: Step, record: Record, dot: StepTangents) -> Pushed:
-        b, h, gamma = step.stages.schedule.b, step.stages.h, record.gamma
+        b, h, gamma = step.stages.method.b, step.stages.h, record.gamma
         r, relaxed = self._partials(model, step, record)
         rho = jnp.zeros_like(gamma)
         if r is not None:
@@ -102,7 +102,7 @@ class Relaxer(Correction):
         r, relaxed = self._partials(model, step, record)
         along = step.slope.dot(lam)
         h_bar = jnp.where(relaxed, 0, gamma * along) - divide(gamma * bar.gamma, h, relaxed)
-        weights = [gamma * h * b if b else None for b in step.stages.schedule.b]
+        weights = [gamma * h * b if b else None for b in step.stages.method.b]
         if r is None:
             slopes = [None if w is None else w * lam for w in weights]
             return StepCotangents(lam, lambda: h_bar, None, None, slopes)

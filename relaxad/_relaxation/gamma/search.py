@@ -38,7 +38,7 @@ class Search:
         return self.quadratic and not self.bisect
 
 
-class Found(NamedTuple):
+class GammaResult(NamedTuple):
     root: Root
     missing: Flag
     """Whether the step lacks a root that it needs."""
@@ -53,7 +53,7 @@ def find_gamma(
     warm: WarmStart | None,
     active: Flag,
     lands: Flag,
-) -> Found:
+) -> GammaResult:
     """Find `γ` for the `active` members."""
     stages, y, d = step.stages, step.stages.y, step.d
     gradient = model.gradient(y)
@@ -88,7 +88,7 @@ def find_gamma(
         otherwise=Status.successful,
     )
     gamma = jax.lax.stop_gradient(jnp.where(root.found, root.gamma, 1))
-    return Found(root._replace(gamma=gamma), missing, status, warm)
+    return GammaResult(root._replace(gamma=gamma), missing, status, warm)
 
 
 def _iterate(
@@ -144,7 +144,7 @@ def _closed_form(
     # gain = e - ⟨y, d⟩ = h² Σ b_i a_ij ⟨F_i, F_j⟩, in which nothing cancels.
     products = [
         b * model.gradient(stages.slope(i)).times(offset)
-        for i, b in enumerate(stages.schedule.b)
+        for i, b in enumerate(stages.method.b)
         if b and (offset := stages.offset(i)) is not None
     ]
     gain = stages.h * (stages.h * total(products))

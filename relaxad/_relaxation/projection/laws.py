@@ -98,5 +98,5 @@ def production_rates(
 
 def production(laws: Sequence[Law], model: Model, step: Step, given: PerLaw | None) -> PerLaw:
     """`e`, unless it is `given`."""
-    h, b = step.stages.h, step.stages.schedule.b
+    h, b = step.stages.h, step.stages.method.b
     return h * production_rates(laws, model, b, *step.places, h) if given is None else given

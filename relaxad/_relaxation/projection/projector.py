@@ -99,7 +99,7 @@ class Projector(Correction):
         self, model: Model, step: Step, values: Sequence[Vector], slopes: Sequence[Vector]
     ) -> PerLaw:
         stages = step.stages
-        return production_rates(self.laws, model, stages.schedule.b, values, slopes, stages.h)
+        return production_rates(self.laws, model, stages.method.b, values, slopes, stages.h)
 
     def push(self, model: Model, step: Step, record: Record, dot: StepTangents) -> Pushed:
         stages, h, varied = step.stages, step.stages.h, model.varied(dot.parameters)
@@ -137,7 +137,7 @@ class Projector(Correction):
     def pull(
         self, model: Model, step: Step, record: Record, bar: Pushed, varied: Varied
     ) -> StepCotangents:
-        stages, h, b = step.stages, step.stages.h, step.stages.schedule.b
+        stages, h, b = step.stages, step.stages.h, step.stages.method.b
         multipliers = _unpacked(record)
         gradients, pull_gradients = jax.vjp(
             lambda z, p: gradients_at(model.at(p), z), step.end, varied

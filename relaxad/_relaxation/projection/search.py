@@ -32,7 +32,7 @@ class Multipliers(NamedTuple):
     by_quadrature: LawFlags
 
 
-class Found(NamedTuple):
+class Projection(NamedTuple):
     move: Vector
     """`y⁺ - y`."""
     multipliers: Multipliers
@@ -50,7 +50,7 @@ def find_projection(
     step: Step,
     active: Flag,
     gain: PerLaw | None = None,
-) -> tuple[Found, Flag, Flag]:
+) -> tuple[Projection, Flag, Flag]:
     """Project the `active` members, so that the laws change by `gain` or by what the step produces.
 
     Also returns whether the laws are finite, and whether `f` changes a conserved one.
@@ -83,7 +83,7 @@ def find_projection(
     quick = newton.converge(frame, quick, evaluator.from_values)
     done = quick.converged & quick.others_met
     never = jnp.zeros_like(done)
-    found = Found(*_result(frame, quick, done), never, done, never, quick.iterations)
+    found = Projection(*_result(frame, quick, done), never, done, never, quick.iterations)
     remaining = active & ~done
     carefully = functools.partial(_carefully, frame, step, found, remaining)
     return fall_back(remaining, carefully, found), finite, leaks
@@ -97,7 +97,7 @@ def _result(frame: newton.Frame, end: newton.Iterate, usable: Flag) -> tuple[Vec
     return move, Multipliers(values, weights, followed & end.by_quadrature)
 
 
-def _carefully(frame: newton.Frame, step: Step, quick: Found, active: Flag) -> Found:
+def _carefully(frame: newton.Frame, step: Step, quick: Projection, active: Flag) -> Projection:
     evaluator = frame.evaluator
     frame = frame._replace(tolerated=evaluator.tolerated)
     midway = abs(gradients_at(evaluator.model, evaluator.y + 0.5 * step.d)) + abs(
@@ -112,7 +112,7 @@ def _carefully(frame: newton.Frame, step: Step, quick: Found, active: Flag) -> F
     multipliers = jax.tree.map(
         lambda new, old: jnp.where(active & met, new, old), multipliers, quick.multipliers
     )
-    return Found(
+    return Projection(
         move=select(active & met, move, quick.move),
         multipliers=multipliers,
         careful=active,

@@ -1,1 +1,1 @@
-"""Step control: fixed steps, adaptive steps, and the controllers that size those."""
+"""Adaptive steps, and the controllers that size them."""

@@ -12,14 +12,13 @@ from ..._core import roundoff
 from ..._core.members import take
 from ..._core.vector import Count, Flag, Scalar, Vector, select, zeros_like
 from ..._results import Status, first_failure
+from ..candidate import Candidate, Verdict
 from ..clock import Clock
 from ..operands import Grid, Inputs, Limits
-from ..plan import Problem
+from ..plan import Problem, StepControl
 from ..row import Row
 from ..state import State
-from ..verdict import Candidate, Verdict
 from .controller import Controller
-from .fixed import StepControl
 from .norms import error_norm, error_weights, weights_of
 
 
@@ -52,7 +51,7 @@ class AdaptiveSteps(StepControl):
         (plan, inputs, limits), grid = problem, problem.limits.grid
         if (h := limits.first_length) is None:
             window = plan.jumps.window(inputs, plan.jumps.start(limits.status))
-            h = _first_length(plan.schedule.error_order, inputs, Limits(*limits[:5]), window[:2])
+            h = _first_length(plan.method.error_order, inputs, Limits(*limits[:5]), window[:2])
         return AdaptiveState(h, self.controller.start(h), grid and jnp.zeros_like(grid.size))
 
     def length(self, problem: Problem, state: State) -> Scalar:
@@ -88,7 +87,7 @@ class AdaptiveSteps(StepControl):
         if bound is not None:
             is_own &= abs(stop.h) < bound.longest
             cell += kept & (abs(tried.duration) >= bound.left)
-        measured, order = jax.lax.stop_gradient((stop.h, error)), problem.plan.schedule.error_order
+        measured, order = jax.lax.stop_gradient((stop.h, error)), problem.plan.method.error_order
         proposed = self.controller.update(memory, *measured, accepted, order)
         h, memory = select(rejected | (kept & is_own), proposed, (h, memory))
 

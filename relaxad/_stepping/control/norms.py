@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.vector import Scalar, Vector, larger
+from ..candidate import Candidate
 from ..operands import Limits
-from ..verdict import Candidate
 
 
 def times_tolerance(tolerance: Scalar | Vector, vector: Vector) -> Vector:

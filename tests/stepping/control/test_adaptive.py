@@ -15,7 +15,7 @@ from scipy.special import erf
 
 import relaxad
 
-pytestmark = pytest.mark.roundoff
+pytestmark = pytest.mark.optimized
 
 
 def adapt(y0=Y0, tolerance=1e-6, **options):

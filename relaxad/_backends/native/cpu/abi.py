@@ -208,7 +208,7 @@ def words(address: int) -> Any:
     return ctypes.cast(address, ctypes.POINTER(Word))
 
 
-class Frame:
+class CallFrame:
     """An `XLA_FFI_CallFrame`."""
 
     def __init__(self, address: int) -> None:
@@ -236,15 +236,15 @@ class Frame:
         return ctypes.CFUNCTYPE(Word, ctypes.c_void_p)(function)(struct(*fields))
 
 
-def as_handler(function: Callable[[Frame], int]) -> Any:
+def as_handler(function: Callable[[CallFrame], int]) -> Any:
     """A C function. An exception cannot pass through XLA, but its text can."""
 
     def handle(address: int) -> int:
         try:
-            return function(Frame(address))
+            return function(CallFrame(address))
         except BaseException as error:
             message = ctypes.create_string_buffer(f"{type(error).__name__}: {error}".encode())
-            return Frame(address).ask(_ERROR_CREATE, ctypes.addressof(message), _INTERNAL_ERROR)
+            return CallFrame(address).ask(_ERROR_CREATE, ctypes.addressof(message), _INTERNAL_ERROR)
 
     return ctypes.CFUNCTYPE(Word, Word)(handle)
 

@@ -17,14 +17,14 @@ import jax
 
 from ..arrays import Array, held, is_small
 from ..code import Module, writing
-from ..compiler import Ensemble, Program, Rows, with_axis
+from ..compiler import Ensemble, Program, UsedRows, with_axis
 from ..equations import evaluate, type_of
 from ..flow import Position, Ramp, indices, steps
 from ..functions import finish, parameter
 from ..fusion import settle
 from ..lanes import highest
 from ..packs import in_pairs
-from ..scalars import INDEX, Real, constant, convert, lane_numbers, lanes_of, minimum, where
+from ..scalars import INDEX, Register, constant, convert, lane_numbers, lanes_of, minimum, where
 from . import entry
 from .threads import most_workers
 
@@ -39,20 +39,20 @@ class _Port(NamedTuple):
 
     axis: int | None
     has_rows: bool
-    """Whether it is the buffer of some `Rows`. The next port then has the last row."""
+    """Whether it is the buffer of some `UsedRows`. The next port then has the last row."""
 
 
 def _ports(axes: Sequence[int | None], tree: Any) -> list[_Port]:
-    parts = jax.tree.leaves(tree, is_leaf=lambda x: type(x) is Rows)
-    flags = (flag for x in parts for flag in ([True, False] if type(x) is Rows else [False]))
+    parts = jax.tree.leaves(tree, is_leaf=lambda x: type(x) is UsedRows)
+    flags = (flag for x in parts for flag in ([True, False] if type(x) is UsedRows else [False]))
     return list(map(_Port, axes, flags))
 
 
 class _Block(NamedTuple):
     """The members that are in the lanes at once."""
 
-    members: Real
-    is_real: Real
+    members: Register
+    is_real: Register
     """Spare lanes of the last block repeat its last member."""
 
     @classmethod
@@ -123,7 +123,7 @@ def call_for_each(
 
     with writing(module):
         given = [parameter(type_of(jax.typeof(x))) for x in inputs]
-        found, task = [parameter(type_of(x)) for x in outputs], Real(INDEX, "%task")
+        found, task = [parameter(type_of(x)) for x in outputs], Register(INDEX, "%task")
         places = list(found)
         for i in (i for i, port in enumerate(outs) if port.axis is None):
             places[i] = total = found[i].part((task,))

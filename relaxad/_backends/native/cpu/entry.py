@@ -13,7 +13,7 @@ from ..code import Module, current, writing
 from ..equations import type_of
 from ..flow import when
 from ..memory import pointer_type
-from ..scalars import INDEX, Real
+from ..scalars import INDEX, Register
 from . import ffi
 from .library import PREFIX
 
@@ -36,7 +36,7 @@ def call(
     """Stage a call of the function `name`. Each worker has scratch memory in a last output."""
     outputs = [*outputs, jax.core.ShapedArray((workers, module.scratch_bytes), np.dtype(np.uint8))]
     with writing(module) as code:
-        pointers, task = [], Real(INDEX, "%task")
+        pointers, task = [], Register(INDEX, "%task")
         for i, (shape, dtype) in enumerate(map(type_of, [*map(jax.typeof, inputs), *outputs])):
             place = code.compute(f"getelementptr i8*, i8** %pointers, i64 {i}")
             raw, kind = code.compute(f"load i8*, i8** {place}"), pointer_type(dtype)
@@ -64,7 +64,7 @@ def _recycled(given: str, nbytes: int) -> tuple[str, str]:
     for declaration in f"{allocate}(i64)", f"void @{PREFIX}c.free(i8*)":
         code.module.declarations[f"declare {declaration}"] = None
     block = code.compute(f"call {allocate}(i64 {nbytes + CACHE_LINE})")
-    address = Real(INDEX, code.compute(f"ptrtoint i8* {block} to i64"))
+    address = Register(INDEX, code.compute(f"ptrtoint i8* {block} to i64"))
     aligned = code.compute(f"getelementptr i8, i8* {block}, {-address & (CACHE_LINE - 1)}")
     return code.compute(f"select {address.equals(0)}, i8* {given}, i8* {aligned}"), block
 
@@ -73,6 +73,6 @@ def _ask_for_huge_pages(pointer: str, nbytes: int) -> None:
     """Ask for huge pages, as NumPy does, but not for the start: a short solve uses no more."""
     code, function = current(), f"i32 @{PREFIX}c.madvise"
     code.module.declarations[f"declare {function}(i64, i64, i32)"] = None
-    address = Real(INDEX, code.compute(f"ptrtoint i8* {pointer} to i64"))
+    address = Register(INDEX, code.compute(f"ptrtoint i8* {pointer} to i64"))
     start, length = (address + 2 * HUGE_PAGE) & -HUGE_PAGE, (nbytes - 2 * HUGE_PAGE) & -HUGE_PAGE
     code.write(f"call {function}({start}, i64 {length}, i32 {mmap.MADV_HUGEPAGE})")

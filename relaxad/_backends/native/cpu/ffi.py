@@ -64,7 +64,7 @@ class _Runtime:
         self._type_info = abi.struct(self.handlers.address("release"))
         self._lock = threading.Lock()
 
-    def _instantiate(self, frame: abi.Frame) -> int:
+    def _instantiate(self, frame: abi.CallFrame) -> int:
         with self._lock:
             type_id = self.handlers.address("type_id")
             name, info = map(ctypes.addressof, (self._type_name, self._type_info))
@@ -104,7 +104,7 @@ class _Runtime:
             self.programs.pop(key)[0].close()
 
 
-def _run_on_host(frame: abi.Frame) -> int:
+def _run_on_host(frame: abi.CallFrame) -> int:
     function, dtypes = pickle.loads(_unpacked(frame.attribute))
     contents = (ctypes.string_at(frame.input(i), x.itemsize) for i, x in enumerate(dtypes))
     scalars = (np.frombuffer(content, x)[0] for content, x in zip(contents, dtypes, strict=True))

@@ -9,18 +9,18 @@ from types import ModuleType
 import numpy as np
 
 from ..code import Unsupported, current
-from ..scalars import DOUBLE, Real, call, constant, convert
+from ..scalars import DOUBLE, Register, call, constant, convert
 
 PREFIX = "relaxad."
 """Keeps our symbols apart from those of llvmlite's other users."""
 
 
-def from_c(name: str, *operands: Real) -> Real:
+def from_c(name: str, *operands: Register) -> Register:
     dtype = operands[0].dtype
     return call(_found(f"c.{name}{'' if dtype == DOUBLE else 'f'}"), dtype, *operands)
 
 
-def from_scipy(name: str, *operands: Real) -> Real:
+def from_scipy(name: str, *operands: Register) -> Register:
     """Computed in float64. Cython adds a last argument, which these ignore."""
     wide = (convert(x, DOUBLE) for x in operands)
     value = call(_found(f"scipy.{name}"), DOUBLE, *wide, constant(0, np.dtype(np.int32)))

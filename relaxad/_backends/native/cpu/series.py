@@ -13,7 +13,7 @@ from ..code import current
 from ..flow import rarely
 from ..scalars import (
     DOUBLE,
-    Real,
+    Register,
     binary,
     bits,
     convert,
@@ -31,11 +31,11 @@ _SATURATED = 20.0
 """From here on, `tanh` rounds to one."""
 
 
-def _format(x: Real) -> Series:
+def _format(x: Register) -> Series:
     return series_for(x.dtype)
 
 
-def _reduced(x: Real, period: Sequence[float]) -> tuple[Real, Real]:
+def _reduced(x: Register, period: Sequence[float]) -> tuple[Register, Register]:
     """The nearest multiple of the period, in the low bits of an integer, and the rest."""
     shifted = multiply_add(x, 1 / sum(period), _format(x).rounder)
     count = shifted - _format(x).rounder
@@ -43,12 +43,12 @@ def _reduced(x: Real, period: Sequence[float]) -> tuple[Real, Real]:
     return bits(shifted), rest
 
 
-def _shifted(whole: Real, places: int) -> Real:
+def _shifted(whole: Register, places: int) -> Register:
     """To the left, or else to the right with zeros coming in."""
     return binary("shl" if places > 0 else "lshr", whole, like(abs(places), whole), whole.dtype)
 
 
-def sine(quarter_turns: int, x: Real) -> Real:
+def sine(quarter_turns: int, x: Register) -> Register:
     """The sine, or with one turn the cosine. The two share work, which library calls cannot."""
     name, wide, kind = "cos" if quarter_turns else "sin", convert(x, DOUBLE), _format(x)
     turns, rest = _reduced(wide, QUARTER_TURN)
@@ -60,12 +60,12 @@ def sine(quarter_turns: int, x: Real) -> Real:
     return convert(current().known[key], x.dtype)
 
 
-def _power_of_two(count: Real, like_this: Real) -> Real:
+def _power_of_two(count: Register, like_this: Register) -> Register:
     kind = _format(like_this)
     return reinterpret(_shifted(count + kind.bias, kind.mantissa), like_this.dtype)
 
 
-def _exponential(x: Real, correction: Real | None = None) -> tuple[Real, Real]:
+def _exponential(x: Register, correction: Register | None = None) -> tuple[Register, Register]:
     """`exp(x + correction)` as `2 ** doublings * (1 + excess)`."""
     doublings, rest = _reduced(x, _format(x).log_two)
     rest = rest if correction is None else rest + correction
@@ -74,12 +74,12 @@ def _exponential(x: Real, correction: Real | None = None) -> tuple[Real, Real]:
     )
 
 
-def _bounded(x: Real) -> Real:
+def _bounded(x: Register) -> Register:
     """Beyond these bounds, `exp` overflows or vanishes just the same."""
     return maximum(minimum(x, _format(x).bias), -_format(x).bias)
 
 
-def exp(x: Real, correction: Real | None = None) -> Real:
+def exp(x: Register, correction: Register | None = None) -> Register:
     doublings, excess = _exponential(_bounded(x), correction)
     # In two halves, the power of two is a float even where the result is not.
     half = _shifted(doublings, -1)
@@ -87,25 +87,25 @@ def exp(x: Real, correction: Real | None = None) -> Real:
     return multiply_add(first, excess, first) * second
 
 
-def _growth(x: Real) -> Real:
+def _growth(x: Register) -> Register:
     """`exp(x) - 1`, for an `x` of moderate size."""
     doublings, excess = _exponential(x)
     scale = _power_of_two(doublings, x)
     return multiply_add(scale, excess, scale - 1)
 
 
-def expm1(x: Real) -> Real:
+def expm1(x: Register) -> Register:
     moderate = where(x < -2 * _SATURATED, like(-1, x), _growth(_bounded(x)))
     return where(x > 2 * _SATURATED, exp(x), where(x.equals(0), x, moderate))
 
 
-def tanh(x: Real) -> Real:
+def tanh(x: Register) -> Register:
     growth = _growth(2 * minimum(abs(x), _SATURATED))
     sign = bits(x) & bits(like(-0.0, x))
     return reinterpret(bits(growth / (growth + 2)) | sign, x.dtype)
 
 
-def _normalized(x: Real) -> tuple[Real, Real]:
+def _normalized(x: Register) -> tuple[Register, Register]:
     """`x` as `2 ** doublings * (1 + excess)`, with the last factor between √½ and √2."""
     kind, root = _format(x), bits(like(math.sqrt(0.5), x))
     moved = bits(x) + (bits(like(1, x)) - root)
@@ -114,18 +114,18 @@ def _normalized(x: Real) -> tuple[Real, Real]:
     return biased - (kind.rounder + kind.bias), factor - 1
 
 
-def _ratio_and_tail(excess: Real) -> tuple[Real, Real]:
+def _ratio_and_tail(excess: Register) -> tuple[Register, Register]:
     """`log(1 + excess)` is `ratio * (2 + tail)`."""
     ratio = excess / (2 + excess)
     return ratio, ratio * ratio * estrin(ratio * ratio, _format(excess).logarithmic, multiply_add)
 
 
-def _is_normal(x: Real) -> Real:
+def _is_normal(x: Register) -> Register:
     """Whether it is normal and positive. XLA has the processor take smaller numbers for zero."""
     return (x >= 2.0 ** (1 - _format(x).bias)) & (x < math.inf)
 
 
-def log(x: Real, correction: Real | None = None) -> Real:
+def log(x: Register, correction: Register | None = None) -> Register:
     (doublings, excess), (high, low) = _normalized(x), _format(x).log_two
     ratio, tail = _ratio_and_tail(excess)
     small = doublings * low if correction is None else multiply_add(doublings, low, correction)
@@ -135,17 +135,17 @@ def log(x: Real, correction: Real | None = None) -> Real:
     return where(_is_normal(x), value, edge)
 
 
-def log1p(x: Real) -> Real:
+def log1p(x: Register) -> Register:
     rounded = 1 + x
     return where(x.equals(0), x, log(rounded, (x - (rounded - 1)) / rounded))
 
 
-def _head(x: Real) -> Real:
+def _head(x: Register) -> Register:
     """Its first 26 bits. The product of two such is exact (Dekker, Numer. Math. 18, 1971)."""
     return reinterpret(bits(x) & -(2**27), DOUBLE)
 
 
-def power(base: Real, exponent: Real) -> Real:
+def power(base: Register, exponent: Register) -> Register:
     """`exp(y log x)`, with the logarithm and the product each kept as the sum of two floats."""
     x, y = convert(base, DOUBLE), convert(exponent, DOUBLE)
     (doublings, excess), (high, low) = _normalized(x), _format(x).log_two

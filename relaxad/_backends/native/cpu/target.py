@@ -13,7 +13,7 @@ from ..compiler import Ensemble, Program, natively, why_trial_fails
 from ..equations import evaluate, type_of
 from ..functions import Parameter, define
 from ..fusion import memory_of
-from ..scalars import Real
+from ..scalars import Register
 from ..scratch import Room, Tenant
 from ..target import Target, Workload, first_excess
 from . import abi, blocks, entry, ffi, series
@@ -110,12 +110,12 @@ class Cpu(Target):
             return Style()
         return Style(lanes, MOST_UNROLLED_BESIDE_LOOPS)
 
-    def library(self, name: str, *operands: Real) -> Real:
+    def library(self, name: str, *operands: Register) -> Register:
         if name in _IN_SCIPY:
             return from_scipy(_IN_SCIPY[name], *operands)
         return from_c(name, *operands)
 
-    def elementary(self, name: str, *operands: Real) -> Real:
+    def elementary(self, name: str, *operands: Register) -> Register:
         return _SERIES[name](*operands)
 
     def call_lapack(self, name: str, arguments: Sequence[Array]) -> None:

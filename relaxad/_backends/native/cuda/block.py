@@ -22,7 +22,7 @@ from ..flow import Index, Position, as_real, when
 from ..loops import Body, Reduction
 from ..memory import Memory
 from ..packs import in_pairs
-from ..scalars import BOOL, INDEX, Real, Scalar, constant
+from ..scalars import BOOL, INDEX, Number, Register, constant
 from ..team import Team
 from . import barriers, shared_memory
 from .barriers import Access, Reach
@@ -40,16 +40,16 @@ class _Phase(NamedTuple):
     is_alone: bool
 
 
-def _only_if(condition: Real | None) -> contextlib.AbstractContextManager:
+def _only_if(condition: Register | None) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if condition is None else when(condition)
 
 
-class Block(Team):
+class ThreadBlock(Team):
     of_pointers = ""
     of_functions = " convergent"
 
     def __init__(self, threads: int) -> None:
-        self.threads, self._thread = threads, Real(INDEX, "%thread")
+        self.threads, self._thread = threads, Register(INDEX, "%thread")
         self._capacity = min(threads * shared_memory.BYTES_PER_THREAD, shared_memory.MOST_BYTES)
         self._phase: _Phase | None = None
         self._accesses: dict[Function, dict[int, set[Access]]] = collections.defaultdict(dict)
@@ -78,7 +78,7 @@ class Block(Team):
     def alone(self, *written: Memory | None) -> contextlib.AbstractContextManager:
         return self._alone() if self.shares(*written) else contextlib.nullcontext()
 
-    def _every(self, width: int, first: Real, count: Position) -> Iterator[Real]:
+    def _every(self, width: int, first: Register, count: Position) -> Iterator[Register]:
         """Like `range(first, count, width)`, for a `first` below the `width`, a power of two."""
         is_known = type(count) is int
         rounds: Position = -(-count // width) if is_known else _halved(count + (width - 1), width)
@@ -136,7 +136,7 @@ class Block(Team):
         is_direct = warps == 1 and self.shares(result.memory)
         parts = result if is_direct else Array.passed([*deal.rows, warps], result.dtype)
 
-        def put(index: Index, total: Scalar) -> None:
+        def put(index: Index, total: Number) -> None:
             result[index] = how.combine(total, result[index]) if how.goes_on else total
 
         with self._in_phase():
@@ -192,7 +192,7 @@ class Block(Team):
         goes_on = Array.empty((), BOOL, in_memory=True)
         assert claims.memory
 
-        def claim_of(index: Index) -> Real:
+        def claim_of(index: Index) -> Register:
             return as_real(written.position(key(index))) & (claims.size - 1)
 
         for turn in flow.steps(0, -(-count // threads), unrolled=False):
@@ -268,6 +268,6 @@ class Block(Team):
             code.lines[line] = f"call {BARRIER}\n{code.lines[line]}"
 
 
-def _halved(x: Real, by: int) -> Real:
+def _halved(x: Register, by: int) -> Register:
     """Divide by a power of two."""
     return shifted("ashr", x, by.bit_length() - 1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..flow import Index, Position, as_real
-from ..scalars import INDEX, Real, binary, constant, convert
+from ..scalars import INDEX, Register, binary, constant, convert
 
 _NARROW = np.dtype(np.uint32)
 """A GPU has no instruction to divide in 64 bits."""
@@ -22,7 +22,7 @@ class Deal(NamedTuple):
     terms: tuple[int, ...] = ()
     group: int = 1
 
-    def at(self, row: Real, term: Real | None = None) -> Index:
+    def at(self, row: Register, term: Register | None = None) -> Index:
         """An iteration's index along each axis, from the flat numbers of its row and its term."""
         shape, flat = self.rows + self.terms, (row, term)
         units = np.eye(len(shape), dtype=int).tolist()
@@ -46,7 +46,7 @@ def owners(deal: Deal, offset: int, strides: tuple[int, ...]) -> tuple[np.ndarra
     return distinct, found
 
 
-class Dealt(Real):
+class Dealt(Register):
     """The position `offset + index · strides` in a dealt loop. It is computed only when used.
 
     So axes that lie side by side need no division, and the threads that reach an entry are known.
@@ -65,8 +65,8 @@ class Dealt(Real):
         return Dealt(self.deal, self.flat, self.offset + other.offset, list(strides))
 
     def __mul__(self, factor: Any) -> Any:
-        if isinstance(factor, Real):
-            return Real.__mul__(self, factor)
+        if isinstance(factor, Register):
+            return Register.__mul__(self, factor)
         strides = [stride * factor for stride in self.strides]
         return Dealt(self.deal, self.flat, self.offset * factor, strides) if factor else 0
 
@@ -80,7 +80,7 @@ class Dealt(Real):
         return as_real(of_row + of_term + self.offset).name
 
 
-def _position(flat: Real, shape: Sequence[int], strides: Sequence[int]) -> Position:
+def _position(flat: Register, shape: Sequence[int], strides: Sequence[int]) -> Position:
     axes: list[tuple[int, int]] = []
     for length, stride in zip(shape, strides, strict=True):
         if axes and axes[-1][1] == length * stride:
@@ -96,5 +96,5 @@ def _position(flat: Real, shape: Sequence[int], strides: Sequence[int]) -> Posit
     return position
 
 
-def _divided(instruction: str, x: Real, by: int) -> Real:
+def _divided(instruction: str, x: Register, by: int) -> Register:
     return convert(binary(instruction, convert(x, _NARROW), constant(by, _NARROW), _NARROW), INDEX)

@@ -50,7 +50,7 @@ def custom_call(name: str, inputs: Sequence[Buffer], outputs: Sequence[Buffer]) 
     )
 
 
-class Grid(NamedTuple):
+class Launch(NamedTuple):
     blocks: int
     threads: int
     """In each block."""
@@ -58,7 +58,7 @@ class Grid(NamedTuple):
 
 def write_kernel(
     module: Module, program: Program, inputs: Sequence[Buffer], outputs: Sequence[Buffer]
-) -> tuple[Grid, int]:
+) -> tuple[Launch, int]:
     """The kernel takes pointers to the inputs, to the outputs and to scratch memory.
 
     Returns its grid, and the bytes of that memory.
@@ -78,9 +78,9 @@ def write_kernel(
         if threads == 1:
             # With one warp to a block, few members still spread over the card.
             member = thread = block * WARP + thread
-            grid, scratch = Grid(-(-members // WARP), WARP), "%scratch"
+            grid, scratch = Launch(-(-members // WARP), WARP), "%scratch"
         else:
-            member, grid = block, Grid(members, threads)
+            member, grid = block, Launch(members, threads)
             scratch = code.compute(
                 f"getelementptr i8, i8* %scratch, {block * module.scratch_bytes}"
             )

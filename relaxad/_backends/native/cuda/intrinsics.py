@@ -4,25 +4,25 @@ import numpy as np
 
 from ..code import current
 from ..memory import Memory
-from ..scalars import INDEX, Complex, Real, Scalar, binary, bits, constant, convert, reinterpret
+from ..scalars import INDEX, Complex, Number, Register, binary, bits, constant, convert, reinterpret
 
 WARP = 32
 BARRIER = "void @llvm.nvvm.barrier0()"
 _WORD = np.dtype(np.uint32)
 
 
-def special(register: str) -> Real:
+def special(register: str) -> Register:
     """The number of the block, or of the thread within it."""
     code, function = current(), f"i32 @llvm.nvvm.read.ptx.sreg.{register}.x()"
     code.module.declarations[f"declare {function}"] = None
-    return Real(INDEX, code.compute(f"zext i32 {code.compute(f'call {function}')} to i64"))
+    return Register(INDEX, code.compute(f"zext i32 {code.compute(f'call {function}')} to i64"))
 
 
-def shifted(instruction: str, x: Real, count: int) -> Real:
+def shifted(instruction: str, x: Register, count: int) -> Register:
     return binary(instruction, x, constant(count, x.dtype), x.dtype) if count else x
 
 
-def swapped(x: Scalar, mask: int) -> Scalar:
+def swapped(x: Number, mask: int) -> Number:
     """The value in the thread whose number differs by these bits. The whole warp must ask."""
     if type(x) is Complex:
         return Complex(swapped(x.real, mask), swapped(x.imag, mask))
@@ -36,9 +36,9 @@ def swapped(x: Scalar, mask: int) -> Scalar:
     code.module.declarations[f"declare {function}(i32, i32, i32, i32)"] = None
     word, name = convert(x, _WORD), code.module.fresh("%s")
     code.write(f"{name} = call {function}(i32 -1, {word}, i32 {mask}, i32 {WARP - 1})")
-    return convert(Real(_WORD, name), x.dtype)
+    return convert(Register(_WORD, name), x.dtype)
 
 
-def raise_to(value: Real, memory: Memory, position: Real) -> None:
+def raise_to(value: Register, memory: Memory, position: Register) -> None:
     """Atomically replace an integer in memory by `value`, if that is larger."""
     current().write(f"atomicrmw max {memory.address_for_update(position)}, {value} monotonic")

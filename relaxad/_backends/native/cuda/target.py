@@ -13,13 +13,13 @@ import numpy as np
 
 from ..code import Style, Unsupported, current, style
 from ..compiler import Ensemble, Program, why_trial_fails, with_axis
-from ..scalars import DOUBLE, Real, call
+from ..scalars import DOUBLE, Register, call
 from ..scratch import Room, Tenant
 from ..target import Target, Workload, first_excess
 from ..team import Team
 from . import shared_memory
-from .block import Block
-from .entry import Buffer, Grid, custom_call, write_kernel
+from .block import ThreadBlock
+from .entry import Buffer, Launch, custom_call, write_kernel
 from .intrinsics import WARP
 from .ptx import KERNEL, LIBDEVICE_PREFIX, to_ptx
 
@@ -104,9 +104,9 @@ class Cuda(Target):
         return in_blocks(min(1 << (wanted - 1).bit_length(), MOST_THREADS))
 
     def team(self, style: Style) -> Team:
-        return Block(style.threads) if style.threads > 1 else Team()
+        return ThreadBlock(style.threads) if style.threads > 1 else Team()
 
-    def library(self, name: str, *operands: Real) -> Real:
+    def library(self, name: str, *operands: Register) -> Register:
         if name in _LACKING:
             raise Unsupported(f"a GPU's library lacks the function `{name}`")
         dtype, name = operands[0].dtype, _RENAMED.get(name, name)
@@ -191,7 +191,7 @@ class Cuda(Target):
     def launch(
         self,
         text: str,
-        grid: Grid,
+        grid: Launch,
         arrays: Sequence[Any],
         inputs: Sequence[Buffer],
         outputs: Sequence[Buffer],

@@ -14,8 +14,8 @@ from ..code import Unsupported
 from ..scalars import (
     BOOL,
     Complex,
-    Real,
-    Scalar,
+    Number,
+    Register,
     convert,
     intrinsic,
     maximum,
@@ -26,7 +26,7 @@ from ..scalars import (
 from .table import Type, fusing_rule
 
 
-def _accumulate(a: Scalar, b: Scalar) -> Scalar:
+def _accumulate(a: Number, b: Number) -> Number:
     """A zero among tangents stands for no term at all, so it has no sign to keep."""
     if type(a) is Complex:
         return Complex(_accumulate(a.real, b.real), _accumulate(a.imag, b.imag))
@@ -166,7 +166,7 @@ def _bitcast(out: Type, x: Array) -> Array:
 
 @fusing_rule("select_n")
 def _select(out: Type, which: Array, *cases: Array) -> Array:
-    def choose(which: Real, first: Scalar, *others: Scalar) -> Scalar:
+    def choose(which: Register, first: Number, *others: Number) -> Number:
         for i, case in enumerate(others, 1):
             first = where(which if which.dtype == BOOL else which >= i, case, first)
         return first

@@ -14,18 +14,18 @@ from ..building import fold, tabulate
 from ..code import Unsupported, team
 from ..flow import Index, Position, as_position, as_real, steps
 from ..mathematics import clamp
-from ..scalars import BOOL, INDEX, Real, binary, constant, convert, is_nan, minimum, where
+from ..scalars import BOOL, INDEX, Register, binary, constant, convert, is_nan, minimum, where
 from .elementwise import scalar_function
 from .table import Type, rule
 
 
-def _widened(index: Real) -> Real:
+def _widened(index: Register) -> Register:
     if index.dtype == np.uint64:
         index = minimum(index, np.iinfo(INDEX).max)
     return convert(index, INDEX)
 
 
-def _clamped(index: Real, last: int) -> Position:
+def _clamped(index: Register, last: int) -> Position:
     return as_position(clamp(constant(0, INDEX), _widened(index), last)) if last else 0
 
 
@@ -67,7 +67,7 @@ class _Windows:
         gone = {*dropped, *self.batch_axes}
         self.kept_axes = [axis for axis in range(len(operand)) if axis not in gone]
 
-    def locate(self, index: Index) -> tuple[Index, Real]:
+    def locate(self, index: Index) -> tuple[Index, Register]:
         """For an entry of the windows: its place in the operand, and whether its window fits."""
         batch = tuple(i for axis, i in enumerate(index) if axis not in self.window_axes)
         place: list[Position] = [0] * len(self.operand)
@@ -161,7 +161,7 @@ for _name in None, "add", "sub", "mul", "min", "max":
     )
 
 
-def _precedes(a: Real, b: Real) -> Real:
+def _precedes(a: Register, b: Register) -> Register:
     """NaN comes last."""
     return (a < b) | (is_nan(b) & ~is_nan(a))
 
@@ -186,11 +186,11 @@ def _sort(_: Type, *operands: Array, dimension: int, num_keys: int) -> list[Arra
     return results
 
 
-def _merge_runs(lines: list[Array], merged: list[Array], width: Real, num_keys: int) -> None:
+def _merge_runs(lines: list[Array], merged: list[Array], width: Register, num_keys: int) -> None:
     """Merge each two neighbouring runs of `width` sorted entries."""
     length = lines[0].size
 
-    def step(index: Index, left: Real, right: Real) -> tuple[Real, Real]:
+    def step(index: Index, left: Register, right: Register) -> tuple[Register, Register]:
         k = as_real(*index)
         start = k & -(2 * width)
         middle, end = minimum(start + width, length), minimum(start + 2 * width, length)

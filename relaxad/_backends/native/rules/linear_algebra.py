@@ -12,7 +12,7 @@ from ..code import current, team
 from ..flow import Position, as_real, indices, steps, when
 from ..fusion import settle
 from ..mathematics import clamp, conjugate
-from ..scalars import INDEX, Complex, Real, Scalar, constant, convert, intrinsic, where
+from ..scalars import INDEX, Complex, Number, Register, constant, convert, intrinsic, where
 from . import lapack
 from .table import Type, rule
 
@@ -22,12 +22,12 @@ def _each(batch: tuple[int, ...], *arrays: Array) -> Iterator[list[Array]]:
         yield [x.part(index) for x in arrays]
 
 
-def _cell(value: Scalar, unrolled: bool) -> Array:
+def _cell(value: Number, unrolled: bool) -> Array:
     """A variable, which `cell[()]` reads and writes."""
     return Array.full((), value).writable(in_memory=not unrolled)
 
 
-def _size(x: Scalar) -> Real:
+def _size(x: Number) -> Register:
     """The size of a pivot, as LAPACK measures it."""
     return abs(x.real) + abs(x.imag) if type(x) is Complex else abs(x)
 

@@ -15,7 +15,7 @@ from ..code import Unsupported, style, team
 from ..flow import Index, as_real, indices, steps
 from ..loops import Reduction
 from ..packs import FEWEST_PACKED, combined, in_pairs, zipped
-from ..scalars import Scalar, constant, convert, is_nan, multiply_add, where
+from ..scalars import Number, constant, convert, is_nan, multiply_add, where
 from . import lapack
 from .elementwise import scalar_function
 from .table import Type, fusing_rule, rule
@@ -92,10 +92,10 @@ def _position_of(is_better: Callable, out: Type, x: Array, *, axes: Sequence[int
     unrolled = is_small(x.shape)
     x = (x if unrolled else x.addressable()).transposed([*_others(x, axes), *axes])
 
-    def entry(index: Index) -> Scalar:
+    def entry(index: Index) -> Number:
         line = x.part(index)
 
-        def step(i: Index, best: Scalar, position: Scalar) -> list[Scalar]:
+        def step(i: Index, best: Number, position: Number) -> list[Number]:
             wins = is_better(line[i], best) | (is_nan(line[i]) & ~is_nan(best))
             return [where(wins, line[i], best), where(wins, as_real(*i), position)]
 
@@ -151,7 +151,7 @@ def product(out: Type, *operands: Array, dimension_numbers: Any, precision: Any)
             totals = zipped(multiply_add, left[k::count], right[k::count], totals, packs=packs)
         return Array(totals, out.dtype, out.shape)
 
-    def entry(index: Index) -> Scalar:
+    def entry(index: Index) -> Number:
         products = zipped(operator.mul, left.part(index).entries(), right.part(index).entries())
         return zero + combined(operator.add, products)
 

@@ -1,1 +1,0 @@
-"""Saving: what a solve keeps besides its last state, and the derivatives of that."""
