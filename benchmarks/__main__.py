@@ -24,6 +24,7 @@ from . import (
     scaling,
     sensitivities,
     switches,
+    xla_tuning,
 )
 from .races import contest
 from .races.catalogue import RACES
@@ -63,6 +64,7 @@ PARTS = {
     "switches": _report_of(switches),
     "scaling": _report_of(scaling),
     "backends": _report_of(backends),
+    "xla-tuning": _report_of(xla_tuning),
     "compiling": _report_of(compiling),
     "laws": lambda options, _: laws.report(options.quick),
     "paper": _paper,

@@ -20,11 +20,11 @@ from .._core.vector import Flag, Scalar, Vector, align, larger, masked, select, 
 
 Quantities: TypeAlias = Float[Array, "quantities *members"]
 
-FEW = 16
+MOST_QUANTITIES = 16
 """An array with more entries than this is taken for a field, in one unit."""
-DECAYED = 1e-4
+ERROR_SCALE_FLOOR = 1e-4
 """A derivative below this share of its start and its mean is held to that, as a stiff mode is."""
-SWELL = 10
+ERROR_SCALE_CAP = 10
 """Cap on the error scale, as a multiple of the derivative's mean. In a van der Pol oscillator's
 fast transition, the errors outlast the swell."""
 
@@ -34,12 +34,12 @@ def _arrays(vector: Vector) -> list[Vector]:
 
 
 def _count(array: Vector) -> int:
-    return 1 if array.size > FEW else array.size
+    return 1 if array.size > MOST_QUANTITIES else array.size
 
 
 def quantities(vector: Vector) -> Quantities:
     def of_array(array: Vector) -> Quantities:
-        if array.size > FEW:
+        if array.size > MOST_QUANTITIES:
             return array.peak()[None]
         (x,), (rank,) = array.leaves, array.ranks
         return jnp.moveaxis(abs(x).reshape(*x.shape[: x.ndim - rank], array.size), -1, 0)
@@ -52,7 +52,11 @@ def for_each_entry(values: Quantities, like: Vector) -> Vector:
     leaves, start = [], 0
     for array in _arrays(like):
         (x,), own = array.leaves, values[start : (start := start + _count(array))]
-        own = align(own[0], x) if array.size > FEW else jnp.moveaxis(own, 0, -1).reshape(x.shape)
+        own = (
+            align(own[0], x)
+            if array.size > MOST_QUANTITIES
+            else jnp.moveaxis(own, 0, -1).reshape(x.shape)
+        )
         leaves.append(jnp.broadcast_to(own, x.shape).astype(x.dtype))
     return Vector(tuple(leaves), like.ranks)
 
@@ -105,7 +109,7 @@ class Carried(NamedTuple):
 
     def floor(self, per_time: Scalar) -> Quantities:
         mean = per_time * self.area
-        return DECAYED * jax.lax.select(self.start > 0, smaller(self.start, mean), mean)
+        return ERROR_SCALE_FLOOR * jax.lax.select(self.start > 0, smaller(self.start, mean), mean)
 
     def grown(
         self, ends: tuple[Vector, Vector], slope: Vector | None, length: Scalar, per_time: Scalar
@@ -119,10 +123,10 @@ class Carried(NamedTuple):
         start = jnp.where(largest(self.area) > 0, self.start, before)
         new = self._replace(size=size, start=start, area=self.area + length * size)
         if slope is None:
-            return new, smaller(SWELL * per_time * new.area, size)
+            return new, smaller(ERROR_SCALE_CAP * per_time * new.area, size)
         now = abs(ends[1]).dot(abs(slope))
         new = new._replace(flux=self.flux + length * now)
-        return new, smaller(SWELL * per_time * new.flux / now, jnp.ones_like(now)) * size
+        return new, smaller(ERROR_SCALE_CAP * per_time * new.flux / now, jnp.ones_like(now)) * size
 
     def where(self, flags: Flag, old: "Carried") -> "Carried":
         rest = (jnp.where(flags, *x) for x in zip(self[1:], old[1:], strict=True))
@@ -167,7 +171,7 @@ class Summed(NamedTuple):
         return Summed(excess, larger(self.worst, now), peak)
 
 
-class Lost(NamedTuple):
+class DampedModes(NamedTuple):
     """The account of the fast modes that implicit steps have damped, and the equation has not."""
 
     most: Quantities

@@ -38,7 +38,7 @@ from .._stepping.row import Row
 from .._sweeps.audit import Audit
 from .accounts import (
     Carried,
-    Lost,
+    DampedModes,
     Quantities,
     Summed,
     beyond,
@@ -91,7 +91,7 @@ class _Linear(NamedTuple):
     worst: Scalar
     has_missed: Scalar
     """One if the pass has missed on its way. It then stops carrying, and so locates too."""
-    lost: Lost | None
+    lost: DampedModes | None
     log: Log
 
 
@@ -196,7 +196,7 @@ class ErrorAudit(Audit):
         summed = Summed(others, *[zeros_like(of_members(others, spans, zero))] * 2)
         log = Log(self.cells, zeros_like(jnp.stack([inputs.t0] * 4, axis=-1)))
         carried = Carried.zeros(inputs.y0)
-        lost = Lost(carried.size, carried.size, zero) if self.plan.method.implicit else None
+        lost = DampedModes(carried.size, carried.size, zero) if self.plan.method.implicit else None
         linear = _Linear(carried, summed, zero, zero, lost, log)
         return AuditState(linear, _Progress(jnp.zeros_like(zero, jnp.int32), zero, zero))
 
@@ -216,7 +216,7 @@ class ErrorAudit(Audit):
             return select(matters, own.excess + step.stages.h * change.slope, own.excess)
 
         # Explicit steps hardly damp a small excess. Leaving it mostly spares this second tangent.
-        small = 0 if plan.method.implicit else self.this_pass.budget.in_all * own.size
+        small = 0 if plan.method.implicit else self.this_pass.budget.global_limit * own.size
         is_large = quantities(own.excess) > small
         matters = self._carries(state, row) & (is_large.any(axis=0) | plan.differentiable)
         earlier = branch(_in_any_direction(matters), pushed, own.excess)
@@ -336,31 +336,33 @@ class ErrorAudit(Audit):
         budget, carried, summed = at.this_pass.budget, now.carried, now.summed
         # A sum that is just leaving zero may only seem to, so it counts in the first pass alone.
         counts = at.this_pass.is_first & (now.worst < budget.loosest)
-        misses = counts & (largest(summed.worst) > budget.in_all * largest(summed.peak))
+        misses = counts & (largest(summed.worst) > budget.global_limit * largest(summed.peak))
         if not self._is_result:
             return misses
         if self.is_forward:  # An entry that is far above its mean may outgrow its errors.
             most = 2 * carried.area / (at.before.time + at.own.time)
-            is_large = (quantities(carried.excess) > budget.in_all * most) & (carried.size < most)
+            is_large = (quantities(carried.excess) > budget.global_limit * most) & (
+                carried.size < most
+            )
             return misses | (counts & is_large.any(axis=0))
         return misses | (
-            carried.excess.peak() > budget.in_all * largest(larger(size, carried.size))
+            carried.excess.peak() > budget.global_limit * largest(larger(size, carried.size))
         )
 
     def _lost(
         self,
         at: _Place,
-        old: Lost,
+        old: DampedModes,
         earlier: Vector,
         total: Vector,
         error: Scalar,
         limit: Scalar,
-    ) -> tuple[Lost, Scalar]:
+    ) -> tuple[DampedModes, Scalar]:
         """Enter what an implicit step has damped away. Returns the error to blame it for too."""
         inputs, row, peak = at.inputs, at.row, old.peak
         units = larger(peak, quantities(total))
         before, after = (largest(ratios(quantities(x), units)) for x in (earlier, total))
-        is_due = at.counts & (after > larger(before, at.this_pass.budget.in_all / MOST_LOST))
+        is_due = at.counts & (after > larger(before, at.this_pass.budget.global_limit / MOST_LOST))
         left = inputs.t1 - row.t if self.is_forward else row.t + row.h - inputs.t0
         method = inputs.model, self.plan.linear_solver, not self.is_forward
 
@@ -374,7 +376,7 @@ class ErrorAudit(Audit):
         length = at.own.time**self.plan.method.error_order
         is_lost = largest(ratios(lost, units)) > larger(limit, 2 * after)
         rate = jnp.where(is_lost, larger(old.rate, after / length), old.rate)
-        return Lost(jnp.maximum(old.most, lost), peak, rate), larger(rate * length, error)
+        return DampedModes(jnp.maximum(old.most, lost), peak, rate), larger(rate * length, error)
 
     def reports(self, inputs: Inputs, state: AuditState) -> list[Report]:
         def report(fixed: tuple[Scalar, Scalar], linear: _Linear) -> Report:
@@ -390,7 +392,10 @@ class ErrorAudit(Audit):
             return Report(errors, sizes, linear.worst, missed * may_stop, linear.log.cells)
 
         may_stop = not self.plan.differentiable  # The rule outlives the trace, and `self` must not.
-        spans, fixed = self._spans(inputs), (state.progress.time, self.this_pass.budget.in_all)
+        spans, fixed = (
+            self._spans(inputs),
+            (state.progress.time, self.this_pass.budget.global_limit),
+        )
         (steps, state_error, time), is_result = state.progress, self._is_result
         own = _for_each_order(report, fixed, state.linear)
         per_step = jnp.maximum(steps, 1).astype(state_error.dtype)

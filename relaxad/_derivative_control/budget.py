@@ -12,27 +12,27 @@ from .._methods.tableau import Method
 from .._stepping.control.norms import times_tolerance
 from .._stepping.plan import Problem
 
-AT_REST = 1e-5
+TOLERANCE_AT_REST = 1e-5
 """The most that the state's errors need not explain. A step over many periods of a force that the
 state does not feel may show little more, by chance."""
 USUAL_ERROR = 0.1
 """The state's mean error in tolerances, if the error test has sized its steps."""
 
 
-class Trust(NamedTuple):
+class ErrorLimits(NamedTuple):
     """How far an error estimate is trusted."""
 
     per_step: float
     """How many times the state's own error a step may add."""
-    in_all: float
+    global_limit: float
     """The tolerances beyond that which may reach a result."""
     loosest: float
     """The cap on both, however large `rtol` is."""
 
 
-SMOOTH = Trust(16, 200, 5e-3)
+SMOOTH = ErrorLimits(16, 200, 5e-3)
 """Lotka-Volterra needs the first and a network the last. ESDIRK4 errs by 4 times its estimate."""
-KINKED = Trust(700, 400, 0.04)
+KINKED = ErrorLimits(700, 400, 0.04)
 """Where the Jacobian jumps, as that of a ReLU does, these are divided by `understatement`."""
 
 
@@ -50,7 +50,7 @@ def understatement(method: Method) -> float:
 class Budget(NamedTuple):
     rtol: Scalar
     per_step: Scalar
-    in_all: Scalar
+    global_limit: Scalar
     loosest: Scalar
 
     @classmethod
@@ -64,15 +64,15 @@ class Budget(NamedTuple):
 
         # If `rtol` is zero, `atol` over the size of the state stands for it.
         rtol, from_atol = least(limits.rtol), least(limits.atol) / y0.max_norm()
-        rtol = jnp.where(rtol > roundoff.EPS(y0), rtol, jnp.fmin(from_atol, AT_REST / 10))
+        rtol = jnp.where(rtol > roundoff.EPS(y0), rtol, jnp.fmin(from_atol, TOLERANCE_AT_REST / 10))
         rtol = jnp.maximum(rtol, roundoff.FINEST_TOLERANCE(y0))
-        per_step, in_all, loosest = SMOOTH
+        per_step, global_limit, loosest = SMOOTH
         if plan.control.may_kink:
             at_kinks = np.divide(KINKED, understatement(plan.method))
-            per_step, in_all, loosest = np.minimum(at_kinks, SMOOTH).tolist()
+            per_step, global_limit, loosest = np.minimum(at_kinks, SMOOTH).tolist()
         # An estimate of high order overstates more, so steps that are twice too long still do.
         per_step *= max(2 ** (plan.method.error_order - 5), 1)
-        most = jnp.minimum(in_all * rtol, loosest)
+        most = jnp.minimum(global_limit * rtol, loosest)
         return cls(rtol, per_step * rtol, most, jnp.full_like(rtol, loosest))
 
     @property
@@ -82,7 +82,7 @@ class Budget(NamedTuple):
 
     @property
     def at_rest(self) -> Scalar:
-        return jnp.minimum(self.rtol, AT_REST)
+        return jnp.minimum(self.rtol, TOLERANCE_AT_REST)
 
     def for_step(self, state_error: Scalar, steps: Count) -> Scalar:
         """The limit after so many `steps`. The state's error is in tolerances."""
@@ -92,5 +92,5 @@ class Budget(NamedTuple):
 
     def for_result(self, state_error: Scalar) -> Scalar:
         """The limit beyond those of the steps. If the state's mean error is small, few are long."""
-        explained = self.in_all * jnp.sqrt(state_error / USUAL_ERROR)
-        return jnp.clip(explained, self.at_rest, self.in_all)
+        explained = self.global_limit * jnp.sqrt(state_error / USUAL_ERROR)
+        return jnp.clip(explained, self.at_rest, self.global_limit)

@@ -39,9 +39,9 @@ from .grid import parts_for, split
 
 MOST_ROUNDS = 10
 """Two find a jump in the Jacobian, and each further one gains a digit there."""
-ROOM = 2
+FINER_STEPS_FACTOR = 2
 """Finer steps may be this many times `max_steps`, and their solve attempt as many more again."""
-NOISE = 100
+ROUNDOFF_FACTOR = 100
 """No finer step removes an error within this factor of a quantity's roundoff."""
 
 
@@ -93,7 +93,9 @@ def to_tolerance(request: Request, fan: tuple[int, ...]) -> tuple[Any, Any, Miss
     budget = Budget.of(Problem(plan, inputs, limits))
     refines = plan.saving.has_times and not request.pulls_nodes
     if refines:
-        roomier = dataclasses.replace(plan, capacity=2 * ROOM * plan.capacity, fills_capacity=False)
+        roomier = dataclasses.replace(
+            plan, capacity=2 * FINER_STEPS_FACTOR * plan.capacity, fills_capacity=False
+        )
         request = request._replace(plan=roomier)
     one_pass = functools.partial(_one_pass, request, budget, refines)
     state = _start(request, budget, size)
@@ -147,7 +149,7 @@ def _one_pass(request: Request, budget: Budget, refines: bool, state: _State) ->
     depth = inputs.t0.ndim
     cells = plan.loop.allocate(rows + 1, repeated(inputs.t0, 4, depth), state.passes, depth)
     if refines:
-        most = jnp.minimum(limits.max_steps, 2**28) * 2 * ROOM
+        most = jnp.minimum(limits.max_steps, 2**28) * 2 * FINER_STEPS_FACTOR
         limits = limits._replace(
             max_steps=jnp.where(is_finer, most, limits.max_steps),
             status=jnp.where(old.pending, limits.status, int(Status.max_steps_reached)),
@@ -222,10 +224,10 @@ def _planned(
 
     # If no step's own error explains the miss, small ones have grown. All are then split.
     fewest = parts_for(
-        masked(found.worst[0] < 1, jnp.maximum(error / budget.in_all, 1) * misses), order
+        masked(found.worst[0] < 1, jnp.maximum(error / budget.global_limit, 1) * misses), order
     )
     more = found.parts + (fewest - 2) * found.steps
-    room = ROOM * limits.max_steps.astype(more.dtype) - found.steps
+    room = FINER_STEPS_FACTOR * limits.max_steps.astype(more.dtype) - found.steps
     share = jnp.clip(room / jnp.maximum(more, 1), 0, 1)
     is_full = with_sharers(request, misses & (room < jnp.minimum(more, found.steps / 4)))
     # A grossly wrong solve may be late or early, so the state's steps shrink as the grid's do.
@@ -240,7 +242,7 @@ def _planned(
         worst_time=jnp.where(splits, found.worst[1], old.worst_time),
         is_stuck=old.is_stuck | (splits & (old.rounds < 2) & (share < 1)),
     )
-    steps = jnp.minimum(ROOM * (found.steps + share * more), 2**30).astype(jnp.int32)
+    steps = jnp.minimum(FINER_STEPS_FACTOR * (found.steps + share * more), 2**30).astype(jnp.int32)
     steps = jnp.where(splits, steps, jnp.maximum(count, state.steps))
     grid = Grid(found.cells, *select(splits, (found.size, share, fewest), state.grid[1:]))
     return state._replace(member=member, grid=grid, steps=steps)
@@ -258,7 +260,7 @@ def _without_noise(seed: Scalar, is_stable: bool, judged: tuple, again: Report) 
     noise = jnp.where(checksum == again.state_error, change, 0)
     scale = jnp.maximum(seed, sizes[:, :-1].max(axis=1, keepdims=True))  # The last is no size.
     is_small = is_stable | (noise <= roundoff.UNSTABLE_NOISE(noise) * scale)
-    is_noise = is_small & (jnp.fmin(errors, sizes) < NOISE * noise)
+    is_noise = is_small & (jnp.fmin(errors, sizes) < ROUNDOFF_FACTOR * noise)
     return jnp.where(is_noise, 0, ratios(errors, sizes)).max(axis=1)
 
 

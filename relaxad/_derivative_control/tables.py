@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._core.model import Span
 from .._core.patches import Patch
 from .._core.vector import Vector
-from .accounts import FEW
+from .accounts import MOST_QUANTITIES
 
 
 class Excerpt(NamedTuple):
@@ -26,7 +26,7 @@ class Excerpt(NamedTuple):
     def of(cls, errors: Patch, span: Span, excess: Vector, value: Array) -> "Excerpt":
         def field(entries: Array) -> Vector:
             """It counts as one quantity, as the table does."""
-            missing = (0, max(FEW + 1 - entries.shape[-1], 0))
+            missing = (0, max(MOST_QUANTITIES + 1 - entries.shape[-1], 0))
             entries = jnp.pad(entries, [(0, 0)] * (entries.ndim - 1) + [missing])
             return Vector((entries,), (entries.ndim - sum(span),))
 

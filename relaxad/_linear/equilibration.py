@@ -12,18 +12,18 @@ from .._core import roundoff
 
 SWEEPS = 32
 Square: TypeAlias = Inexact[Array, "size size"]
-Scaling: TypeAlias = tuple[Float[Array, " size"], Float[Array, " size"]]
+Equilibration: TypeAlias = tuple[Float[Array, " size"], Float[Array, " size"]]
 """For the rows, and for the columns."""
 
 
-def equilibrated(matrix: Square) -> tuple[Square, Scaling]:
+def equilibrated(matrix: Square) -> tuple[Square, Equilibration]:
     """The scaled matrix and its factors, by Sinkhorn's iteration. Rows of like size need none."""
 
     def reciprocal(sums: Array) -> Array:
         return 1 / jnp.where(sums > 0, sums, 1)
 
-    def evened(given: tuple[Square, Scaling]) -> tuple[Square, Scaling]:
-        def sweep(_: Array, factors: Scaling) -> Scaling:
+    def evened(given: tuple[Square, Equilibration]) -> tuple[Square, Equilibration]:
+        def sweep(_: Array, factors: Equilibration) -> Equilibration:
             rows = reciprocal((abs(given[0]) * factors[1]).sum(1))
             return rows, reciprocal((rows[:, None] * abs(given[0])).sum(0))
 
@@ -37,7 +37,7 @@ def equilibrated(matrix: Square) -> tuple[Square, Scaling]:
 
 
 def unscaled(
-    solve: Callable[[Array], Array], factors: Scaling | None, transpose: bool
+    solve: Callable[[Array], Array], factors: Equilibration | None, transpose: bool
 ) -> Callable[[Array], Array]:
     """From a solve with the scaled matrix, or with its transpose, to one with the matrix."""
     if factors is None:

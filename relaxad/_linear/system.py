@@ -25,7 +25,7 @@ from .iterative import LinearEquations, LinearSolution, refined
 from .krylov import FOR_DERIVATIVES, FOR_NEWTON, STALLED_SHARE, Guide, krylov_solve
 from .stage_matrix import Coupling, Map, Matrix, Point, StageMatrix, split, transposed
 
-CHEAP = 12
+CHEAP_FACTORS = 12
 """The iterations that old factors take to solve for a derivative. Cheaper factors are renewed."""
 MOST_DRIFT = 0.2
 """The share by which `h` may differ from that of the factors. Stiff errors shrink by as much."""
@@ -64,7 +64,7 @@ class LinearSolver:
     def is_linear(self) -> bool:
         """Whether a stage takes one solve. It then has factors of its own matrix."""
         reads = self.jacobian_reads
-        return reads == "nothing" or (reads == "time" and self.inverse.price <= CHEAP)
+        return reads == "nothing" or (reads == "time" and self.inverse.price <= CHEAP_FACTORS)
 
     @property
     def keeps_factors(self) -> bool:
@@ -201,7 +201,7 @@ class StageSystem(eqx.Module):
         reversible: bool = False,
     ) -> list[Vector]:
         """Solve with the exact Jacobians, for a derivative, which JAX may reverse if so asked."""
-        reuses = self.solver.jacobian_reads == "nothing" or self.inverse.price > CHEAP
+        reuses = self.solver.jacobian_reads == "nothing" or self.inverse.price > CHEAP_FACTORS
         old = factorization.factors if factorization and reuses else None
 
         def single(matrix: StageMatrix, old: Any, rhs: Vector) -> Vector:

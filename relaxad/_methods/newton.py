@@ -31,7 +31,7 @@ from .._core.vector import (
     zeros_like,
 )
 from .._linear.stage_matrix import Point
-from .._linear.system import CHEAP, Factorization, StageSystem
+from .._linear.system import CHEAP_FACTORS, Factorization, StageSystem
 from .convergence import Scales, Update, judge
 
 MAX_ITERATIONS = 50
@@ -83,7 +83,7 @@ def solve_block(
         (system, equations, guess, factorization, scales)
     )
     inverse, is_linear = system.inverse, system.solver.is_linear
-    slow = SLOW_CONTRACTION_IF_DEAR if inverse.price > CHEAP else SLOW_CONTRACTION
+    slow = SLOW_CONTRACTION_IF_DEAR if inverse.price > CHEAP_FACTORS else SLOW_CONTRACTION
 
     def residual_at(slopes: list[Vector]) -> list[Vector]:
         return system.coupling.residual(stage_point(system, equations, slopes), slopes)

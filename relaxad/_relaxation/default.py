@@ -23,7 +23,7 @@ from .projection.projector import Projector
 
 ACCURATE_STEP = 0.25
 """A step that misses its law by less than this share of the law's curvature is not too long."""
-FADING = 0.9
+CURVATURE_DECAY = 0.9
 """The share of the last step's curvature that still counts in the next."""
 
 
@@ -79,7 +79,7 @@ class RelaxOrProject(Relaxer):
             return select(projects, found, usual), is_flat
 
         found, is_flat = fall_back(due, project, (usual, jnp.zeros_like(due)))
-        curvature = jnp.maximum(FADING * recent, abs(jax.lax.stop_gradient(relaxed.bend)))
+        curvature = jnp.maximum(CURVATURE_DECAY * recent, abs(jax.lax.stop_gradient(relaxed.bend)))
         return found._replace(
             record=found.record._replace(projected=projects),
             bend=relaxed.bend,

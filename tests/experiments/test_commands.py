@@ -57,12 +57,14 @@ def test_reproduce_refuses_before_any_work(tmp_path, monkeypatch, capsys):
 def test_benchmark_runs(tmp_path):
     command = ["-m", "benchmarks", "--quick", "--workloads", "pendulum", "--races", "fit", "--only"]
     command += ["races", "equal-steps", "processor", "derivative-control", "backends", "laws"]
-    command += ["switches"]
+    command += ["switches", "xla-tuning"]
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, *command, "--out", tmp_path], check=True, cwd=root)
     report = (tmp_path / "benchmark.md").read_text()
     headers = "over diffrax", "over `scan`", "over C", "change of the gradient", "native over XLA"
-    assert [x for x in (*headers, "pendulum, swinging", "the knots") if x not in report] == []
+    assert [
+        x for x in (*headers, "pendulum, swinging", "the knots", "expanded") if x not in report
+    ] == []
     assert (tmp_path / "headline.png").read_bytes().startswith(b"\x89PNG")
 
 

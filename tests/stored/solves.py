@@ -1,6 +1,7 @@
 """The solves in this folder. `python solves.py` writes two of its files, with the relaxad at hand.
 
-Format 1 was written by commit ac90b8f, and format 2 by 7368c40. Never write them again.
+Those are from 39f99b2, `format2_fixed.eqx` is from 7368c40, and `format1.pickle` from ac90b8f.
+Never write them again.
 """
 
 import pickle

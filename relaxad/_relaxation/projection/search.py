@@ -20,7 +20,7 @@ from .descent import descend
 from .laws import Law, LawFlags, PerLaw, along_laws, gradients_at, production, values_and_gradients
 from .residuals import ResidualEvaluator
 
-FAINT = 3e-4
+LEAST_TILT = 3e-4
 """The least tilt, as `_faint` measures it, at which an exact derivative is about as accurate."""
 
 
@@ -143,4 +143,4 @@ def _faint(reach: PerLaw, gradients: Vector) -> LawFlags:
         return jnp.zeros_like(reach, bool)
     movement = reach * reciprocal(gradients.max_norm())
     # Roundoff is magnified by the tilt too.
-    return movement < max(FAINT, roundoff.CLEAN(reach)) * movement.max(axis=0)
+    return movement < max(LEAST_TILT, roundoff.CLEAN(reach)) * movement.max(axis=0)
