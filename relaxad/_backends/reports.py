@@ -14,7 +14,7 @@ from .native.cpu.machine import wait_for_all
 
 logger = logging.getLogger("relaxad")
 _pending = threading.local()
-"""Its `sweeps` are those that this thread has left to XLA since XLA last compiled."""
+"""Holds the `sweeps` that this thread has left to XLA since XLA last compiled."""
 
 
 @contextlib.contextmanager
@@ -38,7 +38,7 @@ def compiling(sweep: str, reason: str | None) -> Iterator[None]:
 
 @functools.cache
 def _listen() -> None:
-    """XLA compiles a sweep later, along with the program around it."""
+    """Report XLA's time once it is known. XLA compiles a sweep with the program around it."""
 
     def report(event: str, duration_secs: float, **_: Any) -> None:
         if event.endswith("backend_compile_duration") and (

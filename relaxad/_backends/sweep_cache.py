@@ -27,7 +27,7 @@ from .native.cpu.machine import host
 from .native.cpu.threads import most_workers
 
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "equinox", "lineax"
-"""Their code is known by their versions."""
+"""The libraries whose code is identified by their versions."""
 _PLAIN = bool, int, float, complex, str, bytes, range, type(None), np.dtype, np.generic
 _IMPORTED_AT = time.time()
 _STAGED = {
@@ -92,7 +92,7 @@ def digest_of(tree: Any) -> str:
 
 
 def _parts_of(x: Any) -> Iterable[Any]:
-    """All that tells it from others of its class."""
+    """The values that tell an object from others of its class."""
     if isinstance(x, np.ndarray | jax.Array):
         array = np.asarray(x)
         entries = array.tolist() if x.dtype == object else hashlib.sha256(array.tobytes()).digest()
@@ -117,7 +117,7 @@ def _parts_of(x: Any) -> Iterable[Any]:
 
 
 def _name_of(x: type | types.FunctionType) -> str:
-    """The user's code may have changed under its name, and a closure holds more than its name."""
+    """The name of a library's class or function. The user's own could change, and is refused."""
     package = x.__module__.partition(".")[0]
     if package not in (*_LIBRARIES, "relaxad", "builtins", "copyreg") or "<" in x.__qualname__:
         raise TypeError(f"{x} has no description.")
@@ -125,7 +125,7 @@ def _name_of(x: type | types.FunctionType) -> str:
 
 
 def _listed(program: Any) -> tuple[list[tuple], list[Any]]:
-    """The equations and the results of a flat program. A variable is its number, and no array."""
+    """A flat program as lists that can be pickled. Each variable becomes its number."""
     jaxpr = program.jaxpr
     variables = [*jaxpr.invars, *(x for equation in jaxpr.eqns for x in equation.outvars)]
     numbers = {id(x): i for i, x in enumerate(variables)}

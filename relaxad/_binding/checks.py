@@ -105,7 +105,7 @@ def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
 
 
 def _show_saves(plan: Plan, inputs: Inputs, limits: Limits, checked: Model) -> None:
-    """A step may pass any number of them, so they come from a solve that keeps the states."""
+    """Call `save_fn` in the open at each interpolated save, from a solve that keeps the states."""
     plain = inputs._replace(model=inputs.model.without_save_fn())
     saving = dataclasses.replace(plan.saving, has_function=False)
     outputs, counters, _ = Solve(dataclasses.replace(plan, saving=saving))((plain, limits))

@@ -31,7 +31,10 @@ from .._sweeps.tape import Tape
 
 @dataclasses.dataclass(frozen=True)
 class Members:
-    """Where the member axes of some arrays begin. Not a pytree, so it stands where those stood."""
+    """Where the member axes of some arrays begin.
+
+    It is no pytree, so it can stand in a tree where those arrays stood.
+    """
 
     axis: int = 0
     span: Span | None = None
@@ -125,7 +128,10 @@ def by_member(
     work: Workload,
     donated: Sequence[Array],
 ) -> Any:
-    """`run(operands)`. The `places` are prefixes of the operands and of the results."""
+    """Compile `run` for one member, and call it natively for each.
+
+    The `places` are prefixes of the operands and of the results.
+    """
     depth, target = operands[0].model.depth, where.target
 
     def with_counts(tree: Any) -> Any:

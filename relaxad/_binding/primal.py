@@ -16,7 +16,7 @@ from .._core.vector import Tree
 
 
 def primal_from(independent: Tree, cheaper: Tree) -> Tree:
-    """The two are equal. `cheaper` is compiled, unless a transform has set it apart by then."""
+    """Either of two equal values: `cheaper`, unless a transform has set it apart by then."""
     return jax.tree.map(_primitive.bind, independent, cheaper)
 
 

@@ -24,7 +24,7 @@ from .sweep import Sweep
 
 @dataclasses.dataclass(frozen=True)
 class Batched:
-    """An operand or result under `vmap`. Not a pytree, so it stands where the array stood."""
+    """An operand or result under `vmap`, with its batch axis. It is a leaf in any pytree."""
 
     value: Any
     axis: int | None
@@ -35,7 +35,7 @@ class Operation(Sweep):
     """The rules of one primitive. Subclasses' fields are its static parameters."""
 
     def compute(self, operands: Any, where: Destination) -> Any:
-        """What the primitive is lowered to. It may call other operations."""
+        """Stage what the primitive is lowered to. It may call other operations."""
         return run_on_backend(self, operands, where)
 
     @abc.abstractmethod

@@ -96,7 +96,7 @@ class Solve(Operation):
 
 
 def _check_steps_fit(plan: Plan, inputs: Inputs) -> None:
-    """One member has been checked already. Unlike a tape, these buffers cannot be replayed."""
+    """Refuse an ensemble whose saved steps would not fit, since those cannot be replayed."""
     saved = jax.eval_shape(functools.partial(Buffers.start, plan), inputs)
     kept = jax.tree.leaves((saved.nodes, None if plan.saving.has_times else saved.saved))
     needed = sum(x.size * x.dtype.itemsize for x in kept)
@@ -110,7 +110,7 @@ def _check_steps_fit(plan: Plan, inputs: Inputs) -> None:
 
 
 def _with_stand_ins(plan: Plan, ending: taping.Tape, types: Any) -> taping.Tape:
-    """A result cannot change its shape under `vmap`. `Derivative.batch` drops these buffers."""
+    """Pad a tape without rows to the shapes that `vmap` expects. The adjoint drops them."""
 
     def stand_in(place: Members, batched: jax.ShapeDtypeStruct) -> Batched:
         shape = batched.shape[: place.axis] + batched.shape[place.axis + 1 :]
@@ -123,10 +123,12 @@ def _with_stand_ins(plan: Plan, ending: taping.Tape, types: Any) -> taping.Tape:
 
 
 class DerivativeOperands(NamedTuple):
+    """The operands of a `Derivative`."""
     inputs: Inputs
     limits: Limits
     tape: taping.Tape | None
-    """A cache: a function of `inputs`, and so never differentiated itself."""
+    """The forward sweep's tape. It is a function of `inputs`, and so is never differentiated
+    itself."""
     directions: tuple[Direction, ...]
     cotangent: Outputs | None
 
@@ -317,7 +319,7 @@ def _moves_times(tangents: Inputs) -> bool:
 
 
 def direction_of(tangents: Inputs) -> Direction:
-    """Parameters without a tangent are left out, so nothing is differentiated in them."""
+    """The tangents as a `Direction`. Parameters without one are left out."""
     varied = [i for i, x in enumerate(tangents.model.parameters) if not is_zero(x)]
     return instantiated(tangents.point(varied))
 

@@ -30,14 +30,15 @@ class Load(NamedTuple):
     cotangents: tuple[int, ...] = ()
     """The parameters whose cotangents it sums."""
     members: tuple[Any, Any] | None = None
-    """Where those are in its operands and results. Without this, they count as `states`."""
+    """Where the member axes are in its operands and results. Without this, members count as
+    `states`."""
     donated: tuple[Any, ...] = ()
-    """Large operands that it goes on writing to."""
+    """The large operands that it goes on writing to."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Sweep(Computation):
-    """What a back end compiles. Subclasses' fields are all that it reads besides its operands."""
+    """A loop over a solve's steps. It reads nothing but its fields and its operands."""
 
     plan: Plan
 
@@ -98,6 +99,7 @@ def _is_regular(plan: Plan) -> bool:
 
 
 def _workload(plan: Plan, inputs: Inputs, load: Load) -> Workload:
+    """Estimate the size of a sweep, for the choice of its back end and of its style of code."""
     model, state, members = inputs.model, inputs.y0.size, inputs.t0.size
     functions = (cost_of(x.jaxpr) for x in jax.tree.leaves(model.functions._replace(held=())))
     cost = together([Cost(state, state), *functions])

@@ -16,6 +16,7 @@ from .vector import Vector
 
 @dataclass(frozen=True)
 class Leaf:
+    """The type of one array of the state."""
     shape: tuple[int, ...]
     dtype: np.dtype
     """The dtype that the solution has."""
@@ -34,7 +35,10 @@ class Static:
 
 @dataclass(frozen=True)
 class Layout:
-    """A complex leaf becomes two real ones, so JAX's own convention carries to its gradient."""
+    """The structure of a state, and the way to and from its `Vector`.
+
+    A complex leaf becomes two real ones, so JAX's own convention carries to its gradient.
+    """
 
     structure: Any
     leaves: tuple[Leaf | Static, ...]

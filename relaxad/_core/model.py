@@ -82,6 +82,7 @@ class Surfaces(NamedTuple):
 
 
 class Functions(NamedTuple):
+    """The traced programs of all of the user's functions."""
     parts: tuple[Traced, ...]
     """The right-hand side: `(f,)`, or `(implicit, explicit)` for an additive method."""
     laws: tuple[Traced, ...]
@@ -134,11 +135,12 @@ class Model(eqx.Module):
     depth: int = eqx.field(static=True)
     """The number of member axes."""
     nearby: Varied | None = None
-    """Other values of the differentiated parameters, at which to test a `Conserved` law."""
+    """Other values of the differentiated parameters, at which a `Conserved` law is tested."""
     modes: Modes | None = None
-    """Within a step: the side of each switch from which it sees `f`."""
+    """The side of each switch from which the current step sees `f`."""
     taps: Varied | None = None
-    """Within a pull: zeros that `f` adds to what it reads from each table."""
+    """Zeros that `f` adds to what it reads from each table. Their cotangents are the table's
+    patches."""
 
     @classmethod
     def of_one(cls, functions: Functions, parameters: Sequence[Array]) -> "Model":
@@ -162,6 +164,7 @@ class Model(eqx.Module):
         return replace(self, parameters=values)
 
     def holding(self, modes: Modes | None) -> "Model":
+        """The same model with `f` held in these modes."""
         return self if modes is None else replace(self, modes=modes)
 
     def with_nearby(self, positions: Iterable[int]) -> "Model":
@@ -194,6 +197,7 @@ class Model(eqx.Module):
         return replace(self, functions=jax.tree.map(change, self.functions))
 
     def slope(self, part: int, t: Time, y: Vector) -> Vector:
+        """One part of `f`."""
         if isinstance(t, Guarded):
             return t.slope(self, part, y)
         if isinstance(t, Extrapolated):
@@ -220,7 +224,10 @@ class Model(eqx.Module):
         )
 
     def heights(self, group: Surfaces, t: Scalar, y: Vector) -> Heights:
-        """A switch that is live, or in a branch that is not taken, has heights of one."""
+        """How far the state is from each surface of a group of switches.
+
+        A switch that is live, or in a branch that is not taken, has heights of one.
+        """
         assert self.modes is not None
         return self._call(group.heights, t, *y.leaves, self.modes)[0]
 
@@ -313,6 +320,7 @@ class Model(eqx.Module):
         return self.entropy_and_gradient(y)[1]
 
     def velocity(self, t: Time, y: Vector) -> Vector:
+        """The whole of `f`."""
         return add(*(self.slope(part, t, y) for part in range(len(self.functions.parts))))
 
     def condition(self, t: Scalar, y: Vector, *, event: int) -> Scalar:
@@ -361,7 +369,7 @@ def _over_members(function: Callable, spans: tuple[Span, ...], depth: int) -> Ca
 
 @functools.lru_cache(maxsize=128)
 def _compiled(traced: Traced, spans: tuple[Span, ...], members: tuple[int, ...]) -> Callable:
-    """Under `jit`, a function is batched and differentiated once, not once per stage."""
+    """A user's function for all members. As a `jit`, it is batched and differentiated once."""
 
     def user_function(parameters: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
         return traced(parameters, inputs, math.prod(members))

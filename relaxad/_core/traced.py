@@ -151,7 +151,7 @@ class Traced(Keyed):
         return quiet
 
     def with_checks(self) -> "Traced":
-        """The sweeps leave out each `checkify.check`, because `checkify` cannot reach into them."""
+        """The program with its `checkify.check` calls, which the sweeps leave out."""
         return self._with(checked=True) if self.has_checks else self
 
     def jittered(self) -> "Traced":

@@ -116,7 +116,7 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def larger(a: Array, b: Array) -> Array:
-    """The maximum in one instruction, where `jnp.maximum` takes six. Only a NaN in `b` passes."""
+    """The maximum of two arrays, in one instruction. Only a NaN in `b` comes through."""
     return jax.lax.select(a > b, a, b)
 
 
@@ -134,6 +134,7 @@ def tangents_of(vector: Vector) -> Vector:
 
 
 def with_tangent_of(moving: Scalar, value: Scalar) -> Scalar:
+    """The `value`, with the tangent of `moving`."""
     return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
 
 

@@ -21,9 +21,10 @@ from .._core.vector import Flag, Scalar, Vector, align, larger, masked, select, 
 Quantities: TypeAlias = Float[Array, "quantities *members"]
 
 MOST_QUANTITIES = 16
-"""An array with more entries than this is taken for a field, in one unit."""
+"""The largest array whose entries are judged one by one. A larger one is a field, in one unit."""
 ERROR_SCALE_FLOOR = 1e-4
-"""A derivative below this share of its start and its mean is held to that, as a stiff mode is."""
+"""Floor of the error scale, as a share of the derivative's start and mean. Without it, a stiff mode
+that has decayed would ask for ever finer steps."""
 ERROR_SCALE_CAP = 10
 """Cap on the error scale, as a multiple of the derivative's mean. In a van der Pol oscillator's
 fast transition, the errors outlast the swell."""
@@ -38,6 +39,7 @@ def _count(array: Vector) -> int:
 
 
 def quantities(vector: Vector) -> Quantities:
+    """The size of each quantity of a vector."""
     def of_array(array: Vector) -> Quantities:
         if array.size > MOST_QUANTITIES:
             return array.peak()[None]
@@ -71,19 +73,22 @@ def of_members(vectors: Sequence[Vector], spans: Sequence[Span], like: Scalar) -
 
 
 def largest(x: Quantities) -> Scalar:
-    """The largest of unsigned numbers. Their bits have the same order, and compare faster."""
+    """The largest of numbers that are not negative.
+
+    It compares their bits, which have the same order and are faster.
+    """
     bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
     return jax.lax.bitcast_convert_type(bits.max(0, initial=0), x.dtype)
 
 
 def ratios(errors: Quantities, sizes: Quantities) -> Quantities:
-    """Infinite where either is NaN."""
+    """Each error over its size. It is infinite where either is NaN."""
     found = errors / (sizes + roundoff.smallest(sizes))
     return jax.lax.select(found < math.inf, found, jnp.full_like(found, math.inf))
 
 
 def beyond(errors: Vector, limits: Quantities) -> Vector:
-    """What is left of errors once those within the limits are forgiven."""
+    """The part of each error that exceeds its limit."""
     most = for_each_entry(limits, errors)
     return errors.map(lambda x, most: x - larger(-most, smaller(most, x)), most)
 
@@ -92,13 +97,13 @@ class Carried(NamedTuple):
     """The account of the state's tangent or adjoint, whose errors pass through later steps."""
 
     excess: Vector
-    """The errors beyond the steps' limits, as they have grown or decayed."""
+    """The errors beyond the steps' limits, as later steps have grown or damped them."""
     size: Quantities
     start: Quantities
     area: Quantities
     """The integral of the size over time."""
     flux: Scalar
-    """That of an adjoint's product with the state's slope."""
+    """The integral over time of an adjoint's product with the state's slope."""
     result_errors: Quantities
     result_sizes: Quantities
 
@@ -108,15 +113,16 @@ class Carried(NamedTuple):
         return cls(zeros_like(y), zero, zero, zero, largest(zero), zero, zero)
 
     def floor(self, per_time: Scalar) -> Quantities:
+        """The least error scale of each quantity."""
         mean = per_time * self.area
         return ERROR_SCALE_FLOOR * jax.lax.select(self.start > 0, smaller(self.start, mean), mean)
 
     def grown(
         self, ends: tuple[Vector, Vector], slope: Vector | None, length: Scalar, per_time: Scalar
     ) -> tuple["Carried", Quantities]:
-        """The sizes after a step with these ends, and the scale of its errors.
+        """Update the sizes for a step with these ends, and return the scale of its errors too.
 
-        An adjoint does not swell. What does is its product with the `slope`.
+        An adjoint's scale is capped by its product with the `slope`, which is what peaks.
         """
         before, after = map(quantities, ends)
         size = larger(before, after)  # So that an entry which swings through zero keeps its size.
@@ -133,7 +139,7 @@ class Carried(NamedTuple):
         return Carried(select(flags, self.excess, old.excess), *rest)
 
     def as_result(self, is_read: Flag) -> "Carried":
-        """Count the excess, where this derivative is a result or enters one."""
+        """Record the excess as a result's error, for the members whose derivative `is_read`."""
         errors, sizes = (jnp.where(is_read, x, 0) for x in (quantities(self.excess), self.size))
         return self._replace(
             result_errors=jnp.maximum(self.result_errors, errors),
@@ -142,11 +148,11 @@ class Carried(NamedTuple):
 
 
 class Summed(NamedTuple):
-    """The account of all else, such as the parameters' cotangents, whose errors only add up."""
+    """The account of the parameters' cotangents and the like, whose errors only add up."""
 
     excess: list[Vector]
     worst: Quantities
-    """The largest that it has been, so that errors cannot hide by chance."""
+    """The largest excess so far, so that errors cannot cancel by chance."""
     peak: Quantities
 
     def after(
@@ -158,7 +164,10 @@ class Summed(NamedTuple):
         limit: Scalar,
         is_open: Flag | None,
     ) -> "Summed":
-        """A shared value has the loosest of its members' limits. An open sum may yet cancel."""
+        """Add a step's errors. A shared value has the loosest of its members' limits.
+
+        A sum that `is_open` may yet cancel, and does not count for the `worst`.
+        """
         peak = larger(self.peak, jnp.where(counts, of_members(values, spans, limit), 0))
         excess, limits, start = [], masked(counts, limit) * peak, 0
         for old, error, span in zip(self.excess, errors, spans, strict=True):
@@ -172,9 +181,9 @@ class Summed(NamedTuple):
 
 
 class DampedModes(NamedTuple):
-    """The account of the fast modes that implicit steps have damped, and the equation has not."""
+    """The account of fast modes that implicit steps have damped, though the equation does not."""
 
     most: Quantities
     peak: Quantities
     rate: Scalar
-    """The relative error of a step that meets such a mode, over the power of its length."""
+    """The relative error of a step that meets such a mode, over `h` to the estimate's order."""

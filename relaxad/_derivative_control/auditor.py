@@ -56,7 +56,7 @@ from .tables import Excerpt
 
 
 class Pass(NamedTuple):
-    """What differs between the passes, and between the members."""
+    """The settings of one pass over the steps, for each member."""
 
     budget: Budget
     is_first: Flag
@@ -64,9 +64,10 @@ class Pass(NamedTuple):
     judges: Flag
     """Whether errors are carried along to the results. If not, it finds each step's own."""
     state_error: Scalar
-    """The mean on the solve's own steps, in tolerances. It sets the limits of finer ones too."""
+    """The state's mean error on the solve's own steps, in tolerances. It sets the limits of finer
+    steps too."""
     per_cell: Count
-    """The steps that share a cell of the log."""
+    """The number of steps that share a cell of the log."""
 
 
 class Report(NamedTuple):
@@ -84,19 +85,20 @@ class Report(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    """What each order of derivative has of its own."""
+    """The accounts and the log of one order of derivative."""
 
     carried: Carried
     summed: Summed
     worst: Scalar
     has_missed: Scalar
-    """One if the pass has missed on its way. It then stops carrying, and so locates too."""
+    """One if the pass has missed its tolerance before its end. It then stops carrying errors, and
+    so finds each step's own."""
     lost: DampedModes | None
     log: Log
 
 
 class _Progress(NamedTuple):
-    """What a step adds, or the sums of that."""
+    """The count, the state's error and the length of a step, or their sums over steps."""
 
     steps: Count
     state_error: Scalar
@@ -104,23 +106,24 @@ class _Progress(NamedTuple):
 
 
 class AuditState(NamedTuple):
+    """What the audit carries from step to step."""
     linear: _Linear
     progress: _Progress
 
 
 class _Entry(NamedTuple):
-    """What one step enters. The first three are of the tangent or the adjoint of the state."""
+    """The errors of one step. The first three belong to the state's tangent or adjoint."""
 
     error: Vector
     total: Vector
-    """With what the step has made of the earlier errors."""
+    """The step's own error, plus the earlier errors as it has carried them."""
     ends: tuple[Vector, Vector]
     other_errors: list[Vector]
     other_values: list[Vector]
 
 
 class _Place(NamedTuple):
-    """What is the same for each order of derivative."""
+    """The step that is audited, which is the same for each order of derivative."""
 
     this_pass: Pass
     inputs: Inputs
@@ -164,18 +167,19 @@ class ErrorAudit(Audit):
 
     @property
     def _has_state(self) -> bool:
-        """Forward mode through the sweep rests on the tangents of the state."""
+        """Whether the state's own error is audited too. A higher derivative rests on it."""
         return self._shifts_time or self.plan.differentiable
 
     @property
     def _is_result(self) -> bool:
-        """Whether the state's derivative is one, where the sweep ends."""
+        """Whether the state's derivative at the end of the sweep is one of the results."""
         return self.is_forward or self.wanted.y0 or self.wanted.times
 
     def _audited(self, inputs: Inputs) -> list[int]:
-        """The cotangents of a dense solution have a kink at each node. Only their sum counts.
+        """The positions of the parameters whose cotangents are audited.
 
-        That of a DAE's null space has a part that would change the rank, and converges to nothing.
+        Those of a dense solution are not: they have a kink at each node, and only their sum counts.
+        Nor is that of a DAE's null space, which has a part that converges to nothing.
         """
         functions, varied = inputs.model.functions, self.wanted.parameters
         null_space = functions.algebraic.reads if functions.algebraic else ()
@@ -185,7 +189,7 @@ class ErrorAudit(Audit):
         return [inputs.model.as_vector(i, varied[i]) for i in self._audited(inputs)]
 
     def _spans(self, inputs: Inputs) -> list[Span]:
-        """Of the parameters, and then of the state itself."""
+        """The member axes of each audited parameter, and then of the state if that is audited."""
         own = [(True,) * inputs.model.depth] * self._has_state
         return [inputs.model.spans[i] for i in self._audited(inputs)] + own
 
@@ -332,7 +336,7 @@ class ErrorAudit(Audit):
         return new._replace(log=old.log.after(*logged))
 
     def _misses(self, at: _Place, now: _Linear, size: Quantities) -> Flag:
-        """Whether explicit steps have missed already. They are unlikely to damp their errors."""
+        """Whether explicit steps have missed the tolerance already. Later ones seldom damp that."""
         budget, carried, summed = at.this_pass.budget, now.carried, now.summed
         # A sum that is just leaving zero may only seem to, so it counts in the first pass alone.
         counts = at.this_pass.is_first & (now.worst < budget.loosest)
@@ -358,7 +362,7 @@ class ErrorAudit(Audit):
         error: Scalar,
         limit: Scalar,
     ) -> tuple[DampedModes, Scalar]:
-        """Enter what an implicit step has damped away. Returns the error to blame it for too."""
+        """Record what an implicit step has damped away, and return the error to blame it for."""
         inputs, row, peak = at.inputs, at.row, old.peak
         units = larger(peak, quantities(total))
         before, after = (largest(ratios(quantities(x), units)) for x in (earlier, total))
@@ -402,18 +406,18 @@ class ErrorAudit(Audit):
         return [own._replace(steps=steps, state_error=state_error / per_step, time=time)]
 
     def axes(self, order: int) -> list[Any]:
-        """The directions share their log."""
+        """The `out_axes` of the reports. The directions share their log."""
         axes: Any = 0, 0, 0, 0, None, None, None, None
         return [Report(*axes)] * 2 ** (order - 1)
 
 
 def _above_roundoff(sizes: Quantities, limit: Scalar) -> Quantities:
-    """So that no step is blamed for a quantity that is the roundoff of the largest."""
+    """Raise the sizes, so that no step is blamed for the roundoff of the largest quantity."""
     return sizes + roundoff.EPS(limit) / limit * largest(sizes)
 
 
 def _in_any_direction(flags: Flag) -> Flag:
-    """So that a branch stays one under `jacfwd` and `jacrev`."""
+    """Whether any direction has the flag, so that a branch stays one under `jacfwd`."""
     return highest_of_directions(flags.astype(jnp.int32)) > 0
 
 

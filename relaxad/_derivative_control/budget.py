@@ -13,27 +13,29 @@ from .._stepping.control.norms import times_tolerance
 from .._stepping.plan import Problem
 
 TOLERANCE_AT_REST = 1e-5
-"""The most that the state's errors need not explain. A step over many periods of a force that the
-state does not feel may show little more, by chance."""
+"""Cap on the relative error that a derivative may have where the state has none. A step over many
+periods of a force that the state does not feel may show little more, by chance."""
 USUAL_ERROR = 0.1
 """The state's mean error in tolerances, if the error test has sized its steps."""
 
 
 class ErrorLimits(NamedTuple):
-    """How far an error estimate is trusted."""
+    """The errors that a derivative may have, by its estimate."""
 
     per_step: float
-    """How many times the state's own error a step may add."""
+    """A step's error, as a multiple of the state's own."""
     global_limit: float
-    """The tolerances beyond that which may reach a result."""
+    """The further error that may reach a result, in tolerances."""
     loosest: float
     """The cap on both, however large `rtol` is."""
 
 
 SMOOTH = ErrorLimits(16, 200, 5e-3)
-"""Lotka-Volterra needs the first and a network the last. ESDIRK4 errs by 4 times its estimate."""
+"""The limits for a smooth `f`. Lotka-Volterra needs the first and a network the last. ESDIRK4 errs
+by 4 times its estimate."""
 KINKED = ErrorLimits(700, 400, 0.04)
-"""Where the Jacobian jumps, as that of a ReLU does, these are divided by `understatement`."""
+"""The limits where the Jacobian jumps, as that of a ReLU does. They are divided by
+`understatement`."""
 
 
 def understatement(method: Method) -> float:
@@ -48,6 +50,7 @@ def understatement(method: Method) -> float:
 
 
 class Budget(NamedTuple):
+    """The `ErrorLimits` of one solve, as errors relative to the derivative."""
     rtol: Scalar
     per_step: Scalar
     global_limit: Scalar
@@ -77,7 +80,7 @@ class Budget(NamedTuple):
 
     @property
     def promised(self) -> Scalar:
-        """A tenth of the derivative, or 1,000 tolerances if that is less."""
+        """The error that the manual promises: a tenth, or 1,000 tolerances if that is less."""
         return jnp.minimum(1000 * self.rtol, 0.1)
 
     @property
@@ -85,12 +88,15 @@ class Budget(NamedTuple):
         return jnp.minimum(self.rtol, TOLERANCE_AT_REST)
 
     def for_step(self, state_error: Scalar, steps: Count) -> Scalar:
-        """The limit after so many `steps`. The state's error is in tolerances."""
+        """The error that a step may add after so many `steps`, given the state's in tolerances."""
         most = self.loosest / (1 + steps.astype(self.rtol.dtype) / 4)
         explained = smaller(self.per_step * state_error, most)
         return larger(self.at_rest / 4, explained)
 
     def for_result(self, state_error: Scalar) -> Scalar:
-        """The limit beyond those of the steps. If the state's mean error is small, few are long."""
+        """The error that a result may have beyond the steps' limits.
+
+        It shrinks with the state's mean error, because few steps are long if that is small.
+        """
         explained = self.global_limit * jnp.sqrt(state_error / USUAL_ERROR)
         return jnp.clip(explained, self.at_rest, self.global_limit)

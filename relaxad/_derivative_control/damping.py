@@ -20,17 +20,19 @@ from .._linear.system import LinearSolver
 from .._methods.constraints import Constrained, consistent
 
 DIMENSION = 6
-"""Of that space: room for two oscillations beside two rates of decay."""
+"""The size of the Krylov space: room for two oscillations beside two rates of decay."""
 HORIZON = 8
-"""A mode has decayed if the equation removes it within so many steps, as in a heat equation."""
+"""The steps within which the equation must remove a mode for it to count as decayed, as in a heat
+equation."""
 MOST_LOST = 16
-"""A step that removes a fast mode shows about a tenth of it as its error."""
+"""Cap on a lost mode, as a multiple of the error that its step shows. That is about a tenth of the
+mode."""
 
 
 def lost_in(
     model: Model, solver: LinearSolver | None, transpose: bool, *given: Scalar | Vector
 ) -> Vector:
-    """How much of a fast mode a step with this error has lost. `given` are as for `of_one`."""
+    """Estimate how much of a fast mode a step has lost. `given` are as for `of_one`."""
 
     def of_one(
         model: Model, t: Scalar, y: Vector, h: Scalar, left: Scalar, error: Vector, like: Vector
@@ -87,7 +89,10 @@ def _balanced(times: Callable[[Array], Array], start: Array, units: Array) -> Ar
 
 
 def _exponential(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """By scaling and squaring. Without the identity, a slow mode keeps its digits."""
+    """The matrix exponential, by scaling and squaring.
+
+    It squares `exp(a) - I`, so that a slow mode keeps its digits.
+    """
     norm = abs(a).sum()
     halvings = jnp.ceil(jnp.log2(jnp.where(norm < jnp.inf, 8 * norm + 1, 1)))
     a = a * jnp.exp2(-halvings)

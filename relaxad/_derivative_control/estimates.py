@@ -19,6 +19,7 @@ from .._methods.tableau import Block, Method
 
 
 class AdjointError(NamedTuple):
+    """The local error of a step's adjoint."""
     lam: Vector
     parameters: Varied
     patches: Patches
@@ -96,7 +97,7 @@ def _lags(method: Method) -> bool:
 def _stiff_part(
     model: Model, solver: LinearSolver | None, stages: Stages, vector: Vector, transpose: bool
 ) -> Vector:
-    """What the solve of the last stage removes, twice over.
+    """The part of a vector in stiff modes: what the last stage's solve removes, taken twice.
 
     One pass leaves a share `O(hJ)` of a slow mode, which would count as an error of first order.
     """
@@ -110,7 +111,7 @@ def _stiff_part(
 
 
 def _in_one_batch(pull: Callable[[Seeds], Pulled], first: Seeds, second: Seeds) -> list[Pulled]:
-    """Pull both, so that they share each factorization and each kernel."""
+    """Pull two sets of seeds at once, so that they share each factorization and each kernel."""
 
     def alike(own: Seeds, other: Seeds) -> Seeds:
         return jax.tree.map(

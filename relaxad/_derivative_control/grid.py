@@ -13,11 +13,14 @@ from .._core.vector import Count, Flag, Scalar, masked, select, smaller, sum_of
 from .._stepping.row import Row
 
 MOST_PARTS = 16
-"""Of a step, in one round. The estimate of a step that resolves nothing does not say how many."""
+"""The most parts into which one round splits a step. The estimate of a step that resolves nothing
+does not say how many it needs."""
 
 
 class Log(NamedTuple):
-    """A cell holds the least of `t`, `-(t + h)`, `h` and `-error`, as if time ran forward.
+    """The times and errors of a sweep's steps.
+
+    A cell holds the least of `t`, `-(t + h)`, `h` and `-error`, as if time ran forward.
 
     If the steps outnumber the rows, several share a cell.
     """
@@ -43,11 +46,12 @@ def parts_for(excess: Scalar, order: Scalar) -> Scalar:
 
 
 class Refined(NamedTuple):
+    """The cells of a finer `Grid`, with their totals."""
     cells: Float[Array, "*members rows 3"]
     size: Count
     steps: Scalar
     parts: Scalar
-    """The sum over all those steps."""
+    """The number of steps that those are split into."""
     worst: tuple[Scalar, Scalar]
     """The largest error over its limit, and its time."""
 
@@ -62,7 +66,7 @@ def split(
     limit: Scalar,
     order: Scalar,
 ) -> Refined:
-    """Overwrite the `cells` of the members that are `wanted`, from the first of the `rows` on."""
+    """Turn the `rows` of the logs into the `cells` of a grid, for the members that are `wanted`."""
     (first, last), zero = rows, jnp.zeros_like(heading)
     count = masked(wanted, abs(last - first) + 1)
 

@@ -38,14 +38,17 @@ from .budget import Budget
 from .grid import parts_for, split
 
 MOST_ROUNDS = 10
-"""Two find a jump in the Jacobian, and each further one gains a digit there."""
+"""The most times that steps are split. Two rounds find a jump in the Jacobian, and each further one
+gains a digit there."""
 FINER_STEPS_FACTOR = 2
-"""Finer steps may be this many times `max_steps`, and their solve attempt as many more again."""
+"""The most finer steps, as a multiple of `max_steps`. Their solve may attempt twice as many."""
 ROUNDOFF_FACTOR = 100
-"""No finer step removes an error within this factor of a quantity's roundoff."""
+"""An error within this factor of a quantity's roundoff is ignored, since no finer step removes
+it."""
 
 
 class Miss(NamedTuple):
+    """How far a derivative is from its tolerance after the last pass."""
     misses: Flag
     """Whether the estimated error is beyond the budget."""
     is_gross: Flag
@@ -55,6 +58,7 @@ class Miss(NamedTuple):
 
 
 class _Member(NamedTuple):
+    """How far the refinement of each member has come."""
     pending: Flag
     locates: Flag
     rounds: Count
@@ -69,10 +73,11 @@ class _Member(NamedTuple):
     tightening: Scalar
     """The factor on the tolerances of its finer solves."""
     is_local: Flag
-    """Whether the last round has added few steps. What that leaves is a kink."""
+    """Whether the last round has added few steps. An error that remains is then due to a kink."""
 
 
 class _State(NamedTuple):
+    """What one pass hands to the next."""
     passes: Int[Array, ""]
     member: _Member
     derivative: Any
@@ -81,7 +86,7 @@ class _State(NamedTuple):
     """The errors and sizes of the last pass for each order, and a checksum of its steps."""
     grid: Grid
     steps: Count
-    """About how many the next pass will take."""
+    """An estimate of the steps that the next pass will take."""
     events: EventLog | None
 
 
@@ -254,7 +259,10 @@ def _highest(of_orders: Iterable[Array]) -> Scalar:
 
 
 def _without_noise(seed: Scalar, is_stable: bool, judged: tuple, again: Report) -> Array:
-    """The largest relative error, but where the same steps do not give the same size `again`."""
+    """The largest relative error, among the quantities whose error is not roundoff.
+
+    Roundoff shows as a change of size when the same steps are taken `again`.
+    """
     errors, sizes, checksum = judged
     change = abs(again.sizes - sizes) - 4 * roundoff.SCRAMBLE(sizes) * sizes
     noise = jnp.where(checksum == again.state_error, change, 0)

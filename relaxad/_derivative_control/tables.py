@@ -12,12 +12,12 @@ from .accounts import MOST_QUANTITIES
 
 
 class Excerpt(NamedTuple):
-    """The account of a table at the places of a patch of errors."""
+    """A table's errors at the entries that one step has read."""
 
     patch: Patch
     span: Span
     rest: Vector
-    """The excess of the whole table, but at those places."""
+    """The excess of the whole table, with this step's errors at those entries."""
     excess: Vector
     error: Vector
     value: Vector
@@ -25,7 +25,7 @@ class Excerpt(NamedTuple):
     @classmethod
     def of(cls, errors: Patch, span: Span, excess: Vector, value: Array) -> "Excerpt":
         def field(entries: Array) -> Vector:
-            """It counts as one quantity, as the table does."""
+            """Pad the entries, so that they count as one quantity, as the table does."""
             missing = (0, max(MOST_QUANTITIES + 1 - entries.shape[-1], 0))
             entries = jnp.pad(entries, [(0, 0)] * (entries.ndim - 1) + [missing])
             return Vector((entries,), (entries.ndim - sum(span),))

@@ -17,23 +17,25 @@ TRIALS_PER_EVENT, MOST_TRIALS = 16, 256
 """The attempts set aside for each event, which takes about seven, and for a few that take bisection
 all the way. Beyond these, trials count against `max_steps`."""
 FINE_TRIALS = 4
-"""The first trials have no grain, so that a condition such as `t - 1` fires at exactly one."""
+"""The first trials, which have no minimum spacing. So a condition such as `t - 1` fires at exactly
+one."""
 FAILURE_RESOLUTION = 1 / 256
 """How closely a failure is located, when no zero is seen before it."""
 
 
 class Trial(NamedTuple):
+    """The conditions at the end of a step of length `h`."""
     h: Scalar
     heights: PerEvent
     reach: Scalar
-    """A trial up to this length passes at most the first root after it."""
+    """The longest trial that passes at most the first root after it."""
 
 
 class Bracket(NamedTuple):
     """Two lengths of the step, between which the first event lies."""
 
     near: Trial
-    """No condition has crossed here."""
+    """The longest trial in which no condition has crossed."""
     far: Trial
     candidates: EventFlags
     """The conditions that have crossed at `far`."""
@@ -44,14 +46,14 @@ class Bracket(NamedTuple):
     closed: Flag
     """Whether that step is to be kept. Without candidates, it only leads nearer to a zero."""
     grain: Scalar
-    """The least difference of lengths that means anything."""
+    """The minimum spacing of trials."""
     trials: Count
     due: EventFlags
     """The candidates that fire at its end, whatever their values there."""
     induced: EventFlags
     """The due events that have no root there, and so take the time of their cause."""
     slack: Scalar
-    """The roundoff in that time."""
+    """The roundoff in the time of the due events."""
     has_probed: Flag
     """Whether the next step, or the last, is a shorter one that looks for a dip in a fixed step."""
 
@@ -70,6 +72,7 @@ class Bracket(NamedTuple):
     def opened(
         cls, near: Trial, far: Trial, crossed: EventFlags, failure: Count, end: Moment
     ) -> "Bracket":
+        """The bracket of a whole step, in which some conditions have `crossed`."""
         guesses = far.h[..., None] * near.heights / (near.heights - far.heights)
         # A condition that is exactly zero may have been so for a while.
         earlier = far.h - roundoff.JUST_BEFORE(end.y) * far.h
@@ -100,7 +103,7 @@ class Bracket(NamedTuple):
 
     @property
     def first(self) -> Count:
-        """Events that tie fire in the order of their list."""
+        """The candidate that fires first. Ties go in the order of the list."""
         return jnp.argmax(self.candidates, axis=-1).astype(jnp.int32)
 
     def is_for(self, events: Any) -> Flag:
@@ -108,6 +111,7 @@ class Bracket(NamedTuple):
         return (self.candidates & events).any(axis=-1)
 
     def narrowed(self, new: Trial, crossed: EventFlags, failure: Count) -> "Bracket":
+        """The bracket after one more trial."""
         past = crossed.any(axis=-1) | (failure != 0)
         near, far, dropped, opposite = select(
             past, (self.near, new, self.far, self.near), (new, self.far, self.near, self.far)
@@ -137,7 +141,7 @@ class Bracket(NamedTuple):
 
 
 def _interpolated(newest: Trial, opposite: Trial, dropped: Trial) -> PerEvent:
-    """NaN where the three points do not lie on a monotonic parabola."""
+    """Each root by inverse quadratic interpolation, or NaN where that is not monotonic."""
     (a, fa), (b, fb), (c, fc) = ((x.h[..., None], x.heights) for x in (newest, opposite, dropped))
     place, height = (a - b) / (c - b), (fa - fb) / (fc - fb)
     monotonic = (height**2 < place) & ((1 - height) ** 2 < 1 - place)

@@ -40,6 +40,7 @@ class Crossings(NamedTuple):
 
 
 def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossings:
+    """Evaluate the conditions at the end of a step, and look for dips within a fixed one."""
     (plan, inputs, limits), (tracker, bracket), stop = problem, finder_of(state), tried.stop
     end, h = jax.lax.stop_gradient((tried.reached, abs(tried.duration)))
 
@@ -81,7 +82,7 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
 
 
 GAIN_MARGIN = 2
-"""A condition may gain speed this much faster than it does over the step as a whole."""
+"""How much faster a condition may gain speed than it does over the step as a whole."""
 SHORTEST_DETOUR, LONGEST_DETOUR = 0.25, 0.75
 """The shares of a step, in which a condition has turned, that the next one may have."""
 

@@ -40,6 +40,7 @@ from .root_finder import finder_of
 
 
 class _Slide(NamedTuple):
+    """How the end of a step to an event moves with its length."""
     along: Saved
     """The tangents of the step's results for `ḣ = 1`."""
     rate: Scalar
@@ -126,7 +127,7 @@ class _Given(NamedTuple):
 
 
 def with_implicit_length(plan: Plan, inputs: Inputs, state: State, stop: Stop) -> Stop:
-    """For higher derivatives: give a step to an event the length that its condition implies."""
+    """Give a step to an event the length that its condition implies, for higher derivatives."""
     arrives = stop.active & has(stop.kind, Kind.AT_ROOT)
 
     def residual(h: Scalar, given: _Given) -> Scalar:

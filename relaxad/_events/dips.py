@@ -20,7 +20,8 @@ from .conditions import PerEvent
 from .signs import SignTracker
 
 MOST_SAMPLES = 128
-"""A near miss takes two for each halving, and a condition of pure noise would take any number."""
+"""The most samples in one step. A near miss takes two for each halving, and pure noise would take
+any number."""
 
 
 class Reading(NamedTuple):
@@ -33,7 +34,7 @@ class Reading(NamedTuple):
 
 class _Scan(NamedTuple):
     clear: Reading
-    """No condition has changed its sign up to here."""
+    """The last reading up to which no condition has changed its sign."""
     length: Scalar
     found: Scalar
     pending: Flag

@@ -16,6 +16,7 @@ from .conditions import EventFlags, PerEvent, with_gradient
 
 
 class Evaluation(NamedTuple):
+    """The values of the conditions at one moment."""
     values: PerEvent
     slopes: PerEvent
     """Their rates in the direction of the solve. Zero where roundoff hides the sign."""
@@ -33,9 +34,9 @@ class Evaluation(NamedTuple):
         h: Scalar,
         usual: Scalar,
     ) -> "Evaluation":
-        """`h` is the length of the last step, which limits how well a time is known.
+        """Evaluate the conditions. `h` is the last step's length, and `usual` that of a full step.
 
-        `usual` is that of a full one.
+        The first limits how well a time is known.
         """
         inputs, (t, y), h, usual = jax.lax.stop_gradient((inputs, at, h, usual))
         window, t = plan.jumps.window(inputs, piece), plan.jumps.condition_time(inputs, piece, t)

@@ -37,17 +37,18 @@ _NO_ROOT = (
 
 
 class EventState(NamedTuple):
+    """What the events carry from one attempt to the next."""
     log: EventLog | None
-    """`None` if there are only switches."""
+    """The events that have fired, or `None` if there are only switches."""
     spent: EventFlags | None
     """The final events that have fired, if others may tie with them."""
     finder: RootFinder | None
-    """`None` if all events have listed times."""
+    """The search for zeros, or `None` if all events have listed times."""
 
 
 @dataclass(frozen=True)
 class EventList(Events):
-    """One event or watched switch, or more."""
+    """The events and the watched switches of a solve that has any."""
 
     @property
     def derivative_hint(self) -> str:

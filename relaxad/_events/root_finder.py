@@ -41,8 +41,10 @@ class RootFinder(NamedTuple):
         fired: EventFlags,
         armed: EventFlags,
     ) -> "RootFinder":
-        """After an action, a jump or a switch. The `bracket` has the events that were due before
-        it, and `armed` those that could fire in the step.
+        """Start afresh after an action, a jump or a switch.
+
+        The `bracket` has the events that were due before it, and `armed` those that could fire in
+        the step.
 
         What an action does to a condition is no crossing, and undoes none.
         """
@@ -86,7 +88,10 @@ class RootFinder(NamedTuple):
         )
 
     def without_spent(self, plan: Plan, spent: EventFlags, recorded: Count) -> "RootFinder":
-        """A final event fires once. A second changes nothing, so it fires only if there is room."""
+        """Drop the final events that have fired from those due.
+
+        A second final event changes nothing, so it fires only if there is room to record it.
+        """
         is_over, bracket = spent.any(axis=-1), self.bracket
         idle = spent | traits(plan, "is_switch")
         idle |= masked(recorded >= plan.events.most, traits(plan, "ends") | spent)

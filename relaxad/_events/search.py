@@ -34,7 +34,7 @@ AT_ONCE = 1 / 256
 
 
 def trial_aim(problem: Problem, state: State, given: Aim) -> Aim:
-    """The step that an open bracket asks for. It gives way to a listed time that fires first."""
+    """The step that an open bracket asks for, unless a listed time fires first."""
     clock, bracket = state.clock, finder_of(state).bracket
     h = problem.inputs.heading * bracket.next
     # A step of the target's distance ends on the target, and not a rounding beside it.
@@ -131,7 +131,7 @@ def _next_trial(
 def _short_of_failure(
     plan: Plan, tracker: SignTracker, seen: Crossings, start: Trial, trial: Bracket
 ) -> tuple[Bracket, Count]:
-    """Go on toward a failure that a search has found with no zero before it. `f` may end at one."""
+    """Step up to a failure that has no zero before it, since `f` may end at a zero."""
     (h, heights, _), is_over = trial.near, trial.ends_at_failure & trial.closed
     nearer = seen.watched & (heights <= start.heights / 2) & (h > 0)[..., None]
     reached = seen.watched & ~tracker.leaving & (nearer | (h == 0)[..., None])
@@ -147,7 +147,7 @@ def _short_of_failure(
 def _out_of_turn(
     problem: Problem, state: State, seen: Crossings, now: Bracket
 ) -> tuple[Bracket, Flag]:
-    """The same step for the roots that are due `now`, and whether the list's order needs it."""
+    """The same step again for the roots that are due `now`, and whether one must fire earlier."""
     roots, aimed = now.due & ~now.induced, finder_of(state).bracket
     again = Bracket.closed_at(seen.h, roots, zeros_like(roots), now.slack)
     listed = firing_at(problem.limits, state.piece, seen.at_jump).which

@@ -15,11 +15,12 @@ from .conditions import EventFlags, PerEvent, traits
 from .evaluation import Evaluation
 
 CLEARANCE = 16
-"""A condition has left zero once its rate has carried it this many times its noise."""
+"""How many times its noise a condition must have moved to count as having left zero."""
 
 
 MOST_GROWTH, MOST_SHRINKING = 1.5, 0.5
-"""A sine has no curvature at its zeros, and roundoff has any, so no one estimate is trusted."""
+"""The limits on the change of the step bound. No one estimate is trusted: a sine has no curvature
+at its zeros, and roundoff has any."""
 
 
 class StepBound(NamedTuple):
@@ -43,7 +44,7 @@ class StepBound(NamedTuple):
         return self._replace(last_h=jnp.zeros_like(self.last_h))
 
     def after(self, h: Scalar, full_length: Flag, sizes: PerEvent, turns: PerEvent) -> "StepBound":
-        """`turns` are the changes of slope from the last step to this one."""
+        """Update the bound. `turns` are the changes of slope from the last step to this one."""
         squares = jnp.where(turns == 0, jnp.inf, sizes / abs(turns)).min(axis=-1)
         estimate = jnp.fmax(jnp.sqrt(squares * (h + self.last_h) / 2), MOST_SHRINKING * h)
         longest = jnp.minimum(estimate, MOST_GROWTH * self.estimate)
@@ -98,7 +99,7 @@ class SignTracker(NamedTuple):
         return traits(plan, "eager") & (self.sides == _directions(plan, self.sides))
 
     def lifted(self, plan: Plan, values: PerEvent, candidates: EventFlags) -> PerEvent:
-        """A switch that rests on its surface crosses only where it has moved by its noise.
+        """The values, shifted so that a switch at rest must move by its noise to cross.
 
         Once it is known to cross, either way counts. A tableau with weights of both signs takes it
         back and forth, and only its first move is the true one.
@@ -109,8 +110,10 @@ class SignTracker(NamedTuple):
         return jnp.where(rests, jnp.where(candidates, -abs(values), values) + self.margins, values)
 
     def heights(self, values: PerEvent, h: Scalar) -> PerEvent:
-        """Positive until the crossing. A leaving condition is divided by `h`, which drops its root
-        at the start."""
+        """The distances to the crossings, which are positive before them.
+
+        A leaving condition is divided by `h`, which drops its root at the start.
+        """
         h = h[..., None]
         rates = jnp.where(h > 0, values / h, self.slopes)
         return self.sides * jnp.where(self.leaving, rates, values)
@@ -137,7 +140,7 @@ class SignTracker(NamedTuple):
         return self.armed(plan) & (~faint | self.own | traits(plan, "eager"))
 
     def are_past(self, values: PerEvent, candidates: EventFlags) -> EventFlags:
-        """`candidates` are known to cross within the step, so their noise is no excuse."""
+        """Which conditions have crossed, by more than their noise unless they are `candidates`."""
         return self.sides * values <= -jnp.where(candidates, 0, self.margins)
 
     def after_step(
@@ -148,6 +151,7 @@ class SignTracker(NamedTuple):
         watched: EventFlags,
         full_length: Flag,
     ) -> "SignTracker":
+        """The signs at the end of a step that is kept."""
         length = h[..., None]
         left = (abs(values) > self.margins) | ~self.is_within_noise(length)
         # A crossing that has not fired yet is still to do so.

@@ -22,6 +22,7 @@ Operand = tuple[int, int]
 
 
 class OpenProgram(NamedTuple):
+    """A jaxpr without constants, and the values that stand for them."""
     jaxpr: Jaxpr
     held: list[Any]
     """The values of its first inputs."""
@@ -88,7 +89,7 @@ def _operands(jaxpr: Jaxpr) -> Iterator[tuple[Operand, Any, bool]]:
 
 
 def evaluate(constants: dict[Operand, Any], program: Any, *inputs: Any) -> list[Any]:
-    """Run it, with these in the places of its own constants."""
+    """Run a program, with these `constants` in the places of its own."""
     jaxpr, given = getattr(program, "jaxpr", program), (*getattr(program, "consts", ()), *inputs)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 

@@ -52,7 +52,7 @@ def saving(given: Arguments, numbers: Numbers, adaptive: bool, capacity: int) ->
 
 
 def jumps(given: Arguments, numbers: Numbers, listed: dict[int, Any]) -> Jumps:
-    """Each time of an `Event.at` counts as a jump."""
+    """The jumps of a plan. Each time of an `Event.at` counts as one."""
     count = numbers.num_listed + (0 if numbers.jump_ts is None else len(numbers.jump_ts))
     return Jumps(count, margin((given.jump_ts, listed)), may_coincide=bool(listed))
 

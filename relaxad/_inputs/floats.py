@@ -22,7 +22,8 @@ from .stored import as_stored
 LeafFunction = Callable[[list[Any], list[Any]], Any]
 """A function of the leaves, and of the inputs that vary in a solve."""
 Use = Literal["once", "again", "stored"]
-"""A program is used once inside `jit`, again with new numbers outside, or in a dense solution."""
+"""How a program is used: once inside `jit`, again with new numbers outside, or in a dense
+solution."""
 
 
 def is_number(leaf: Any) -> bool:
@@ -47,7 +48,7 @@ def _floats_read_by(leaf: Any) -> list[float]:
 
 
 class _Table(np.ndarray):
-    """A direct call can index a NumPy array by its time or state, which a trace cannot."""
+    """A NumPy array that a traced time or state can index, as in a direct call."""
 
     def __getitem__(self, index: Any) -> Any:
         return jnp.asarray(self)[index] if is_traced(index) else super().__getitem__(index)
@@ -98,7 +99,7 @@ class Leaves:
         }
 
         def spare(leaf: Any) -> Any:
-            """`rates *= 2` in the user's function must not change the user's array."""
+            """Copy a NumPy array, so that `rates *= 2` in `f` does not change the user's."""
             if not (is_number(leaf) and isinstance(leaf, np.ndarray)):
                 return leaf
             return leaf.copy().view(kind) if type(leaf) is np.ndarray else leaf.copy()

@@ -44,6 +44,7 @@ class UserCode(NamedTuple):
 
 
 class Traces(NamedTuple):
+    """The user's functions, traced."""
     functions: Functions
     parameters: list[Any]
     """Every array that they read."""
@@ -233,7 +234,7 @@ def _as_real_scalar(value: Any, dtype: np.dtype) -> Array:
 
 
 def _as_real_entries(value: Any, dtype: np.dtype) -> Array:
-    """A scalar stays one. A complex entry is two laws."""
+    """A law's value as a real scalar or a flat real array. A complex entry is two laws."""
     leaves = jax.tree.leaves(value)
     if not all(map(eqx.is_array_like, leaves)) or not sum(map(np.size, leaves)):
         raise ValueError(

@@ -10,14 +10,15 @@ from .._jaxprs.programs import is_inexact, moved_by
 from .switches.rules import Path
 
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
-"""From floats to floats, these jump."""
+"""The operations from floats to floats that jump."""
 _KINKS = {*_JUMPS, "lt", "le", "gt", "ge", "abs", "min", "max", "clamp", "reduce_min", "reduce_max"}
 FEW_KINKS = 16
-"""Among more, as in a network or a limiter, some kink shows its error in full."""
+"""The most kinks that count as few. Among more, as in a network or a limiter, some kink shows its
+error in full."""
 _SMOOTH = "logaddexp", "softplus", "log_softmax"
 """JAX's functions that take a maximum only to avoid an overflow."""
 _OPAQUE = "_callback", "_call"
-"""The endings of the names of those that run foreign code."""
+"""The endings of the names of operations that run foreign code."""
 
 
 def may_jump(jaxpr: Jaxpr, num_inputs: int) -> bool:

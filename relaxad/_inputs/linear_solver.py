@@ -26,7 +26,8 @@ from .mass import ReadMass
 from .matrices import LARGEST_KEPT_DENSE, SPARSE_SHARE, read_pattern, real_entries
 
 LARGEST_DIRECT, LARGEST_DIRECT_WITH_MASS = 512, 2048
-"""More unknowns are solved matrix-free, unless they are sparse. A dense mass matrix shows room."""
+"""The most unknowns of a dense LU. More are solved matrix-free, unless they are sparse or the mass
+matrix is dense."""
 MOST_COLOURS = 256
 WORST_EIGENVECTORS = 1e4
 """The condition number up to which coupled stages are split."""
@@ -105,7 +106,7 @@ def choose_solver(
     functions: Sequence[Closure],
     mass: ReadMass | None,
 ) -> LinearSolver:
-    """The `functions` are the implicit part of `f`, and the product with any mass matrix."""
+    """Choose the linear solver, from the implicit part of `f` and any mass matrix."""
     size, is_dense = layout.size, mass is not None and mass.is_dense
     is_small = size <= (LARGEST_DIRECT_WITH_MASS if is_dense else LARGEST_DIRECT)
     general = ByLineax(lx.LU() if is_small else default_krylov(layout.dtype, False))
@@ -153,7 +154,7 @@ def _shifts(tableau: Tableau) -> tuple[complex, ...] | None:
 
 @functools.lru_cache(maxsize=128)
 def _jacobian_reads(f: Traced, num_fixed: int) -> Literal["state", "time", "nothing"]:
-    """The last of the fixed inputs is the time."""
+    """Whether the Jacobian depends on the state, only on the time, or on nothing."""
     types = [x.aval for x in f.jaxpr.invars]
     if f.effects or f.has_checks or f.has_custom_vjp or may_jump(f.jaxpr, len(types) - num_fixed):
         return "state"
@@ -170,7 +171,7 @@ def _jacobian_reads(f: Traced, num_fixed: int) -> Literal["state", "time", "noth
 
 
 class _Structure:
-    """What a pattern follows from. Of the values, only indices and zeros are compared."""
+    """The key of a sparsity pattern: the functions, with the indices and zeros of their values."""
 
     def __init__(self, functions: Sequence[Closure], pattern: Any, constraints: np.ndarray) -> None:
         self.functions = [Closure(x.traced, list(map(_if_known, x.fixed))) for x in functions]

@@ -37,7 +37,7 @@ LARGEST_DENSE = 4096
 
 
 class Mass(eqx.Module):
-    """`M + N`."""
+    """The mass matrix made regular, `M + N`, with its products and solves."""
 
     @abc.abstractmethod
     def times(self, v: Arrays) -> Arrays: ...
@@ -115,7 +115,10 @@ def _inverted(matrix: Array) -> tuple[Array, Bool[Array, ""]]:
 
 
 def _filler(matrix: Array) -> Array:
-    """`N`. An unknown with a zero row and column keeps its own constraint, in its own units."""
+    """The matrix `N` that makes `M` regular.
+
+    An unknown with a zero row and column keeps its own constraint, in its own units.
+    """
     plain = jnp.diag(~matrix.any(0) & ~matrix.any(1)).astype(matrix.dtype)
 
     def by_svd() -> Array:
@@ -145,7 +148,7 @@ class _Sparse(Mass):
         return mass, jax.lax.stop_gradient(mass).is_solved_well()
 
     def is_solved_well(self) -> Bool[Array, ""]:
-        """Nothing checks its later solves, and its pivots are fixed."""
+        """Whether its fixed pivots solve a trial system. Nothing checks its later solves."""
         ones = jnp.ones(self.plan.size, self.values.real.dtype)
         (probe,) = with_uneven_signs(Vector((ones,), (1,))).leaves
         probe = probe.astype(self.values.dtype)
@@ -177,10 +180,11 @@ class _Sparse(Mass):
 
 
 class ReadMass(NamedTuple):
+    """The user's `mass_matrix`, checked."""
     mass: Mass
     is_dae: bool
     usable: Bool[Array, ""] | None
-    """`None` if that is known."""
+    """Whether it can be solved with, or `None` if that is known already."""
 
     @property
     def is_dense(self) -> bool:

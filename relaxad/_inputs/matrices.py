@@ -17,7 +17,7 @@ from .._jaxprs.tracing import is_traced
 from .state import is_table
 
 LARGEST_KEPT_DENSE = 64
-"""Up to this size, nothing beats a dense matrix."""
+"""The largest matrix that is kept dense, however sparse it is."""
 SPARSE_SHARE = 1 / 8
 """The largest share of entries that are not zero, in a matrix that is treated as sparse."""
 
@@ -36,7 +36,7 @@ class Coordinates(NamedTuple):
 
 
 def _num_entries(layout: Layout) -> int:
-    """A complex one counts once."""
+    """Count the entries of the state. A complex one counts once."""
     return sum(math.prod(leaf.shape) for leaf in layout.arrays)
 
 

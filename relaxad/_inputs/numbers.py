@@ -20,10 +20,11 @@ ADAPTIVE_STEPS = 16384
 
 
 class Numbers(NamedTuple):
+    """The times and the tolerances of a solve, as they were given."""
     t0: Any
     t1: Any
     dt: Any
-    """`None` asks an adaptive solve to choose."""
+    """The step size, or `None` to let an adaptive solve choose."""
     saveat: Any
     rtol: Any
     """A scalar, or a list with an array for each array of the state."""
@@ -91,7 +92,7 @@ def narrowest(times: Any) -> np.dtype:
 
 
 def with_saves_inside(numbers: Numbers, precision: np.dtype, xp: Any) -> Numbers:
-    """A save time that passes an end of the interval by roundoff is that end."""
+    """Move a save time that passes an end of the interval by roundoff onto that end."""
     t0, t1, _, saveat, *_ = numbers
     if t0 is None or t1 is None or saveat is None:
         return numbers
@@ -149,6 +150,7 @@ def count(name: str, value: Any) -> int:
 
 
 def derived_max_steps(numbers: Numbers, adaptive: bool, max_events: int) -> int:
+    """The default of `max_steps`."""
     stops = max_events + (0 if numbers.jump_ts is None else len(numbers.jump_ts))
     name = "dtmax" if adaptive else "dt"
     longest: Any = getattr(numbers, name)

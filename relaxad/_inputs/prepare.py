@@ -66,7 +66,7 @@ class Prepared(eqx.Module):
     parameters: list[Any]
     max_steps: Any
     has_usable_mass: Any
-    """`None` if that is known."""
+    """Whether the mass matrix can be solved with, or `None` if that is known already."""
 
     def operands(self) -> tuple[Inputs, Limits]:
         clock = jnp.result_type(float)
@@ -100,6 +100,7 @@ class Prepared(eqx.Module):
 
 
 def prepare(given: Arguments) -> Prepared:
+    """Check the arguments of `solve`, trace its functions, and choose its plan."""
     events = events_of(given.event)
     laws, listed, events = laws_of(given.entropy), listed_times(events), without_times(events)
     code = UserCode(given.f, laws, users_inverse(given), events, given.save_fn, given.args)
@@ -184,7 +185,10 @@ def prepare(given: Arguments) -> Prepared:
 
 
 def _precision(needs_roundoff: bool) -> str | None:
-    """GPUs and TPUs round float32 products to 10 or 7 bits, in which no law or stage can be met."""
+    """The precision of matrix products.
+
+    GPUs and TPUs round float32 products to 10 or 7 bits, in which no law or stage can be met.
+    """
     return jax.default_matmul_precision.value or ("highest" if needs_roundoff else None)
 
 

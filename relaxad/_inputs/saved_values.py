@@ -16,7 +16,10 @@ from .state import is_table
 
 @dataclass(frozen=True)
 class SavedLayout:
-    """A complex array is kept as its two parts, and an integer one as its two halves."""
+    """How the values of `save_fn` are kept as real arrays.
+
+    A complex array is kept as its two parts, and an integer one as its two halves.
+    """
 
     structure: Any
     leaves: tuple[np.dtype | Static, ...]

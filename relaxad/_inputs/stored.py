@@ -22,7 +22,10 @@ from .constants import OpenProgram, evaluate, with_constants_as_inputs
 def as_stored(
     true: OpenProgram, trace: Callable[..., OpenProgram], numbers: Sequence[Any]
 ) -> OpenProgram:
-    """`trace(is_input)` traces anew, with the numbers so chosen as inputs."""
+    """The program whose inputs a dense solution stores.
+
+    `trace(is_input)` traces anew, with the numbers so chosen as inputs.
+    """
     program, is_wide = true, jnp.result_type(float) == np.float64
     with contextlib.suppress(Exception):  # A number may be static, or go to NumPy.
         if not is_wide and _is_proved(arrays := trace(_keeps_its_digits), true, numbers):
@@ -40,7 +43,7 @@ def _keeps_its_digits(leaf: Any) -> bool:
 
 
 def _is_proved(general: OpenProgram, true: OpenProgram, numbers: Sequence[Any]) -> bool:
-    """Whether it becomes the true program, operation by operation, once its inputs have values."""
+    """Whether the `general` program equals the `true` one, once its inputs have their values."""
     first, second = (
         _in_order_of_use(with_constants_as_inputs(_folded(x), numbers)) for x in (general, true)
     )

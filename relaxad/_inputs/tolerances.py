@@ -22,7 +22,7 @@ ABSOLUTE_SHARE = 1e-3
 
 
 def read(name: str, given: Any, layout: Layout) -> Any:
-    """A scalar, or a list with an array for each array of the state, of the same rank."""
+    """Read a tolerance: a scalar, or a list with an array for each array of the state."""
     if jax.tree_util.all_leaves([given]) and np.ndim(given) == 0:
         return real(name, given)
     found = []
@@ -41,7 +41,7 @@ def read(name: str, given: Any, layout: Layout) -> Any:
 
 
 def _for_each_leaf(name: str, given: Any, layout: Layout) -> list[Any]:
-    """A value stands for the whole subtree in its place."""
+    """Spread a tolerance over the state's leaves. A value stands for its whole subtree."""
     if jax.tree_util.treedef_is_leaf(layout.structure):
         return [given]
     given = layout.as_same_sequence(given)
@@ -59,7 +59,7 @@ def _for_each_leaf(name: str, given: Any, layout: Layout) -> list[Any]:
 
 
 def pack(tolerance: Any, layout: Layout) -> Scalar | Vector:
-    """A complex component's two parts get the same tolerance."""
+    """A tolerance as a scalar or a `Vector`. Both parts of a complex entry get the same."""
     if not isinstance(tolerance, list):
         return tolerance
     pairs = zip(layout.arrays, tolerance, strict=True)
@@ -68,7 +68,7 @@ def pack(tolerance: Any, layout: Layout) -> Scalar | Vector:
 
 
 def default(rtol: Scalar | Vector, y0: Vector) -> Vector:
-    """`atol`. It shrinks with an array of `y0` that is small, as in SI units."""
+    """The default `atol`. It shrinks with an array of `y0` that is small, as in SI units."""
     peaks = [jnp.max(abs(x), initial=0) for x in jax.lax.stop_gradient(y0).leaves]
     least = functools.reduce(jnp.minimum, (jnp.where(x > 0, x, 1) for x in peaks))
     sizes = (jnp.minimum(jnp.where(x > 0, x, least), 1) for x in peaks)

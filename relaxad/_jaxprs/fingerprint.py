@@ -19,12 +19,14 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
 from .programs import alone, is_custom_rule, open_jaxpr
 
 DEEPEST_RULE = 6
-"""Rules that call other rules are followed this far. A longer chain may have no end."""
+"""How deep rules that call other rules are followed. A longer chain may have no end."""
 _SEEN: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-"""JAX keeps the derivatives of a `jit` along with its trace, so its first key holds for good."""
+"""The key of each `jit`'s program. JAX keeps its derivatives with its trace, so the first key holds
+for good."""
 
 
 class Identity:
+    """A key that compares a value by identity."""
     def __init__(self, value: Any) -> None:
         self.value = value
 
@@ -57,7 +59,7 @@ def as_key(value: Any) -> Hashable:
 
 
 def fingerprint(jaxpr: Jaxpr, within: tuple[Hashable, ...] = ()) -> Hashable:
-    """`within` lists the functions in whose custom rules this program stands."""
+    """The key of a program. `within` lists the functions in whose custom rules it stands."""
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -101,7 +103,7 @@ def _setting(value: Any, within: tuple[Hashable, ...]) -> Hashable:
 
 
 def _is_made_by_jax(function: types.FunctionType) -> bool:
-    """JAX wraps a callback anew at each trace."""
+    """Whether a function is JAX's wrapper of a callback, which is new at each trace."""
     return function.__globals__.get("__name__", "").startswith("jax.")
 
 
@@ -127,7 +129,7 @@ def _constant(value: Any) -> Hashable:
 
 
 def _with_rule(equation: JaxprEqn, within: tuple[Hashable, ...]) -> Hashable:
-    """A rule is Python that runs only in a derivative, so trace one."""
+    """The key of a call with a custom rule. The rule is Python, so this traces a derivative."""
     body = equation.params["call_jaxpr"]
     function = body.jaxpr.debug_info.func_src_info, _program(body, within)
     if function in within:

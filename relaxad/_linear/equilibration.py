@@ -13,7 +13,7 @@ from .._core import roundoff
 SWEEPS = 32
 Square: TypeAlias = Inexact[Array, "size size"]
 Equilibration: TypeAlias = tuple[Float[Array, " size"], Float[Array, " size"]]
-"""For the rows, and for the columns."""
+"""The factors of the rows, and those of the columns."""
 
 
 def equilibrated(matrix: Square) -> tuple[Square, Equilibration]:

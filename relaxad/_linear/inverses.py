@@ -24,11 +24,13 @@ from .sparse.elimination import Elimination
 from .stage_matrix import Map, Matrix, StageMatrix, ends_apart, split, transposed
 
 Quality: TypeAlias = Literal["exact", "direct", "rough"]
-"""An exact one solves any regular system, though its pivots may depend on units. A direct one
-mostly does too, but may fail its check. A rough one only guides a Krylov method."""
+"""How far an inverse can be trusted. An exact one solves any regular system, though its pivots may
+depend on units. A direct one mostly does too, but may fail its check. A rough one only guides a
+Krylov method."""
 
 
 class Inverse(abc.ABC):
+    """A way to solve with a `StageMatrix`, exactly or roughly."""
     has_factors: bool = True
     price: float = 0
     """The cost of new factors in iterations, if old ones may serve a matrix that has changed."""
@@ -39,7 +41,7 @@ class Inverse(abc.ABC):
     def quality(self, a: Matrix) -> Quality: ...
 
     def key(self, a: Matrix) -> Matrix:
-        """Blocks with one key share their factors."""
+        """A key that blocks share if they can share their factors."""
         return a
 
     def factor(self, matrix: StageMatrix) -> Any:
@@ -47,7 +49,7 @@ class Inverse(abc.ABC):
 
     @abc.abstractmethod
     def guess(self, matrix: StageMatrix, factors: Any, transpose: bool) -> Map:
-        """The inverse, as well as it knows it."""
+        """The inverse of the matrix, or its best approximation."""
 
     def guide(
         self, matrix: StageMatrix, factors: Any, transpose: bool, action: Map, scaled: Scaling
@@ -66,7 +68,7 @@ class Inverse(abc.ABC):
 
 @dataclass(frozen=True)
 class ByUser(Inverse):
-    """A real shift is not the inverse for coupled stages."""
+    """The user's `preconditioner` or `linear_solver`. For coupled stages it is only rough."""
 
     has_factors = False
 
@@ -91,9 +93,9 @@ def modes_of(a: Matrix) -> list[tuple[complex, np.ndarray, np.ndarray]]:
 
 @dataclass(frozen=True)
 class BySplit(Inverse):
-    """One Jacobian for all stages, which then split into a system for each eigenvalue of `a`.
+    """Dense LU factors, one for each eigenvalue of `a`, with one Jacobian for all stages.
 
-    Source: Hairer and Wanner, Solving ODEs II (IV.8). Its matrices are dense.
+    Source: Hairer and Wanner, Solving ODEs II (IV.8).
     """
 
     shifts: tuple[complex, ...]
@@ -124,7 +126,7 @@ class BySplit(Inverse):
         return [self._factor(mass - shift * change) for shift in self.shifts]
 
     def _factor(self, columns: Array) -> Any:
-        """From the sum of the columns of each colour."""
+        """Factor a matrix, given the sum of its columns of each colour."""
         matrix, scales = equilibrated(columns.T)
         return lu_factor(matrix), scales
 
@@ -181,6 +183,7 @@ class BySplit(Inverse):
 
 @dataclass(frozen=True)
 class BySparseSplit(BySplit):
+    """`BySplit` with our sparse LU."""
     elimination: Elimination
     column_colours: np.ndarray = field(compare=False, repr=False)
     is_dense = False
@@ -213,7 +216,7 @@ class BySparseSplit(BySplit):
 
 @dataclass(frozen=True)
 class ByBands(BySparseSplit):
-    """A band that does not fit in memory is cut, and then guides a Krylov method."""
+    """`BySparseSplit` for XLA, in bands. A band too wide for memory is cut, and is then rough."""
 
     _method = bands
 

@@ -17,22 +17,25 @@ from .stage_matrix import Map
 SLOWEST_REFINEMENT = 0.7
 """The share of the residual that a round of iterative refinement may leave."""
 MARGIN = 16
-"""An entry is left alone only this far within its tolerance, since the others' rounds stir it."""
+"""How many times below its tolerance an entry must be to be left alone. The others' rounds disturb
+it."""
 SMALLEST_SHARE = 1e-30
-"""An iteration solves entries down to this share of the largest to their own accuracy. The tails of
-a pulse go on for ever."""
+"""The least entry, as a share of the largest, that is solved to its own accuracy. The tails of a
+pulse go on for ever."""
 
 
 class LinearSolution(NamedTuple):
+    """The solution of a linear system, with its residual."""
     solution: Vector
     misses: Vector
     """The residual."""
 
 
 class LinearEquations(NamedTuple):
+    """A linear system, given by its product with a vector."""
     action: Map
     constraints: Vector | None
-    """Flags those of a DAE that are not in the units of their unknowns."""
+    """Which equations are a DAE's constraints, and so not in the units of their unknowns."""
 
     def ratios(
         self,
@@ -42,7 +45,7 @@ class LinearEquations(NamedTuple):
         accuracy: float,
         least: Scalar | float,
     ) -> Vector:
-        """Each miss over what it may be, given the `sizes` of the right side and of the `terms`."""
+        """Each residual over its tolerance, given the `sizes` of the right side and the `terms`."""
         own = abs(found.solution)
         own = own if self.constraints is None else self.constraints.map(jnp.where, terms, own)
         noise, least = roundoff.PRODUCT_NOISE(own), accuracy * least + roundoff.smallest(own)
@@ -51,7 +54,7 @@ class LinearEquations(NamedTuple):
 
 
 def unsolved(misses: Vector, ratios: Vector) -> Vector:
-    """The misses that are too large. The next round leaves out the rest, whose roundoff spreads."""
+    """The residuals that are too large, and zero for the rest, whose roundoff would spread."""
     return misses.map(lambda x, ratio: jnp.where(ratio <= 1, 0, x), ratios)
 
 
@@ -62,7 +65,8 @@ class _Refinement(NamedTuple):
     """The sizes of the terms of `action`, once they have been needed."""
     largest: Scalar
     excess: Scalar
-    """The worst miss, over what it may be. This and the `largest` miss are the least so far."""
+    """The worst residual over its tolerance. This and the `largest` residual are the least so
+    far."""
     gains: Flag
     number: Count
 

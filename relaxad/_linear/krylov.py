@@ -31,11 +31,14 @@ from .stage_matrix import Map, split
 
 DIRECTIONS_KEPT = 8
 MOST_PASSES = 8
-"""Those after the first take up entries too small to show in a norm."""
+"""The most passes of one solve. Those after the first take up entries too small to show in a
+norm."""
 PATTERNS = 3
-"""Of uneven signs, which show the terms of a row unless they cancel there."""
+"""The patterns of uneven signs by which the size of a row's terms is measured. Any one may
+cancel."""
 STALLED_SHARE = 1e-14
-"""Even a solve that stalls must have half the digits of entries down to this share."""
+"""The least entry, as a share of the largest, that must have half its digits even if the solve
+stalls."""
 
 Scaling: TypeAlias = Callable[[Map], Map]
 """From an inverse to the same in other units."""
@@ -44,17 +47,19 @@ Guide: TypeAlias = Callable[[Map, Scaling], Map]
 
 
 class Effort(NamedTuple):
+    """How hard a Krylov solve tries."""
     patience: int
-    """Within this many rounds, the residual must halve."""
+    """The rounds within which the residual must halve."""
     accuracy: roundoff.Threshold
-    """That of each entry, against its own size."""
+    """The accuracy of each entry, against its own size."""
     is_final: bool
     """Whether nothing checks the answer afterwards."""
 
 
 FOR_NEWTON = Effort(patience=25, accuracy=roundoff.CLEAN, is_final=False)
 FOR_DERIVATIVES = Effort(patience=250, accuracy=roundoff.ENTRY_SOLVED, is_final=True)
-"""A derivative cannot shorten the step, and its right-hand side may be the rougher one."""
+"""The effort for a derivative, which cannot shorten the step and may have a rougher right-hand
+side."""
 
 
 def krylov_solve(
@@ -170,7 +175,7 @@ class _Round(NamedTuple):
     residual: Vector
     directions: Vector
     images: Vector
-    """What `action` makes of the `directions`. They are orthonormal."""
+    """The products of the matrix with the `directions`. They are orthonormal."""
     number: Count
     halved_at: Count
     next_half: Scalar

@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
 
 class Coupling(eqx.Module):
-    """All of a block's equations but the point."""
+    """The equations of an implicit block, apart from the point at which they are taken."""
 
     model: Model
     a: Matrix = eqx.field(static=True)
@@ -40,7 +40,10 @@ class Coupling(eqx.Module):
     """Whether `M y` is held, so that only the constraints of a DAE are solved."""
 
     def weighed(self, h: Scalar, g: Vector) -> Vector:
-        """`W g = E g + Z g / h`. It projects twice, since `1 / h` magnifies the first roundoff."""
+        """`W g = E g + Z g / h`.
+
+        It projects twice, since `1 / h` magnifies the first roundoff.
+        """
         if not self.model.is_dae:
             return g
         constraints = self.model.algebraic(g)
@@ -56,7 +59,10 @@ class Coupling(eqx.Module):
 
 
 class StageMatrix(NamedTuple):
-    """`v ↦ E v_i - h W J_i Σ_j a_ij v_j`. Its vectors have the leaves of all stages."""
+    """A block's Newton matrix, `v ↦ E v_i - h W J_i Σ_j a_ij v_j`.
+
+    Its vectors have the leaves of all stages.
+    """
 
     coupling: Coupling
     point: Point
@@ -77,6 +83,7 @@ class StageMatrix(NamedTuple):
         return jax.linearize(slopes, self.point.values[stages])[1]
 
     def action(self) -> Map:
+        """The product with the matrix."""
         coupling, h, jacobians = self.coupling, self.point.h, self._jacobians(slice(None))
 
         def apply(stages: Vector) -> Vector:
@@ -96,7 +103,7 @@ class StageMatrix(NamedTuple):
         return self.sizes_of(self.coupling.model.differential, self.like)
 
     def constraints(self) -> Vector | None:
-        """Flags the equations that hold a part of a constraint."""
+        """Which equations hold a part of a constraint. It is `None` for an ODE."""
         model, ones = self.coupling.model, with_uneven_signs(self.like.map(jnp.ones_like))
         return self.sizes_of(model.algebraic, ones).map(lambda x: x > 0) if model.is_dae else None
 
@@ -128,7 +135,10 @@ class StageMatrix(NamedTuple):
         return apply
 
     def users_inverse(self) -> Map:
-        """Coupled stages go one by one, at the mean size of the eigenvalues of `a`."""
+        """The user's inverse.
+
+        Coupled stages take it one by one, at the mean size of `a`'s eigenvalues.
+        """
         (model, a), (times, values, h) = (self.coupling.model, self.coupling.a), self.point
         shift = h * float(np.abs(np.linalg.eigvals(a)).mean())
 
@@ -140,6 +150,7 @@ class StageMatrix(NamedTuple):
 
 
 def split(stages: Vector, count: int) -> list[Vector]:
+    """Cut a vector into those of so many stages."""
     size = len(stages.leaves) // count
     starts = range(0, len(stages.leaves), size)
     return [Vector(stages.leaves[i : i + size], stages.ranks[:size]) for i in starts]

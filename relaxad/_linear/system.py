@@ -26,27 +26,30 @@ from .krylov import FOR_DERIVATIVES, FOR_NEWTON, STALLED_SHARE, Guide, krylov_so
 from .stage_matrix import Coupling, Map, Matrix, Point, StageMatrix, split, transposed
 
 CHEAP_FACTORS = 12
-"""The iterations that old factors take to solve for a derivative. Cheaper factors are renewed."""
+"""The price, in iterations, up to which a derivative factors anew. Old factors take about as many
+to solve for it."""
 MOST_DRIFT = 0.2
 """The share by which `h` may differ from that of the factors. Stiff errors shrink by as much."""
 
 
 @dataclasses.dataclass(frozen=True)
 class LinearSolver:
+    """How the linear systems of a solve's implicit stages are solved."""
     inverse: Inverse
     for_constraints: Inverse
     """The inverse for a DAE's constraints alone, which the user's functions do not invert."""
     jacobian_reads: Literal["state", "time", "nothing"]
-    """Unless it reads the state, `f` is linear in that, but for a source."""
+    """What the Jacobian depends on. Unless that is the state, `f` is linear in it, but for a
+    source."""
     portable: tuple[Inverse, Inverse]
-    """What stands in for the first two without native code, if no bands can."""
+    """The inverses that replace the first two without native code, if no bands can."""
     extrapolates: bool
     """Whether Newton's method starts from a bolder guess, as an adaptive step can afford."""
     has_fft: bool
     """Whether the Jacobian holds an FFT, which rounds each entry as it does the largest."""
 
     def sizes(self, rhs: Vector) -> Vector:
-        """What the residual that a direct solve leaves is compared with."""
+        """The sizes with which the residual of a direct solve is compared."""
         if not self.has_fft:
             return abs(rhs)
         peaks = (
@@ -55,20 +58,20 @@ class LinearSolver:
         return rhs.map(lambda x, peak: jnp.zeros_like(x) + align(peak, x), Vector(tuple(peaks), ()))
 
     def without_native_code(self, can_reorder: bool) -> "LinearSolver":
-        """Bands take the unknowns in an order of their own."""
+        """The solver for XLA. It may use bands only if it `can_reorder` the unknowns."""
         pairs = zip((self.inverse, self.for_constraints), self.portable, strict=True)
         inverse, of_constraints = ((x.in_bands() if can_reorder else None) or y for x, y in pairs)
         return dataclasses.replace(self, inverse=inverse, for_constraints=of_constraints)
 
     @property
     def is_linear(self) -> bool:
-        """Whether a stage takes one solve. It then has factors of its own matrix."""
+        """Whether a stage takes one solve, with factors of its own matrix."""
         reads = self.jacobian_reads
         return reads == "nothing" or (reads == "time" and self.inverse.price <= CHEAP_FACTORS)
 
     @property
     def keeps_factors(self) -> bool:
-        """From step to step."""
+        """Whether factors are kept from step to step."""
         is_constant = self.jacobian_reads == "nothing"
         return self.inverse.has_factors and (is_constant or self.inverse.price > 0)
 
@@ -90,6 +93,7 @@ class Factorization(NamedTuple):
 
 
 class StageSystem(eqx.Module):
+    """The linear system of one implicit block, with its solver."""
     coupling: Coupling
     solver: LinearSolver = eqx.field(static=True)
 
@@ -128,14 +132,15 @@ class StageSystem(eqx.Module):
         return Factorization(factors, point.h, zero, zero)
 
     def blank(self, point: Point) -> Factorization:
-        """Outdated for any step."""
+        """Factors that are outdated for any step."""
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(StageSystem.factorize, self, point))
         return zeros._replace(h=jnp.full_like(point.h, jnp.inf))
 
     def is_outdated(self, factorization: Factorization, h: Scalar) -> Flag:
-        """Dear factors are renewed once they have wasted what new ones cost.
+        """Whether to factor anew.
 
-        A derivative's solves waste as much again.
+        Dear factors are renewed once they have wasted half of what new ones cost, since a
+        derivative's solves waste as much again.
         """
         if self.solver.is_linear or not self.inverse.price:
             return (h != factorization.h) | (

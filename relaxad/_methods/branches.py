@@ -38,7 +38,7 @@ def constraint_system(model: Model, solver: LinearSolver | None) -> StageSystem:
 def leaves_branch(
     system: StageSystem, time: Callable[[Scalar], Time], start: Vector, end: Vector, active: Flag
 ) -> Flag:
-    """Test a step. `time` takes the share of the way from its `start` to its `end`."""
+    """Whether a step has changed to another root. `time` takes the share of the way through it."""
     model, zero = system.coupling.model, jnp.zeros_like(active, start.dtype)
     ends = [Point([time(zero + i)], [y], zero + 1) for i, y in enumerate((start, end))]
     # Where `f` has switched, the equations are others, of either sign.
@@ -55,7 +55,7 @@ class _Power(NamedTuple):
     vector: Vector
     ratios: Vector
     agreed: Vector
-    """Whether the last two ratios did."""
+    """Whether the last two ratios agreed."""
     found: Flag
     pending: Flag
     number: Int[Array, ""]
@@ -107,7 +107,7 @@ def crosses_pole(
         return model.signs(*at(share))[0]
 
     def is_pole(share: Scalar) -> Flag:
-        """A constraint's jump across a pole falls as a power of the distance."""
+        """Whether a constraint's jump across this place falls as a power of the distance."""
 
         def jump(distance: Array) -> Vector:
             right, left = (model.slope(0, *at(share + x)) for x in (distance, -distance))

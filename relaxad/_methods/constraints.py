@@ -19,7 +19,8 @@ from .convergence import Scales
 from .newton import Equations, solve_block, stage_point, with_implicit_derivative
 
 MOST_TRIALS = 400
-"""From too high a guess, an exponential comes down by one in each two."""
+"""The most trials of the damped Newton method. From too high a guess, an exponent comes down by one
+in two trials."""
 MOST_UNITS = 3
 """The rounds in which the test of the index may learn the units of the unknowns."""
 
@@ -56,9 +57,10 @@ def consistent(
 
 
 class _Damped(NamedTuple):
+    """The state of the damped Newton method."""
     move: Vector
     update: Vector
-    """Newton's, from there."""
+    """Newton's update from there."""
     weights: Vector
     """The reciprocal of each entry's scale there, or zero if it has none."""
     share: Scalar
@@ -149,7 +151,10 @@ def velocity(model: Model, solver: LinearSolver | None, t: Time, y: Vector) -> V
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Constrained(Guarded):
-    """An explicit first stage's time. It makes a step depend on `M y` alone, as the DAE does."""
+    """The time of a DAE's explicit first stage, at which the state is first made consistent.
+
+    So a step depends on `M y` alone, as the DAE does.
+    """
 
     solver: LinearSolver | None = field(metadata={"static": True})
 

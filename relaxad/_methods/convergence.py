@@ -30,14 +30,15 @@ from .._linear.stage_matrix import Point, StageMatrix, split
 from .._linear.system import Factorization, StageSystem
 
 MOST_PROBES = 6
-"""A pattern of signs nearly cancels in a few entries of a hundred, and three in hardly any."""
+"""The most patterns of signs that are tried. One nearly cancels in a few entries of a hundred, and
+three in hardly any."""
 
 
 class Scales(NamedTuple):
-    """Each has the leaves of all stages of a block. They are zero until they are needed."""
+    """The roundoff scales of a block's stages. They are zero until they are needed."""
 
     values: Vector
-    """How far each entry of the stages follows."""
+    """How far each entry of the stages moves when all are moved by their own sizes."""
     terms: Vector
     """The size of the terms of each equation, times `h`."""
 
@@ -53,7 +54,7 @@ class Scales(NamedTuple):
         pattern: Count,
         needs_values: Flag,
     ) -> "Scales":
-        """The larger of these and what one more `pattern` of signs shows. Any one may cancel.
+        """Raise the scales to what one more `pattern` of signs shows, since any one may cancel.
 
         A member learns its `values` if it needs them, and else its `terms`.
         """
@@ -74,7 +75,7 @@ class Scales(NamedTuple):
 
 
 def _larger(old: Vector, new: Vector) -> Vector:
-    """A scale that is not finite would let anything pass."""
+    """The larger of two scales. One that is not finite is ignored, or anything would pass."""
     return old.map(lambda x, y: jnp.where((y > x) & (y < jnp.inf), y, x), abs(new))
 
 
@@ -95,10 +96,11 @@ class Update(NamedTuple):
 
 
 class Convergence(NamedTuple):
+    """How far Newton's method is from done."""
     relative: Scalar
     """The update's largest entry, each in its own scale."""
     last: Scalar
-    """That of the update before it, in the same scales."""
+    """The same for the update before it, in the same scales."""
     settled: Flag
     """Whether further updates would be roundoff."""
     converged: Flag
@@ -113,7 +115,10 @@ class Convergence(NamedTuple):
 def judge(
     system: StageSystem, factorization: Factorization, update: Update, scales: Scales, active: Flag
 ) -> tuple[Convergence, Scales, Flag]:
-    """The verdict, in scales that are probed while roundoff may explain a failure, and for whom."""
+    """Test an update, and probe the scales while roundoff may explain a failure.
+
+    Returns the result, the scales, and which members were probed.
+    """
 
     def with_probe(so_far: tuple) -> tuple:
         old, scales, doubts, probed, number = so_far
@@ -157,7 +162,7 @@ def _verdict(system: StageSystem, update: Update, scales: Scales) -> Convergence
 
 
 def _has_settled(relative: Scalar, last: Scalar) -> Flag:
-    """A stall admits the roundoff of `f` itself."""
+    """Whether further updates would be roundoff. A stall allows for that of `f` itself."""
     small = relative <= roundoff.STAGE_MAY_STALL(relative)
     stalled = small & (relative >= 0.5 * last)
     # What one more update would show follows from the rate.
@@ -168,6 +173,7 @@ def _has_settled(relative: Scalar, last: Scalar) -> Flag:
 def _excess(
     system: StageSystem, update: Update, size: Vector, terms: Vector, settled: Flag
 ) -> Scalar:
+    """The largest residual, over what roundoff explains."""
     model, h = system.coupling.model, update.point.h
     if model.is_dae:  # A constraint has units of its own.
         sizes_of = StageMatrix(system.coupling, update.point).sizes_of

@@ -17,7 +17,8 @@ from .tableau import Block, Method, Weights
 MOST_EXCESS = 3
 """How many times the step's own error estimate the extension's error may be."""
 EXTRA_NODES = (0.3, 0.15, 0.8, 0.55, 0.4, 0.9, 0.7)
-"""Where stages are added until that holds, after one at the end of the step."""
+"""The nodes of the stages that are added, after one at the step's end, until the extension is that
+accurate."""
 SEEN_WHEN_STIFF = 0.1
 """The share of an infinitely fast mode that an estimate shows, as KenCarp4's does."""
 _THETA = Polynomial([0.5, 0.5])
@@ -25,7 +26,7 @@ _SAMPLES = np.linspace(0, 1, 33)
 
 
 class _Conditions(NamedTuple):
-    """`rows @ bends.T = values`."""
+    """Order conditions on the bends: `rows @ bends.T = values`."""
 
     rows: np.ndarray
     values: np.ndarray
@@ -44,7 +45,7 @@ class _Conditions(NamedTuple):
         return cls(np.vstack(rows), np.vstack(values))
 
     def misses(self, bends: np.ndarray) -> float:
-        """The worst along the step."""
+        """The largest violation of the conditions along the step."""
         powers = np.vander(2 * _SAMPLES - 1, len(bends), increasing=True).T
         along = (self.rows @ bends.T - self.values) @ powers * _SAMPLES * (1 - _SAMPLES)
         return float(np.linalg.norm(along, axis=0).max())
@@ -56,7 +57,10 @@ def _when_stiff(method: Method, power: int) -> np.ndarray:
 
 
 def _usable(method: Method) -> np.ndarray:
-    """Columns of weights. A stiff slope is large, so it enters only as it does in the stages."""
+    """A basis of the weights that an extension may use.
+
+    A stiff slope is large, so it may enter only as it does in the stages.
+    """
     a = np.array(method.matrices[0])
     if not method.implicit:
         return np.eye(len(a))
@@ -64,7 +68,7 @@ def _usable(method: Method) -> np.ndarray:
 
 
 def _blur(method: Method) -> float:
-    """Below this, a number is zero but for the digits that the coefficients lack."""
+    """The size below which a number is zero but for the digits that the coefficients lack."""
     a, b = np.array(method.matrices[0]), np.array(method.b)
     conditions = (order_conditions([a], order + 1) for order in range(method.order))
     return 1e3 * max(1e-14, *(float(abs(rows @ b - x).max()) for rows, x in conditions))
@@ -101,6 +105,7 @@ def _fit(method: Method) -> _Fit:
 
 
 def _suffices(method: Method, fit: _Fit) -> bool:
+    """Whether an extension is about as accurate as the step's error estimate."""
     if fit.order + 1 != method.error_order:
         return fit.order >= method.error_order
     estimate = fit.next_conditions.rows @ np.array(method.error_weights)

@@ -36,10 +36,12 @@ from .convergence import Scales, Update, judge
 
 MAX_ITERATIONS = 50
 SLOW_CONTRACTION, SLOW_CONTRACTION_IF_DEAR = 0.05, 0.3
-"""Old factors are kept while they shrink each update by this factor."""
+"""The largest ratio of an update to the one before at which old factors are kept, if new ones are
+cheap or dear."""
 
 
 class Equations(NamedTuple):
+    """The data of one block's equations: its times, what is known of its stages, and `h`."""
     times: list[Time]
     known: list[Vector]
     h: Scalar
@@ -53,7 +55,7 @@ class _Iterate(NamedTuple):
     scales: Scales
     refactor: Flag
     careful: Flag
-    """Whether a direct solver has been found wanting."""
+    """Whether a direct solver has failed, so that a Krylov method checks it."""
     change: Vector
     """How far the last update would move each entry of the stages."""
     applied: Flag
@@ -64,6 +66,7 @@ class _Iterate(NamedTuple):
 
 
 def stage_point(system: StageSystem, equations: Equations, slopes: list[Vector]) -> Point:
+    """The stages that these slopes lead to."""
     (times, known, h), rows = equations, system.coupling.a
     values = [add(y, scaled(h, combine(a, slopes))) for y, a in zip(known, rows, strict=True)]
     return Point(times, values, h)

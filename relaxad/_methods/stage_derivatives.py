@@ -42,7 +42,7 @@ class StepCotangents(NamedTuple):
 
     y: Vector
     h: Callable[[], Scalar]
-    """Computed on demand, because most steps have a length that depends on nothing."""
+    """Computes the cotangent of `h` on demand. Most steps have a length that depends on nothing."""
     parameters: Varied | None
     values: Sequence[Vector | None] | None
     slopes: Sequence[Vector | None]
@@ -72,7 +72,7 @@ class Stage(NamedTuple):
     time: Time
     value: Vector
     slope: Vector
-    """That of the first part."""
+    """The slope of the first part of `f`."""
     rows: Rows
     """Its weights of the other blocks' slopes, or in the adjoint their weights of its own."""
 
@@ -103,7 +103,7 @@ def point_of(stages: Stages, own: list[Stage]) -> Point:
 
 
 def null_part_of(model: Model, slope: Vector, varied: Varied) -> Vector:
-    """`Z F`. A DAE's stage solves `F = g + Z F`, and `Z` may move with the parameters."""
+    """`Z F`, as a function of the parameters. A DAE's stage solves `F = g + Z F`."""
     return model.at(varied).algebraic(slope)
 
 
@@ -123,7 +123,7 @@ class Seeds(NamedTuple):
 
 
 class Pulled(NamedTuple):
-    """Lists run over the stages pulled."""
+    """The cotangents that a step's stages give. Lists run over the stages pulled."""
 
     values: list[Vector]
     """`Λ_i`."""

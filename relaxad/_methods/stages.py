@@ -32,7 +32,7 @@ Parts: TypeAlias = list[list[Vector]]
 
 
 class _Turn(NamedTuple):
-    """What differs between the blocks of a run. Lists run over a block's stages."""
+    """The numbers that differ between the blocks of a run. Lists run over a block's stages."""
 
     times: list[Time]
     rows: list[Rows]
@@ -65,6 +65,7 @@ class Stages:
         return stage_sum([a[i] for a in self.method.matrices], self.parts)
 
     def weighted(self, weights: Sequence[float]) -> Vector:
+        """`Σ weights[i] F_i`."""
         return weighted_sum(weights, self.parts)
 
     def point(self, block: Block) -> Point:
@@ -226,7 +227,7 @@ def blank_factors(
 def damped_defect(
     model: Model, solver: LinearSolver | None, stages: Stages, slope: Vector, wanted: Vector
 ) -> Vector:
-    """`(I - γhJ)⁻¹ (slope - wanted)`: what a stiff system leaves of it.
+    """`(I - γhJ)⁻¹ (slope - wanted)`: the part of a defect that a stiff system does not damp.
 
     Source: Hairer and Wanner (IV.8).
     """

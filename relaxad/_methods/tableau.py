@@ -15,7 +15,8 @@ Weights: TypeAlias = tuple[float, ...]
 Rows: TypeAlias = Sequence[Sequence[Any]]
 """A stage's weights of the slopes, for each part of the right-hand side."""
 WEAKEST_COUPLING = 1e-3
-"""Dividing by a smaller coefficient would cost more digits than it saves."""
+"""The least singular value of a block that is inverted. A smaller one would cost more digits than
+it saves."""
 
 
 @jax.tree_util.register_static
@@ -202,7 +203,7 @@ class Method:
         )
 
     def stage_nearest(self, node: float, among: int | None = None) -> int:
-        """The first, if several are as near. It may be sought `among` only so many stages."""
+        """The first stage whose node is nearest. It may be sought `among` only so many stages."""
         return int(np.argmin(np.abs(np.subtract(self.c[:among], node))))
 
     @property
@@ -212,6 +213,7 @@ class Method:
 
 @functools.lru_cache(maxsize=64)
 def method_of(tableau: Tableau) -> Method:
+    """Split a tableau into the blocks of stages that are solved together."""
     a, b, blocks = np.array(tableau.a), tableau.b, []
     start = 0
     for stop in range(1, len(b) + 1):

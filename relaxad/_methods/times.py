@@ -15,6 +15,7 @@ Node: TypeAlias = float | Extrapolated
 
 
 class Window(NamedTuple):
+    """The times between which a step may call `f`."""
     earliest: Scalar
     latest: Scalar
     is_strict: bool
@@ -23,13 +24,14 @@ class Window(NamedTuple):
     """Whether a step may start just outside it."""
 
     def clip(self, t: Scalar) -> Scalar:
-        """This moves a time only by roundoff, so its tangent stays."""
+        """Move a time into the window. That is a move by roundoff, so its tangent stays."""
         return with_tangent_of(t, jnp.clip(t, self.earliest, self.latest))
 
 
 def node_and_time(
     method: Method, i: int, t: Scalar, h: Scalar, window: Window
 ) -> tuple[Node, Time]:
+    """The node and the time at which stage `i` calls `f`."""
     c = method.c[i]
     time = t + c * h if c else t
     if -TOLERANCE <= c <= 1 + TOLERANCE:

@@ -24,7 +24,8 @@ class Record(NamedTuple):
     relaxed: Flag
     """Whether an equation was solved, so that the correction has a derivative."""
     ill_conditioned: Flag
-    """Whether that took the fallback. Other differences across the step may then be noise too."""
+    """Whether solving it took the careful way. Other differences across the step may then be noise
+    too."""
     extra: Float[Array, "*members width"] | None = None
     projected: Flag | None = None
     """Whether the step was projected, if that differs between members."""
@@ -33,11 +34,11 @@ class Record(NamedTuple):
 
 
 class WarmStart(NamedTuple):
-    """What the search for `γ` has learnt of a state, and so spares the next step."""
+    """What the search for `γ` knows of the current state, which saves work in the next step."""
 
     entropy: Scalar
     excess: Scalar
-    """The roundoff by which that exceeds what the law asks."""
+    """The roundoff by which the entropy exceeds what the law asks."""
     guess: Scalar
     """The guess for the next `γ`."""
     projects: Flag | None = None
@@ -51,6 +52,7 @@ class WarmStart(NamedTuple):
 
 
 class Corrected(NamedTuple):
+    """A step's new state, and how the correction went."""
     y: Vector
     record: Record
     skipped: Flag
@@ -141,7 +143,7 @@ class Correction(abc.ABC):
 
     @abc.abstractmethod
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
-        """The new state again."""
+        """Compute the new state again from a `record`, with no search."""
 
     @abc.abstractmethod
     def error(self, step: Step, corrected: Corrected, elapsed: Scalar) -> Vector | None:

@@ -22,13 +22,15 @@ from .gamma.relaxer import Relaxer
 from .projection.projector import Projector
 
 ACCURATE_STEP = 0.25
-"""A step that misses its law by less than this share of the law's curvature is not too long."""
+"""The most by which a step may miss its law, as a share of the law's curvature, and not count as
+too long."""
 CURVATURE_DECAY = 0.9
 """The share of the last step's curvature that still counts in the next."""
 
 
 @dataclass(frozen=True)
 class RelaxOrProject(Relaxer):
+    """Relaxes each member, or projects it if it has met an inflection."""
     @property
     def _relaxer(self) -> Relaxer:
         return Relaxer(self.laws, self.search, self.frozen)
@@ -88,7 +90,7 @@ class RelaxOrProject(Relaxer):
         )
 
     def _apart(self, record: Record) -> tuple[Flag, Record, Record]:
-        """Who is projected, and the record for each correction. Each leaves the others plain."""
+        """The projected members, and for each correction a record that leaves the rest plain."""
         projected, plain = record.projected, zeros_like(record)._replace(gamma=record.gamma)
         assert projected is not None
         return projected, select(projected, plain, record), select(projected, record, plain)
@@ -136,7 +138,7 @@ class RelaxOrProject(Relaxer):
 
 
 def _is_flat(model: Model, step: Step, projected: Vector, recent: Scalar) -> Flag:
-    """Whether the step is accurate against what its curvature was, or would be without cancelling.
+    """Whether `γ` is missing because the curvature has vanished, and not for a long step.
 
     One that is too long misses the law by about its curvature, which is why it has no `γ`.
     """

@@ -24,11 +24,15 @@ from .quadrature import is_leak
 
 
 def may_leak(laws: Sequence[Law], model: Model) -> bool:
+    """Whether a derivative must test `Conserved` laws at nearby parameters."""
     return bool(model.nearby) and any(law.conserved for law in laws)
 
 
 def leaks_at(model: Model, t: Time, y: Vector, h: Scalar, known: Sequence[Vector] = ()) -> Leaks:
-    """Which laws `f` changes here at the `nearby` parameters. `known` are its parts at its own."""
+    """Which laws `f` changes here at the `nearby` parameters.
+
+    `known` are the parts of `f` at the true parameters, if they have been computed.
+    """
     nearby = model.nearby or {}
     model, t, y, h, known = jax.lax.stop_gradient((model.at(nearby), t, y, h, known))
     slopes = (
@@ -42,7 +46,10 @@ def leaks_at(model: Model, t: Time, y: Vector, h: Scalar, known: Sequence[Vector
 
 
 def leaks_at_end(model: Model, step: Step, end: int, y: Vector) -> Leaks:
-    """Test the end 0 or 1 of a step. A constraint may be conserved only where it holds."""
+    """`leaks_at` a step's start (0) or end (1).
+
+    A constraint may be conserved only where it holds.
+    """
     stages = step.stages
     nearest = stages.method.stage_nearest(end, among=stages.method.step_stages)
     known = [part[0] for part in stages.parts] if not end and stages.offset(0) is None else []
@@ -96,7 +103,7 @@ class Leak(NamedTuple):
         return branch(self.flags, lambda: jax.jvp(self._rates, point, change)[1], self._zeros)
 
     def pull(self, bar: PerLaw, varied: Varied, so_far: StepCotangents) -> StepCotangents:
-        """Add the cotangents that those of the rates give."""
+        """The transpose of `push`, added to the cotangents `so_far`."""
         places, leaks = self.step.places, self.flags.any(axis=0)
         so_far = so_far.filled(len(places[0]), zeros_like(self.step.d), varied)
         sums = so_far.values, so_far.slopes, so_far.parameters

@@ -29,12 +29,12 @@ class Level(NamedTuple):
     origin: Vector
     """The state at its start."""
     start: Scalar
-    """The law there."""
+    """The law's value at the start."""
     span: Scalar
     bends: list[Vector]
-    """The bends at the step's ends."""
+    """The slopes at the step's ends, less its mean slope."""
     rates: list[Scalar]
-    """`∇η·f` there. A `Conserved` law has none."""
+    """`∇η·f` at the ends. A `Conserved` law has none."""
     noisy: Flag
     """Whether a cancellation inside the law spoils differences of its values."""
 
@@ -55,7 +55,7 @@ def level_of(
 
 
 class _Equation(NamedTuple):
-    """`η(y + β direction) + β give = start + gain`."""
+    """The equation for the shift `β`: `η(y + β direction) + β give = start + gain`."""
 
     model: Model
     y: Vector
@@ -79,7 +79,7 @@ def _solve(beta: Scalar, given: _Equation, rhs: Scalar) -> Scalar:
 def _across(
     gradient: Vector, level: Level, per_unit: Scalar, by_entry: Flag | bool
 ) -> tuple[Vector, Scalar]:
-    """The direction and the give of the equation."""
+    """The correction's `direction`, and the `give` that damps it where `f` changes the law."""
 
     def direction(by_entry: bool) -> Vector:
         if by_entry:
@@ -92,11 +92,12 @@ def _across(
 
 
 def _unit(gradient: Vector, level: Level) -> Scalar:
-    """In this unit nothing is squared out of the range of float32."""
+    """A unit for the law's rate, in which no square leaves the range of float32."""
     return abs(gradient).dot(add(*map(abs, level.bends))) + sum(map(abs, level.rates))
 
 
 class Landed(NamedTuple):
+    """A state that has been moved onto its laws."""
     y: Vector
     kept: Flag
     """Whether it keeps the law."""
@@ -168,7 +169,7 @@ def shifted(
 
 @eqx.filter_custom_jvp
 def _moved(found: tuple[Vector, Scalar], given: tuple, by_entry: Flag | bool) -> Vector:
-    """The state that was found, with the derivative of `shifted` in what is `given` to that."""
+    """The state that was `found`, with the derivative that `shifted` has in the `given` values."""
     return found[0]
 
 
@@ -195,7 +196,7 @@ def _newton(
     noise: Scalar,
     start: _Iterate,
 ) -> tuple[Scalar, Scalar]:
-    """The root and the residual there. Mostly one update suffices."""
+    """Solve for `β`, and return the residual there too. Mostly one update suffices."""
     model, y, direction, give, *_ = equation
 
     def improve(state: _Iterate) -> _Iterate:

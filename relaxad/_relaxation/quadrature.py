@@ -27,7 +27,7 @@ class Rates(NamedTuple):
 def rates_along(
     gradient_at: Callable[[Scalar], Vector], start_gradient: Vector, direction: Vector
 ) -> Rates:
-    """`gradient_at` takes the share of the way along the line."""
+    """Integrate `∇η·direction` along a line. `gradient_at` takes the share of the way."""
 
     def at_node(_: Vector, node: Scalar) -> tuple[Vector, Scalar]:
         gradient = gradient_at(node)

@@ -37,7 +37,7 @@ class Stop(NamedTuple):
     """The nearest time that no step may pass."""
     active: Flag
     proposal: Any
-    """What the step control notes for its own verdict."""
+    """What the step control has noted for its own verdict."""
 
     @property
     def lands(self) -> Flag:
@@ -93,7 +93,7 @@ class Verdict(NamedTuple):
     """Whether a step is kept, and what the solver goes on from. Each feature may amend it."""
 
     kept: Flag
-    """Only this lets a state be saved or become the next one."""
+    """Whether the step counts. Only then may its state be saved or become the next one."""
     rejected: Flag
     """Whether it was thrown away for a shorter one."""
     must_land: Flag

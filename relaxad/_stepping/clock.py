@@ -12,7 +12,7 @@ from .row import Row
 
 
 class Clock(NamedTuple):
-    """Time is `t + remainder`, so it does not drift in float32 or far from zero."""
+    """The time as `t + remainder`, so that it does not drift in float32 or far from zero."""
 
     t: Scalar
     remainder: Scalar
@@ -38,7 +38,7 @@ def _two_sum(a: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:
 
 @dataclass(frozen=True)
 class Timing:
-    """A full step of RRK advances time by `γh`. Any other step advances it by `h`."""
+    """How far a step advances time: by `γh` for a full step of RRK, and by `h` for any other."""
 
     stretches: bool
     """Whether the method is RRK."""

@@ -49,7 +49,7 @@ class AlgebraicConstraints(Constraints):
         return bar._replace(y0=y0, t0=bar.t0 + tau, parameters=parameters)
 
     def reach(self, h: Scalar, y: Vector) -> Scalar:
-        """A step stretches to leave no sliver, in which the algebraic slopes would be noise."""
+        """Stretch a step to leave no sliver, in which the algebraic slopes would be noise."""
         return h * (1 + roundoff.CLEAN(y))
 
     def inspect(self, problem: Problem, state: State, tried: Candidate) -> Candidate:

@@ -48,7 +48,7 @@ class Jumps:
         return bar._replace(jumps=jumps, t1=bar.t1 + masked(~is_jump, end_bar))
 
     def next_target(self, targets: Targets, piece: Count | None) -> tuple[Scalar, Count]:
-        """The piece's end, and the kind of the step that lands on it."""
+        """The end of the current piece, and the kind of the step that lands on it."""
         end, kind = self.end_of(targets, piece), jnp.int32(Kind.LAST)
         if self.count:
             kind = jnp.where(end == targets.t1, kind, int(Kind.TO_JUMP))

@@ -37,10 +37,10 @@ class Cotangents(NamedTuple):
     end: Saved
     parameters: Varied
     targets: Targets
-    """Like `parameters`, this is the sum over all later steps too."""
+    """The cotangents of the targets. Like `parameters`, they include all later steps."""
     stages: Seeds | None = None
     start: Moment | None = None
-    """What goes straight to the step's start, without passing through its stages."""
+    """The cotangent that goes straight to the step's start, without passing through its stages."""
     mean: Vector | None = None
     """The mean of `λ` over the step, if saves within it make that differ from `end.y`."""
 
@@ -68,6 +68,7 @@ class Adjoint(NamedTuple):
 
 
 class TimeCotangents(NamedTuple):
+    """The cotangents of the clock, of `dt` and of the targets."""
     t: Scalar
     """`τ`, the cotangent of the clock. The paper's `xi_star` is `-dt τ`."""
     dt: Scalar

@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
     targets: Targets
     model: Model
     inset: Moment | None = None
-    """Set by a derivative: how far inside the interval it sees `f`, if that is singular at `t0`."""
+    """How far inside the interval a derivative calls `f`, if that is singular at `t0`."""
 
     @property
     def t1(self) -> Scalar:
@@ -137,7 +137,7 @@ class Firing(NamedTuple):
 
 
 class Held(NamedTuple):
-    """The switches of `f` in one step."""
+    """The modes of `f`'s switches in one step."""
 
     modes: Modes
     lead: Count | None
@@ -152,9 +152,9 @@ class Grid(NamedTuple):
     cells: Float[Array, "*members rows 3"]
     """The end of each step, its length, and its parts."""
     size: Count
-    """The rows that each member has."""
+    """The number of rows that each member uses."""
     share: Scalar
-    """The share of the splitting that there is room for."""
+    """The share of the wanted splitting that `max_steps` has room for."""
     fewest_parts: Scalar
 
     @classmethod
@@ -178,13 +178,13 @@ class Limits(NamedTuple):
     order: Int[Array, "*members saves"] | None = None
     """The entry of the buffer that each save goes to, if not its own. The spare one comes last."""
     listed: Firing | None = None
-    """What fires at each jump, along a last axis."""
+    """The `Event.at` that fires at each jump, along a last axis."""
     modes: Modes | None = None
     """For a solve of one step within a step of another solve: the modes of that step."""
     projects: Flag | None = None
     """The members that are known to need projection, if the solve may choose."""
     first_length: Scalar | None = None
-    """That of the adaptive solve that this one redoes."""
+    """The first step's length, in a solve that redoes an adaptive one."""
 
 
 def entry_of(order: Count | None, index: Count) -> Count:
@@ -193,7 +193,7 @@ def entry_of(order: Count | None, index: Count) -> Count:
 
 
 class Saved(NamedTuple):
-    """What a step leaves behind, or a buffer of those, or the tangent or cotangent of either."""
+    """A state with its time and `γ`, or a buffer of those, or a derivative of either."""
 
     y: Vector
     t: Scalar

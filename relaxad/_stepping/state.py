@@ -57,7 +57,7 @@ class State(NamedTuple):
     slope: Vector | None
     """`f` at the state, if the last stage of each step is the first of the next."""
     factors: Factors | None
-    """The linear solver's. They are never in a result, so a lowering may swap the solver."""
+    """The linear solver's factors. They are in no result, so a back end may swap the solver."""
     warm_start: WarmStart | None
     control: Any
     saved: Count
@@ -88,7 +88,7 @@ class State(NamedTuple):
 
     @property
     def scalars(self) -> tuple:
-        """The parts with one number for each member."""
+        """The parts with one number for each member, which a loop may carry together."""
         own = self.clock, self.status, self.must_land, self.statistics, self.warm_start
         return *own, self.control, self.saved, self.nodes, self.piece
 

@@ -65,7 +65,7 @@ def _is_exhausted(problem: Problem, state: State, kind: Count) -> Flag:
 def push_length(
     problem: Problem, state: State, stop: Stop, direction: Direction, t_dot: Scalar
 ) -> Scalar:
-    """`ḣ`. A step that lands has `h = target - t`.
+    """The tangent `ḣ` of a step's length. One that lands has `h = target - t`.
 
     The paper's `rho_star` is `t_dot / dt`, so the last step shrinks by `rho_star dt`.
     """

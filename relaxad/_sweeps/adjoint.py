@@ -166,7 +166,10 @@ def _no_leaks(problem: Problem) -> Leaks | None:
 def _tested_for_leaks(
     problem: Problem, step: Step, row: Row, later: Leaks | None
 ) -> tuple[Row, Leaks | None]:
-    """The row with its leaks, and those at its start. Most steps end where the next was tested."""
+    """Test a step for leaks. Returns its row with them, and the leaks at its start.
+
+    Most steps end where the `later` one was tested.
+    """
     if later is None:
         return row, None
     correction, model = problem.plan.correction, problem.inputs.model
@@ -195,7 +198,7 @@ def _from_later_steps(carry: _Carry, step: Step, row: Row) -> Cotangents:
 
 
 def _at_start(plan: Plan, row: Row, back: Adjoint, carry: _Carry) -> tuple[Vector, Scalar]:
-    """`λ` and `τ` where a step starts. One that does not move shares its start with the next."""
+    """`λ` and `τ` where a step starts. A side step adds to those of the next step."""
     later, own = (carry.lam, carry.times.t), (back.lam, back.tau)
     if plan.saving.num_side_steps:
         later = select(row.live, sum_of(later, own), later)

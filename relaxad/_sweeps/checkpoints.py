@@ -22,6 +22,7 @@ from . import tape as taping
 
 
 class Stack(NamedTuple):
+    """The states that are kept for the rows still to be reversed."""
     states: Vector
     rows: Int[Array, " slots"]
     """The row that each state starts."""
@@ -29,7 +30,7 @@ class Stack(NamedTuple):
 
 
 def initial_stack(plan: Plan, tape: taping.Tape) -> Stack | None:
-    """`None` if the tape has kept every state."""
+    """The checkpoints that the forward sweep has left, or `None` if it has kept every state."""
     if not taping.is_thinned(plan, tape.rows):
         return None
     assert tape.states is not None

@@ -22,6 +22,7 @@ Carry = TypeVar("Carry", bound=Any)
 
 
 class Progress(NamedTuple):
+    """The carry of the forward sweep."""
     state: State
     buffers: Buffers
     recording: taping.Recording | None
@@ -38,7 +39,7 @@ def forward_sweep(problem: Problem, rows: int | None) -> Solved:
 
 
 def _with_first_length(problem: Problem) -> Problem:
-    """The tape keeps it, which spares the adjoint's program a call of `f`."""
+    """Choose an adaptive solve's first step. The tape keeps it, so the adjoint need not."""
     if not problem.plan.adaptive:
         return problem
     h = problem.plan.control.start(problem).h

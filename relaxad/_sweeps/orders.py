@@ -56,6 +56,7 @@ class Request(NamedTuple):
 
 
 class SweepResult(NamedTuple):
+    """What one derivative sweep returns."""
     derivative: Any
     """Tangents of the `Outputs`, or cotangents of the inputs as a `Direction`."""
     reports: list[Any]
@@ -66,6 +67,7 @@ class SweepResult(NamedTuple):
 
 
 def differentiate(request: Request, audit: Audit) -> SweepResult:
+    """Run the tangent or the adjoint sweep, under forward mode for each further direction."""
     _, wanted, solves, inputs, limits, tape, directions, cotangent, is_stale = request
     plan, outer = request.sweep_plan, directions[1:] if cotangent is None else directions
     if directions:
@@ -142,7 +144,10 @@ def with_sharers(request: Request, flags: Flag) -> Flag:
 
 
 def merge_members(request: Request, flags: Flag, new: Any, old: Any, depth: int) -> Any:
-    """The `new` derivative for the members that are flagged. Both have `depth` leading axes."""
+    """The `new` derivative for the flagged members, and the `old` for the others.
+
+    Both have `depth` leading axes.
+    """
 
     def chosen(flags: Flag, new: Any, old: Any) -> Any:
         return select(jnp.expand_dims(flags, range(depth)), new, old)

@@ -29,18 +29,20 @@ from .._core.vector import (
 from .._stepping.operands import Direction, Inputs, Wanted
 
 MOVES = 3
-"""Each one lets the entries leave the singularity that the last has given a slope."""
+"""How often the start is moved inward. Each move frees the entries that the last has given a
+slope."""
 FARTHER, GROWTH = 4, 1.01
-"""A derivative is infinite if it is larger by the second factor than the first times as far in."""
+"""A derivative counts as infinite if it is `GROWTH` times as large as at a point `FARTHER` times as
+far in."""
 
 
 class _Probe(NamedTuple):
     """Derivatives of `f` at one point."""
 
     pushed: list[Vector]
-    """Along each direction."""
+    """The derivative along each direction."""
     pulled: Any
-    """In the time, the state and the parameters, if a gradient is wanted."""
+    """The gradient in the time, the state and the parameters, if one is wanted."""
 
 
 class _Approach(NamedTuple):
@@ -101,7 +103,10 @@ def inside(
 
 
 def _is_singular(found: _Probe) -> Flag:
-    """All directions agree on it, and so do the members that share a parameter."""
+    """Whether any derivative is not finite.
+
+    All directions agree on that, and so do the members that share a parameter.
+    """
     finite = [x.is_finite() for x in found.pushed]
     if found.pulled is not None:
         t_bar, y_bar, p_bar = found.pulled
@@ -112,7 +117,7 @@ def _is_singular(found: _Probe) -> Flag:
 
 
 def _with_infinities(grows: _Probe, never: Flag, derivative: Any) -> Any:
-    """A gradient is infinite in the entries that grow. Along a direction that does, all is NaN."""
+    """Make a gradient infinite in the entries that grow, and a tangent NaN if any does."""
     if grows.pulled is not None:
         own = derivative.t0, derivative.y0, derivative.parameters
         t0, y0, parameters = jax.tree.map(lambda x, y: jnp.where(x, jnp.inf, y), grows.pulled, own)

@@ -25,15 +25,16 @@ STORAGE_LIMIT = 8 * 2**30
 RESERVE, ZEROED_RESERVE = 2**30, 2**24
 """The most bytes for steps that may never be taken. Less, if filling them with zeros takes time."""
 RESERVED_STEPS = {True: (2**14, 2**11), False: (2**18, 2**18)}
-"""The most such steps, adaptive or not, alone and in an ensemble. A short ensemble would spend its
-time on fresh pages. Fixed steps get more, as their adjoint otherwise compiles no solve."""
+"""The most steps to reserve rows for: adaptive or not, alone and in an ensemble. A short ensemble
+would spend its time on fresh pages. Fixed steps get more, as their adjoint then compiles no
+solve."""
 RESERVED_SWITCHES = 64
 """The switches that rows are reserved for, beyond one for each reserved step."""
 FEWEST_ROWS = 8
 
 
 class Tape(NamedTuple):
-    """Without its two buffers, it still says how the solve ended."""
+    """The record of a solve's steps. Without its buffers, it still says how the solve ended."""
 
     scalars: Float[Array, "rows width *members"] | None
     states: Vector | None
@@ -49,7 +50,8 @@ class Tape(NamedTuple):
     first_length: Scalar | None
     """The length that an adaptive solve tried first."""
     shifts: Scalar | None
-    """One for each interpolated save, so that the adjoint need not search for it again."""
+    """The shift of each interpolated save onto its law, so that the adjoint need not search for
+    it."""
 
     @property
     def rows(self) -> int:
@@ -87,7 +89,7 @@ class Recording(NamedTuple):
 
 
 def most_rows(plan: Plan) -> int:
-    """Room for every attempt. A row is kept if any member's step is, so it may hold void ones."""
+    """The rows that hold every attempt. A row is kept if any member's step is."""
     return plan.capacity + spare_attempts(plan, plan.switches.spare_steps(plan.capacity))
 
 
@@ -119,7 +121,7 @@ def is_thinned(plan: Plan, rows: int) -> bool:
 
 
 def stride(plan: Plan, rows: int) -> int:
-    """Half the checkpoints are spread over the rows; the adjoint places the others."""
+    """The rows between two kept states. Half the checkpoints are left for the adjoint."""
     return math.ceil(rows / max((plan.checkpoints or 0) // 2, 1)) if is_thinned(plan, rows) else 1
 
 
@@ -141,18 +143,21 @@ def _optional(plan: Plan) -> tuple[Any, ...]:
 
 
 def _array_widths(plan: Plan) -> tuple[int, int, int]:
-    """Those of the modes, of the modes after the step, and of whatever the correction keeps."""
+    """The columns for the modes, for the modes after the step, and for the correction's arrays."""
     keeps_both = plan.constraints.is_dae and plan.switches.are_located
     return plan.switches.size, keeps_both * plan.switches.size, plan.correction.extra_width
 
 
 def _width(plan: Plan) -> int:
-    """`t`, `h`, `γ`, the flags, the optional fields, and the arrays."""
+    """The columns of a row: `t`, `h`, `γ`, the flags, the optional fields, and the arrays."""
     return 4 + len(jax.tree.leaves(_optional(plan))) + sum(_array_widths(plan))
 
 
 def start(problem: Problem, rows: int, key: Array | None = None) -> Recording:
-    """With no `rows`, it only counts them. A `key` keeps XLA from moving it out of a loop."""
+    """Allocate a tape. With no `rows`, it only counts them.
+
+    A `key` keeps XLA from moving the allocation out of a loop.
+    """
     plan, inputs, _ = problem
     if not rows:
         return Recording(None, None, jnp.int32(0), None)
@@ -195,7 +200,7 @@ def finish(recording: Recording, counters: Counters, problem: Problem) -> Tape:
 
 
 def row_at(plan: Plan, tape: Tape, index: Int[Array, ""], dtype: Any) -> Row:
-    """Rows past a member's end are void. The `dtype` is the state's."""
+    """Read a row, with its floats in the state's `dtype`. Rows past a member's end are void."""
     scalars = read(tape.scalars, index)
     own = start = _width(plan) - sum(_array_widths(plan))
     (t, h, gamma, code), optional = scalars[:4], iter(scalars[4:own])

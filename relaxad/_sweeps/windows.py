@@ -30,8 +30,8 @@ from .forward import Progress, advance, to_the_end
 from .tape import Either, Recording, Tape
 
 MOST_STARTS = 16
-"""With so many, 17 windows are each solved twice, and 969 four times. A kernel would keep fewer on
-each thread's stack."""
+"""The most starts of windows that are kept. With so many, 17 windows are each solved twice, and 969
+four times."""
 _UNKNOWN = 2**31 - 2
 
 
@@ -102,7 +102,7 @@ class _Starts(NamedTuple):
     """The window to record next. Until the end is found, it is `_UNKNOWN`."""
 
     def offered(self, state: State, window: Array, likely_last: Array) -> "_Starts":
-        """Keep this start if the spacing asks for it."""
+        """Keep this start of a window, if the binomial spacing asks for it."""
         free, below = len(self.windows) - 2 - self.top, self.windows[jnp.maximum(self.top, 0)]
         gap = jnp.maximum(jnp.minimum(self.wanted, likely_last) - below, 1)
         is_due = (window - below >= distance_to_next(gap, free + 1)) & (window < self.wanted)

@@ -35,12 +35,14 @@ from .timetable import Timetable, Upcoming, time_of
 from .watching import Watched
 
 MOST_STALLS = 2
-"""A bounce turns a switch back once. If that goes on, the solution slides along it."""
+"""How often in a row a switch may turn back at once. A bounce does so once, and a solution that
+slides goes on."""
 MOST_STEPS = 2**24
-"""More of `max_steps` make no more room, so that counts of attempts do not overflow."""
+"""Cap on the `max_steps` that make room for switches, so that counts of attempts do not
+overflow."""
 MOST_WORK = 2**24
-"""Searches times surfaces. Beyond that, searches must keep pace with the steps, or a field whose
-cells all switch would take quadratic time."""
+"""Cap on searches times surfaces, beyond one search for each step. A field whose cells all switch
+would otherwise take quadratic time."""
 _OF_EVENTS = Status.too_many_events, Status.events_pile_up, Status.nonfinite_action
 """The failures that no release would mend."""
 _TO_RELEASE = Status.max_steps_reached
@@ -57,6 +59,7 @@ _STEPPED_OVER = (
 
 
 class SwitchState(NamedTuple):
+    """What the switches carry from one attempt to the next."""
     upcoming: Upcoming | None
     located: Count
     """The steps so far that a solve without switches would not have taken."""
@@ -67,17 +70,17 @@ class SwitchState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class FoundSwitches(Switches):
-    """One switch or more, at which steps end."""
+    """The switches of an `f` that has any. Steps end at them."""
 
     room: int
-    """How many it stops at, beyond one for each of `max_steps`."""
+    """How many switches it stops at, beyond one for each of `max_steps`."""
     is_bounded: bool
     """Whether there cannot be more than `room`, as when times are compared with thresholds."""
     shares_steps: bool
     """Whether each step is kept in a buffer. `max_steps` then counts those to a switch too."""
     margin: float
     movable: tuple[int, ...]
-    """These two are the `Timetable`'s."""
+    """As `margin`, a setting of the `Timetable`."""
 
     are_located: ClassVar[bool] = True
     derivative_hint: ClassVar[str] = _STEPPED_OVER
@@ -108,7 +111,10 @@ class FoundSwitches(Switches):
     def next_target(
         self, problem: Problem, state: State, target: Scalar, kind: Count
     ) -> tuple[Scalar, Count]:
-        """A time of `jump_ts` that is the switch's takes its derivative, and no step of its own."""
+        """Aim at the next timed switch if it comes first.
+
+        One that coincides with a jump gives that its derivative, and takes no step of its own.
+        """
         (plan, inputs, _), upcoming, now = problem, state.switches.upcoming, state.clock.t
         if upcoming is None:
             return target, kind
@@ -124,7 +130,7 @@ class FoundSwitches(Switches):
         return select(joins, (with_tangent_of(own, target), kind | int(Kind.SWITCHES)), found)
 
     def reach(self, problem: Problem, h: Scalar, target: Scalar, kind: Count) -> Scalar:
-        """A fixed step that ends on a switch but for roundoff leaves no sliver."""
+        """Stretch a fixed step that ends on a switch but for roundoff, to leave no sliver."""
         if problem.plan.adaptive or not self.num_timed:
             return h
         slack = jnp.minimum(self._timetable(problem.inputs).slack(target), abs(h) / 16)

@@ -15,7 +15,8 @@ from .._core.vector import Count, Flag, Moment, Scalar, Vector, masked, zeros_li
 from .._stepping.operands import Inputs
 
 MOST_ROUNDS = 4
-"""Each round settles the switches that are nested one level deeper. Any more take a step each."""
+"""The most rounds that settle switches at one time. Each takes those nested one level deeper, and
+any more take a step each."""
 
 
 class Upcoming(NamedTuple):
@@ -43,6 +44,7 @@ def time_of(model: Model, t: Scalar, y: Vector, *, heading: Scalar, lead: Count)
 
 
 class Timetable(NamedTuple):
+    """Finds the next timed switch from the modes."""
     inputs: Inputs
     margin: float
     """The share of a time by which two ways to compute it differ."""
@@ -86,7 +88,7 @@ class Timetable(NamedTuple):
             return is_lead | (abs(times - own[..., None]) <= self.slack(own)[..., None])
 
         def stay_tied() -> Flips:
-            """Each of the others gets a step of no length, and with it a derivative of its own."""
+            """The ties that hold at nearby parameters too. Any other takes a step of no length."""
             model = jax.lax.stop_gradient(self.inputs.model).with_nearby(self.movable)
             return flips & ties(_times(model.at(model.nearby or {}).holding(modes), heading, y))
 
@@ -97,7 +99,7 @@ class Timetable(NamedTuple):
         return Upcoming(jnp.where(exists, t, t1), jnp.where(exists, lead, -1), flips)
 
     def first(self, modes: Modes) -> tuple[Modes, Upcoming]:
-        """`passed` at the start, where the `modes` are live."""
+        """The modes at the start, and the first switch. The given `modes` are live."""
         inputs, group = self.inputs, self.inputs.model.functions.timed
         assert group is not None
         never = repeated(jnp.zeros_like(inputs.t0, bool), group.size, inputs.t0.ndim)

@@ -18,7 +18,7 @@ class Watched(NamedTuple):
     """What an attempt has done about the watched switches."""
 
     heights: Heights
-    """At the end of the step, before any action."""
+    """The heights at the end of the step, before any action."""
     flips: Flips
     """The surfaces that are passed there."""
     is_extra: Flag
@@ -31,7 +31,11 @@ class Watched(NamedTuple):
 
     @classmethod
     def after(cls, problem: Problem, state: State, tried: Candidate, verdict: Verdict) -> Watched:
-        """Ties take steps of their own, unless they are with an event, whose time they take."""
+        """Read what the search has found.
+
+        Switches that tie take steps of their own, unless they tie with an event, whose time they
+        take.
+        """
         assert tried.crossings is not None and verdict.events is not None and verdict.firing
         plan, (tracker, aimed), seen, stop = (
             problem.plan,

@@ -20,7 +20,7 @@ _DO_NOTHING = "dce_sink"
 def uninitialized(
     rows: int, like: Tree, axis: int, must_zero: bool, one_cpu: bool, key: Array | None
 ) -> Tree:
-    """Buffers for `rows` values. Zeroing them would make the run time follow `max_steps`.
+    """Allocate buffers for `rows` values. Zeroing them would make the time follow `max_steps`.
 
     XLA merges equal allocations and then copies them. A `key` tells them apart.
     """

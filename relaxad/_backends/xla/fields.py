@@ -17,9 +17,10 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from ..native.rules.elementwise import ENTRY_BY_ENTRY
 
 MOST_FIELDS = 8
-"""Each repeats all operations on the stack, which XLA must compile."""
+"""The most fields that are kept apart. Each repeats all operations on the stack, which XLA must
+compile."""
 FEWEST_ENTRIES = 2**12
-"""In a field."""
+"""The least size of a field that is kept apart."""
 
 
 @jax.tree_util.register_dataclass

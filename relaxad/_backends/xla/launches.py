@@ -22,7 +22,7 @@ from .fields import Fields
 from .packing import packing_in_one
 
 MOST_MERGED = 16
-"""Reductions in one kernel. Each takes registers, and some of its few parameters."""
+"""The most reductions in one kernel. Each takes registers, and some of its few parameters."""
 _REDUCTIONS = {
     "reduce_sum": ("add", lax.add),
     "reduce_max": ("max", lax.max),
@@ -65,7 +65,7 @@ def _inlined(program: Any, inputs: Sequence[Any], equations: list, values: dict)
 
 
 def _needed(equations: list[JaxprEqn], outputs: Sequence[Any]) -> list[JaxprEqn]:
-    """XLA could not drop an unused total once it is merged."""
+    """Drop the dead equations. XLA could not drop an unused total once it is merged."""
     live, kept = set(map(id, outputs)), []
     for equation in reversed(equations):
         if not live.isdisjoint(map(id, equation.outvars)):
@@ -81,7 +81,7 @@ def _is_total(equation: Any) -> bool:
 
 
 def _run(members: int, fields: Fields, program: Any, arguments: Sequence[Any]) -> list[Any]:
-    """Put off the totals until nothing else can go on, and then take them together."""
+    """Run a program, putting off its totals until nothing else can go on, and merging them."""
     inputs, waiting = [Var(x.aval) for x in program.jaxpr.invars], []
     values: dict[Any, Any] = dict(zip(inputs, arguments, strict=True))
     outputs = _inlined(program, inputs, waiting, values)

@@ -15,7 +15,7 @@ Exponents: TypeAlias = dict[Var, float]
 
 
 def lowered_exponents(equations: Iterable[JaxprEqn]) -> Exponents:
-    """`jax.grad` inside a user's function leaves an exponent as a difference of constants."""
+    """Find the exponents that `jax.grad` inside `f` has left as differences of constants."""
     found: Exponents = {}
     for equation in equations:
         if equation.primitive is primitives.sub_p:
@@ -46,6 +46,6 @@ def _power(exponent: float, x: Array) -> Array:
 
 @_power.defjvp
 def _(exponent: float, point: tuple, change: tuple) -> tuple[Array, Array]:
-    """Through the root, `x ** 1.5` would have no slope at zero."""
+    """The slope as another power. Through the root, `x ** 1.5` would have none at zero."""
     slope = exponent * _power(exponent - 1, *point) if exponent else 0.0
     return _power(exponent, *point), change[0] * slope

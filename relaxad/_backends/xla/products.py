@@ -46,7 +46,7 @@ def _multiplications(equation: JaxprEqn) -> int:
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
-    """No narrowing, no sharding and no algorithm is a part of the product."""
+    """Whether a product has no narrowing, sharding or algorithm of its own."""
     result, precision = _type(equation.outvars[0]).dtype, equation.params["precision"]
     return (
         result.name in ("float32", "float64", "complex64", "complex128")

@@ -29,7 +29,7 @@ def replacement(equation: JaxprEqn, members: int) -> Callable[[Array], Array] | 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _sine(quarter_turns: int, vectorized: bool, x: Array) -> Array:
-    """Without a turn it is the sine, and with one the cosine."""
+    """The sine, or with one quarter turn the cosine."""
     library = jax.lax.cos if quarter_turns else jax.lax.sin
     if not vectorized:
         return barrier(library(x))

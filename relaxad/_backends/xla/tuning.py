@@ -8,7 +8,8 @@ from typing import Literal
 import jax
 
 _compiler = jax.make_user_context(None)
-"""It belongs to one thread, and is in the key of each of JAX's caches."""
+"""The compiler that is traced for. It belongs to one thread, and is in the key of each of JAX's
+caches."""
 
 
 def tuned_for(compiler: Literal["cpu", "gpu", "native"]) -> contextlib.AbstractContextManager:
@@ -26,7 +27,7 @@ def is_for_xla() -> bool:
 
 
 def _if_known(choice: Callable[..., bool]) -> Callable[..., bool]:
-    """An exported program may leave the size of a batch open, and then takes the plain form."""
+    """Make a choice false for sizes that an exported program leaves open."""
 
     @functools.wraps(choice)
     def choose(*sizes: int) -> bool:
@@ -43,17 +44,18 @@ def is_large(entries: int) -> bool:
 
 @_if_known
 def skips_zeroing(num_bytes: int) -> bool:
+    """Whether a buffer is large enough to be left unzeroed."""
     return num_bytes >= 2**18 or not is_for_xla()
 
 
 def unrolls_reduction(entries: int) -> bool:
-    """Across many members, adding a few slices is faster than reducing a short axis."""
+    """Whether to add slices, which across many members is faster than reducing a short axis."""
     return is_tuned() and 0 < entries <= 4
 
 
 @_if_known
 def expands_product(multiplications: int, of_matrices: bool) -> bool:
-    """Beyond this, XLA's own product makes up for its call. With a vector, it calls nothing."""
+    """Whether a product is too small to pay for XLA's call of a library."""
     return multiplications <= (768 if of_matrices else 256)
 
 
@@ -65,5 +67,5 @@ def unrolls_product(multiplications: int, members: int) -> bool:
 
 @_if_known
 def vectorizes_sines(entries: int) -> bool:
-    """A series takes longer to compile than a library call."""
+    """Whether there are enough sines to pay for compiling a series."""
     return entries >= 128 and jax.default_backend() == "cpu"

@@ -20,6 +20,7 @@ Indices = Int[Array, "*members times"]
 
 
 class Queries(NamedTuple):
+    """The times at which a solution is evaluated."""
     t: Float[Array, "*members times"]
     events: Indices | None
     """How many events came before each."""
@@ -88,7 +89,7 @@ class Nodes(NamedTuple):
         return _bisect(lambda number: self._node_of(number) <= node, most, length)
 
     def step_of(self, inputs: Inputs, queries: Queries) -> Indices:
-        """Step `k` leads from node `k` to the next. It may have to reach a little beyond them."""
+        """The step for each time. Step `k` leads from node `k` to the next, or a little beyond."""
         first, final = 0, jnp.maximum(self.last - 1, 0)[..., None]
         if self.log is not None and queries.events is not None:
             first, more = self._node_of(queries.events), queries.events < self.log.number[..., None]
@@ -123,7 +124,7 @@ class Nodes(NamedTuple):
         return number, (number > 0) & (self._node_of(number) == node)
 
     def stretch(self, inputs: Inputs, step: Indices) -> Scalar:
-        """The `γ` by which RRK has stretched these steps. One that lands has none."""
+        """The `γ` by which RRK has stretched these steps. It is one for a step that lands."""
         following = jnp.minimum(step + 1, self.last[..., None])
         lands = (self.time(following)[..., None] == inputs.targets.ends[..., None, :]).any(axis=-1)
         if self.log is not None:

@@ -97,7 +97,7 @@ class Interpolate(Operation):
         return states.tangent((operands[0], operands), tangents)
 
     def _by_solving(self, operands: Operands, tangents: Any) -> tuple[Results, Any]:
-        """The JVP by a second solve, which can be refined. An unread first one is dropped."""
+        """Take the JVP by a second solve, which can be refined. The first is dropped if unread."""
         plan, trajectory = self.plan, Trajectory(*operands[:4])
         # With events or tested saves, the nodes tell it which steps to take.
         nodes = trajectory.nodes if trajectory.nodes.log or self.has_tested_saves else None
@@ -180,7 +180,7 @@ def _grid_of(nodes: Nodes) -> Grid:
 
 
 def _ascending(keys: Scalar) -> Count:
-    """The order that sorts them. Most are sorted already, and XLA's sort is slow."""
+    """The order that sorts the keys. It skips XLA's slow sort if they are sorted already."""
     unsorted = in_any_member((jnp.diff(keys) < 0).any())
     as_given = jnp.zeros_like(keys, jnp.int32) + jnp.arange(keys.shape[-1], dtype=jnp.int32)
     return jax.lax.cond(unsorted, lambda: jnp.argsort(keys).astype(jnp.int32), lambda: as_given)

@@ -20,7 +20,8 @@ from ..interpolant import Interpolant, Knots, Uncorrected
 from .nodes import Indices, Nodes, Queries
 
 TIMES_PER_STEP = 8
-"""With this many times a step, each step is fitted once. With fewer, each time has its own fit."""
+"""The times for each step from which on each step is fitted once. With fewer, each time has its own
+fit."""
 FEWEST_STEPS = 8
 
 
@@ -66,7 +67,7 @@ def interpolate(
 
 
 def _only_where(stepped: Flag, inputs: Inputs) -> Model:
-    """A member that failed at its start may have no finite `f`. No derivative must see that."""
+    """The model with stand-ins for members that failed at the start, where `f` may be NaN."""
     model = inputs.with_stand_ins(stepped).model
     gated = {
         i: jnp.where(stepped.any(), x, jax.lax.stop_gradient(x))

@@ -24,10 +24,10 @@ from ..interpolant import Interpolant, Knots
 from .buffered import save_time
 
 LARGEST_SHIFT = 8
-"""How many tolerances the laws may move a save."""
+"""The most by which the laws may move a save, in tolerances."""
 LARGEST_DEFECT = 64
-"""How many tolerances the extension may miss `y' = f` by, times the step's length. That product is
-about eight times its error in `y`."""
+"""The most by which the polynomial may miss `y' = f`, times the step's length, in tolerances. That
+product is about eight times its error in `y`."""
 NETWORK_WEIGHTS = 64
 """`f` counts as a network if its matrix products have more terms for each entry of the state."""
 

@@ -36,7 +36,7 @@ class Interpolated(Buffered):
 
     @property
     def _at_events(self) -> Saving:
-        """Saves the ends of those steps. Each comes after the saves within its step."""
+        """The saving for steps that end at an event. Each comes after the saves within its step."""
         return (MarkedSteps if self.takes_events else Saving)(self.size, self.has_function)
 
     def has_shifts(self, problem: Problem) -> bool:
@@ -52,7 +52,7 @@ class Interpolated(Buffered):
     def inspect(
         self, problem: Problem, state: State, tried: Candidate, buffer: SaveBuffer
     ) -> tuple[Candidate, SaveBuffer]:
-        """States are written while they are tested. `save_fn` sees only those of a kept step."""
+        """Count and test the saves, and write them unless `save_fn` must wait for a kept step."""
         if self.has_function:
             return with_saves(problem, state, tried, self.is_tested, None)[0], buffer
         return with_saves(problem, state, tried, self.is_tested, buffer)

@@ -14,7 +14,7 @@ class SaveFunction(NamedTuple):
     """Maps a state to what is kept of it. It is called only where some member is `due`."""
 
     is_given: bool
-    """If not, the state itself is kept."""
+    """Whether the user has given one. If not, the state itself is kept."""
 
     def value(self, model: Model, due: Flag, result: Saved) -> Saved:
         if not self.is_given:
@@ -43,5 +43,5 @@ def is_used(bar: Saved) -> Flag:
 
 
 def _blank(model: Model, like: Saved) -> Vector:
-    """Zeros of the type that the function returns. A call might have effects."""
+    """Zeros of the type that the function returns. It is not called, as it may have effects."""
     return zeros_like(jax.eval_shape(Model.saved, model, like.t, like.y))

@@ -27,7 +27,7 @@ class StepEnds(Buffered, abc.ABC):
 
     @abc.abstractmethod
     def is_saved(self, row: Row) -> Flag:
-        """It must be false for a void row."""
+        """Whether a step's result is saved. It must be false for a void row."""
 
     def after(self, count: Count, row: Row) -> Count:
         return count + self.is_saved(row)
@@ -80,7 +80,7 @@ class MarkedSteps(StepEnds):
 
 @dataclass(frozen=True)
 class SideSteps(MarkedSteps):
-    """With fixed steps, each save is the end of a step to its time, which moves nothing."""
+    """Saves fixed steps at given times, each by a step to its time that moves nothing."""
 
     @property
     def num_side_steps(self) -> int:

@@ -15,6 +15,7 @@ from ..quadrature import is_clean, rates_along
 
 
 class Line(NamedTuple):
+    """The line `y + γd` of one step, with the sizes that set its roundoff."""
     model: Model
     y: Vector
     d: Vector
@@ -23,7 +24,7 @@ class Line(NamedTuple):
     """`η(y)`."""
     start_gradient: Vector
     size: Scalar
-    """`Σ |∇η| |y|`: rounding the state changes the entropy by `eps` times this."""
+    """`Σ |∇η| |y|`. Rounding the state changes the entropy by `eps` times this."""
     strictness: Scalar
     """How many times cleaner than usual entropy values must be, to be trusted."""
     terms: Scalar
@@ -31,6 +32,7 @@ class Line(NamedTuple):
 
     @property
     def leeway(self) -> Scalar:
+        """The largest residual that the last update may remove."""
         return roundoff.LAST_RESIDUAL(self.y) * self.terms + roundoff.underflow(self.y)
 
     def grain(self, entropy: Scalar) -> Scalar:
@@ -56,7 +58,7 @@ class Sample(NamedTuple):
 
 
 def granularity(value: Scalar) -> Scalar:
-    """The worth of the lowest set bit. It gives away a cancellation inside the entropy."""
+    """The value of a float's lowest set bit. A large one shows a cancellation in the entropy."""
     size = jnp.abs(value)
     bits = jax.lax.bitcast_convert_type(size, jnp.dtype(f"int{8 * size.dtype.itemsize}"))
     worth = size - jax.lax.bitcast_convert_type(bits & (bits - 1), size.dtype)

@@ -40,6 +40,7 @@ from ..quadrature import change_by_quadrature
 
 
 class Partials(NamedTuple):
+    """The partial derivatives of `r`: in `γ`, in `y`, in the slopes, and in the rest."""
     gamma: Scalar
     y: Vector
     slopes: dict[int, Vector]
@@ -77,6 +78,7 @@ def divide(numerator: Scalar, dr_dgamma: Scalar, relaxed: Flag) -> Scalar:
 def partials(
     model: Model, step: Step, record: Record, conserved: bool, quadratic: bool
 ) -> Partials:
+    """Linearize `r` at the root of a step."""
     stages, d, gamma, ill_conditioned = step.stages, step.d, record.gamma, record.ill_conditioned
     y, h, move = stages.y, stages.h, gamma * d
     weighted = [i for i, b in enumerate(stages.method.b) if b]
@@ -136,7 +138,7 @@ def partials(
 
 
 def _lost_digits(model: Model, y: Vector, move: Vector, change: Vector) -> Vector:
-    """What rounding took from `change = ∇η(y + move) - ∇η(y)`, where a Hessian product knows."""
+    """The digits that rounding took from `change = ∇η(y + move) - ∇η(y)`, by a Hessian product."""
     gradient, hessian_product = jax.vjp(model.gradient, y + 0.5 * move)
     (estimate,) = hessian_product(move)
     noise = roundoff.GRADIENT_NOISE(y) * abs(gradient)

@@ -17,10 +17,11 @@ from .root import Root, is_within, no_root, while_pending
 
 MAX_ITERATIONS = 8
 FARTHEST_GUESS = 2.0**-10
-"""A `γ` further from one says too little about the next to save an iteration."""
+"""The largest `|γ - 1|` that serves as the next step's guess. A larger one saves no iteration."""
 
 
 class Quick(NamedTuple):
+    """The result of the quick search."""
     root: Root
     warm: WarmStart
     rough: Flag
@@ -30,7 +31,7 @@ class Quick(NamedTuple):
 class _State(NamedTuple):
     gamma: Scalar
     update: Scalar
-    """The size of the last one."""
+    """The size of the last update."""
     end: Scalar
     iterations: Count
     converged: Flag
@@ -45,7 +46,7 @@ def guess_after(gamma: Scalar) -> Scalar:
 def quick_root(
     line: Line, guess: Scalar, excess: Scalar, bounds: tuple[float, float], active: Flag
 ) -> Quick:
-    """The root of `r + excess`, so that what the last step left over does not add up."""
+    """Find the root of `r + excess`. With the last step's `excess`, roundoff does not add up."""
     model, y, d, e, start = line.model, line.y, line.d, line.e, line.start
     noise = roundoff.SECANT_NOISE(y) * (jnp.abs(start) + line.size)
     # Where the entropy collapses, the last step's roundoff is more than this one can make up for.

@@ -10,10 +10,11 @@ from ..._core.vector import Count, Flag, Scalar, Tree
 
 
 class Root(NamedTuple):
+    """The result of a search for `γ`."""
     gamma: Scalar
     found: Flag
     needless: Flag
-    """No root is used, and the plain step keeps the entropy law to roundoff."""
+    """Whether no root is used, because the plain step keeps the entropy law to roundoff."""
     ill_conditioned: Flag
     """Whether the root needed quadrature. Other differences across the step may be noise too."""
     iterations: Count

@@ -39,6 +39,7 @@ class Search:
 
 
 class GammaResult(NamedTuple):
+    """A step's `γ`, its status, and the warm start for the next."""
     root: Root
     missing: Flag
     """Whether the step lacks a root that it needs."""
@@ -114,7 +115,7 @@ def _iterate(
 def _safely(
     search: Search, line: Line, stages: Stages, guess: Scalar, active: Flag
 ) -> tuple[Root, Scalar]:
-    """The root, and the entropy where the step ends."""
+    """Run the safe search. Returns the root, and the entropy where the step ends."""
     exact = line
     if search.conserved:
         # In a tiny step, even the production that is roundoff of `f` would move the root.
@@ -126,7 +127,7 @@ def _safely(
 
 
 def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:
-    """The root, if the law holds where the step ends, and the entropy there."""
+    """Keep the root only if the law holds where the step ends. Returns the entropy there too."""
     gamma = jnp.where(root.found, root.gamma, 1)
     end = line.model.entropy(line.y + gamma * line.d)
     # Quadrature has seen a smooth entropy, whose values may be noise.
@@ -139,7 +140,7 @@ def _checked(search: Search, line: Line, root: Root) -> tuple[Root, Scalar]:
 def _closed_form(
     search: Search, model: Model, stages: Stages, d: Vector, size: Scalar
 ) -> tuple[Root, Scalar]:
-    """`q(γ) = ½ γ ⟨d, d⟩ - gain`. Also returns the size of the terms of `⟨y, d⟩`."""
+    """Solve `½ γ ⟨d, d⟩ = gain` for a `SquaredNorm`. Also returns the size of `⟨y, d⟩`'s terms."""
     curvature = model.gradient(d).dot(d) / 2
     # gain = e - ⟨y, d⟩ = h² Σ b_i a_ij ⟨F_i, F_j⟩, in which nothing cancels.
     products = [

@@ -16,7 +16,7 @@ from ..._methods.stages import Step
 from .laws import LawFlags, PerLaw, along_laws, combination, identity, sum_over_laws
 
 LEAST_ANGLE = 0.01
-"""A law whose gradient is at a smaller angle than this to the others' is nearly dependent. The
+"""The least angle between a law's gradient and the others' at which it counts as distinct. The
 exact derivative of its correction errs by the local error over that angle."""
 
 
@@ -43,23 +43,27 @@ class Spread(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Combination `k` is law `k`, less its parts along the laws that were chosen before it."""
+    """Orthogonal combinations of the laws.
+
+    Combination `k` is law `k`, less its parts along the laws that were chosen before it.
+    """
 
     mix: Float[Array, "laws laws *members"]
     gradients: Vector
     """The gradients of the combinations."""
     directions: Vector
-    """The metric times those. Each is orthogonal to every other combination's gradient."""
+    """The metric times the gradients. Each is orthogonal to every other combination's gradient."""
     squares: PerLaw
     """`gradients·directions`."""
     distinct: LawFlags
-    """These are combinations of each other alone."""
+    """Which laws are independent. Their combinations hold no other laws."""
 
     def combine(self, residuals: PerLaw) -> PerLaw:
+        """From the laws' residuals to those of the combinations."""
         return sum_over_laws(jnp.swapaxes(self.mix, 0, 1) * residuals[:, None])
 
     def distances(self, gaps: PerLaw) -> PerLaw:
-        """The times over which the metric's slopes close these gaps, in the mean over entries."""
+        """The length of the correction for each gap, as a time at the metric's slopes."""
         return jnp.abs(gaps) * jnp.sqrt(reciprocal(self.directions.size * self.squares))
 
     def bound(self, errors: PerLaw) -> PerLaw:
@@ -78,7 +82,7 @@ def reciprocal(x: Array) -> Array:
 
 
 def orthogonalize(gradients: Vector, directions: Vector, squares: PerLaw) -> Basis:
-    """A law whose entry in `squares` is zero is left alone."""
+    """Make the gradients orthogonal in the metric. A law with a zero in `squares` is left alone."""
     present = squares > 0
     if len(squares) == 1:
         return Basis(identity(squares), gradients, directions, squares, present)

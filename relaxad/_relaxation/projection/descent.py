@@ -21,13 +21,15 @@ MAX_ITERATIONS = 300
 PATIENCE = 20
 """How many iterations in a row may fail to make `PROGRESS`."""
 PROGRESS = 0.9
+"""The factor by which an iteration must shrink the residual to count as progress."""
 GRAZING_ANGLE = 0.1
-"""Level sets at a smaller angle than this count as touching."""
+"""The angle below which two level sets count as touching."""
 FURTHEST = 0.5
 """The longest correction, as a share of the step."""
 
 
 class Descended(NamedTuple):
+    """The best move that the descent has found."""
     move: Vector
     kept: Flag
     """Whether all laws are kept to roundoff."""
@@ -47,6 +49,7 @@ class _State(NamedTuple):
 
 
 class _Proposal(NamedTuple):
+    """The next shift of the descent."""
     shift: Vector
     distance: Scalar
     only_noise: Flag
@@ -55,6 +58,7 @@ class _Proposal(NamedTuple):
 
 
 class _Metric(NamedTuple):
+    """The units in which the descent measures a shift."""
     unit: Vector
     length: Scalar
     bend: Scalar
@@ -62,8 +66,10 @@ class _Metric(NamedTuple):
 
     @classmethod
     def of(cls, evaluator: ResidualEvaluator, step: Step) -> "_Metric":
-        """An entry's spread vanishes twice in each swing, and its slope in between. Together, and
-        scaled alike, they measure its amplitude, in which the level sets are roundest."""
+        """Measure each entry by its amplitude, in which the level sets are roundest.
+
+        An entry's spread vanishes twice in each swing, and its slope in between, so both are added.
+        """
         length, spread = jnp.abs(step.stages.h), Spread.of(step).size
         bends = length * abs(evaluator.start_gradients).dot(spread) * reciprocal(evaluator.motion)
         bend = jnp.clip(bends.max(axis=0), roundoff.CLEAN(spread), 1)

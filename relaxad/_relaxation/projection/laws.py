@@ -58,7 +58,10 @@ def values_at(model: Model, y: Vector) -> PerLaw:
 
 
 def values_and_gradients(model: Model, y: Vector) -> tuple[PerLaw, Vector]:
-    """Each item is differentiated alone, so that a cheap law does not pay for a dear one."""
+    """All laws and their gradients.
+
+    Each item is differentiated alone, so that a cheap law does not pay for a dear one.
+    """
     items = [_with_gradients(model, i, y) for i in range(len(model.functions.laws))]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *items)
 
@@ -97,6 +100,6 @@ def production_rates(
 
 
 def production(laws: Sequence[Law], model: Model, step: Step, given: PerLaw | None) -> PerLaw:
-    """`e`, unless it is `given`."""
+    """The laws' production `e` over a step, unless it is `given`."""
     h, b = step.stages.h, step.stages.method.b
     return h * production_rates(laws, model, b, *step.places, h) if given is None else given

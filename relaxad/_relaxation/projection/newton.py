@@ -14,19 +14,20 @@ from .residuals import ResidualEvaluator, Residuals
 
 MAX_ITERATIONS = 30
 SLOWEST_CONTRACTION = 0.25
-"""Updates shrink by about the correction over the level set's radius. If they shrink more slowly
-than this, the correction is close to a fold, where its derivative has a spike."""
+"""The largest ratio of an update to the one before. It is about the correction over the level set's
+radius. A larger one is close to a fold, where the derivative has a spike."""
 FORECAST_MARGIN = 256
-"""What an iteration leaves has one sign in every step, so it must be far below roundoff."""
+"""How far below roundoff the next update must be forecast to lie. What is left has one sign in
+every step, and would add up."""
 
 
 class Frame(NamedTuple):
-    """The states that the multipliers can reach."""
+    """The corrections that the multipliers can reach, and how to judge them."""
 
     d: Vector
     h: Scalar
     weights: PerLaw
-    """They make each law of order one, or leave it out."""
+    """Factors that make each law of order one, or zero to leave it out."""
     directions: Vector
     """`weights S ∇η(z)`."""
     basis: Basis
@@ -40,6 +41,7 @@ class Frame(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """The state of Newton's method for the multipliers."""
     multipliers: PerLaw
     by_quadrature: LawFlags
     last_update: Scalar

@@ -28,6 +28,7 @@ from .search import Multipliers
 
 
 class Linearized(NamedTuple):
+    """A projected step, with the gradients that its derivatives need."""
     step: Step
     multipliers: Multipliers
     spread: Spread
@@ -41,7 +42,7 @@ class Linearized(NamedTuple):
     def of(
         cls, model: Model, step: Step, multipliers: Multipliers, gradients: Vector
     ) -> "Linearized":
-        """`gradients` are those at `z`."""
+        """Linearize a step, given the laws' `gradients` at its plain end `z`."""
         spread = Spread.of(step)
         directions = shared(spread.times(multipliers.weights * gradients))
         move = step.d + combination(multipliers.values, directions)
@@ -49,7 +50,7 @@ class Linearized(NamedTuple):
         return cls(step, multipliers, spread, directions, move, new_gradients)
 
     def weighted(self, residuals: PerLaw) -> PerLaw:
-        """Unlike a product with zero, this removes a NaN from a law that is held still."""
+        """Weigh the residuals. That of a law which is left out becomes zero, even from NaN."""
         weights = self.multipliers.weights
         return jnp.where(weights > 0, weights * residuals, 0)
 
@@ -69,7 +70,7 @@ class Linearized(NamedTuple):
 
 
 def _gauss_jordan(matrix: Float[Array, "laws laws *members"], rhs: PerLaw) -> PerLaw:
-    """`M` is close to positive definite, so it needs no pivoting.
+    """Solve a small system without pivoting, since `M` is close to positive definite.
 
     With `jnp.linalg.solve`, a small system's gradient takes two to three times as long.
     """
@@ -92,6 +93,7 @@ def _integrated(model: Model, y: Vector, move: Vector) -> PerLaw:
 
 
 class ParameterChange(NamedTuple):
+    """A linear map from the parameters' tangents to the laws', and its transpose."""
     push: Callable[[Varied], PerLaw | float]
     pull: Callable[[PerLaw], Varied | None]
 

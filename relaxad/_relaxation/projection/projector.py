@@ -30,6 +30,7 @@ from .search import Multipliers, find_projection
 
 @dataclass(frozen=True)
 class Projector(Correction):
+    """Projection: moves each step's end across the laws' level sets until all are kept."""
     skip_if_not_met: bool
 
     @property
@@ -74,7 +75,7 @@ class Projector(Correction):
         return Corrected(y, record, ~found.kept, found.iterations, shared(status))
 
     def replay(self, model: Model, step: Step, record: Record) -> Vector:
-        """What the careful path adds to the multipliers' shift is not on the tape."""
+        """The new state from the taped multipliers. It lacks what the careful path has added."""
         at = Linearized.of(model, step, _unpacked(record), gradients_at(model, step.end))
 
         def search_again() -> Vector:
@@ -183,7 +184,7 @@ class Projector(Correction):
 
 
 def _known_end(step: Step, record: Record, move: Vector) -> Vector:
-    """Where a careful step ends is not on the tape, so its start stands in."""
+    """The end of a step on the tape, or its start if it took the careful path."""
     return select(record.ill_conditioned, step.stages.y, step.stages.y + move)
 
 

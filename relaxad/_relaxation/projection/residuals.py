@@ -23,24 +23,27 @@ from .laws import (
 )
 
 LARGEST_DEFECT = 0.2
-"""A step that misses a law by this share of its motion is unstable. Projection would hide it."""
+"""The most by which a step may miss a law, as a share of its motion. A step beyond that is
+unstable, and projection would hide it."""
 STEEPEST_RISE = 100
-"""A law that is this much steeper at a step's end than on the way has a singularity there, which
-would pass for roundoff."""
+"""The most by which a law may be steeper at a step's end than on the way. Beyond that it has a
+singularity there, which would pass for roundoff."""
 SECANT_OUTLIER = 16
-"""Lobatto's rule errs by less than its distance from Simpson's. A difference of values that is
-this many such distances away is therefore the one at fault."""
+"""How many times farther from Lobatto's rule than Simpson's a difference of values must be to count
+as wrong. Lobatto's errs by less than that distance."""
 
 
 class Residuals(NamedTuple):
+    """How far a move misses each law."""
     values: PerLaw
     """`η(y + move) - η(y) - e`."""
     noise: PerLaw
-    """The most that roundoff makes of them."""
+    """A bound on their roundoff."""
     by_quadrature: LawFlags
 
 
 class ResidualEvaluator(NamedTuple):
+    """Computes the residuals of one step's laws, and knows their roundoff."""
     model: Model
     y: Vector
     start: PerLaw
@@ -51,9 +54,9 @@ class ResidualEvaluator(NamedTuple):
     motion: PerLaw
     """`Σ |∇η| |d|`."""
     scale: PerLaw
-    """The motion, with what rounding the state adds. Quadrature is good to `eps` times this."""
+    """The motion, plus what rounding the state adds. Quadrature is good to `eps` times this."""
     magnitude: PerLaw
-    """A difference of values is good to `eps` times this."""
+    """The size of a law's terms. A difference of values is good to `eps` times this."""
 
     @classmethod
     def of(
@@ -102,7 +105,7 @@ class ResidualEvaluator(NamedTuple):
 
     @property
     def harmless(self) -> PerLaw:
-        """A law with a residual below this is kept to roundoff."""
+        """The residual below which a law is kept to roundoff."""
         return roundoff.HARMLESS(self.y) * self.magnitude + roundoff.underflow(self.y)
 
     @property
@@ -132,7 +135,7 @@ class ResidualEvaluator(NamedTuple):
         return self.given(values_at(self.model, self.y + move))
 
     def carefully(self, move: Vector) -> tuple[Residuals, Vector]:
-        """From values, or by quadrature where that is better. Also gives the gradients there."""
+        """The residuals from values, or by quadrature where that is better, and the gradients."""
         lobatto, simpson, _, gradients = rates_along(
             lambda node: gradients_at(self.model, self.y + node * move), self.start_gradients, move
         )

@@ -21,11 +21,12 @@ from .laws import Law, LawFlags, PerLaw, along_laws, gradients_at, production, v
 from .residuals import ResidualEvaluator
 
 LEAST_TILT = 3e-4
-"""The least tilt, as `_faint` measures it, at which an exact derivative is about as accurate."""
+"""The least movement, against that of other laws, at which a law's correction is differentiated.
+See `_faint`."""
 
 
 class Multipliers(NamedTuple):
-    """What the derivative rules need. `β = values weights`, which is zero for a law held still."""
+    """The multipliers `β = values weights`. They are zero for a law that derivatives hold still."""
 
     values: PerLaw
     weights: PerLaw
@@ -33,6 +34,7 @@ class Multipliers(NamedTuple):
 
 
 class Projection(NamedTuple):
+    """The projection of one step."""
     move: Vector
     """`y⁺ - y`."""
     multipliers: Multipliers

@@ -31,10 +31,11 @@ class Bound(NamedTuple):
 
 
 class AdaptiveState(NamedTuple):
+    """What adaptive steps carry from one attempt to the next."""
     h: Scalar
     """The length to try next."""
     memory: Any
-    """The controller's."""
+    """The controller's memory."""
     cell: Count | None
     """The row of the grid that the clock is in, if the solve follows one."""
 
@@ -75,7 +76,7 @@ class AdaptiveSteps(StepControl):
         return tried._replace(error=norm.astype(tried.stop.h.dtype))
 
     def judge(self, problem: Problem, state: State, tried: Candidate, verdict: Verdict) -> Verdict:
-        """A step that fails in any way is tried again shorter, unless no step could succeed."""
+        """Apply the error test. A step that fails is tried again shorter, if that may help."""
         assert tried.error is not None
         stop, cause, sound = tried.stop, tried.corrected.status, tried.is_sound
         error = jnp.where(sound & jnp.isfinite(tried.error), tried.error, jnp.inf)
@@ -148,7 +149,7 @@ def _has_vanished(h: Scalar, elapsed: Scalar) -> Flag:
 
 
 def _bound_at(grid: Grid, cell: Count, clock: Clock, sign: Scalar) -> Bound:
-    """A step reaches into the next cell only if it is short enough for that one too."""
+    """The longest step from here. It reaches into the next cell only if that allows it too."""
     grid, clock = jax.lax.stop_gradient((grid, clock))
 
     def read(row: Count) -> Bound:

@@ -35,7 +35,10 @@ class Controller(abc.ABC):
 
 @dataclass(frozen=True)
 class PIController(Controller):
-    """Source: Hairer and Wanner, Solving ODEs II (IV.2). It remembers the log of the last error."""
+    """The proportional-integral controller. Its memory is the logarithm of the last error.
+
+    Source: Hairer and Wanner, Solving ODEs II (IV.2).
+    """
 
     def start(self, h: Scalar) -> Scalar:
         return jnp.zeros_like(h)
