@@ -124,6 +124,7 @@ def _with_stand_ins(plan: Plan, ending: taping.Tape, types: Any) -> taping.Tape:
 
 class DerivativeOperands(NamedTuple):
     """The operands of a `Derivative`."""
+
     inputs: Inputs
     limits: Limits
     tape: taping.Tape | None

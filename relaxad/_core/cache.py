@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 MOST_KEPT = 64
-"""A gradient makes two programs of each."""
+"""The most programs that stay compiled. A gradient makes two for each solve."""
 
 
 def bounded_jit(function: Callable, static_argnums: tuple[int, ...] = ()) -> Callable:
@@ -29,6 +29,6 @@ def bounded_jit(function: Callable, static_argnums: tuple[int, ...] = ()) -> Cal
 
 @functools.lru_cache(maxsize=MOST_KEPT)
 def _jit_for(function: Callable, static_argnums: tuple[int, ...], kind: Hashable) -> Callable:
-    """JAX keeps a program for as long as its function lives, so each `kind` gets its own."""
+    """A `jit` for each `kind` of call, since JAX keeps a program as long as its function lives."""
     own = functools.wraps(function)(lambda *arguments: function(*arguments))
     return jax.jit(own, static_argnums=static_argnums)

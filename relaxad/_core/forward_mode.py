@@ -41,7 +41,7 @@ def forward_differentiable(function: Callable) -> Callable:
 
 
 def _open_to_forward_mode(function: Callable, given: Any) -> Any:
-    """A rule's forward pass often calls the function itself, so it needs the same help."""
+    """Call a rule's forward pass, open to forward mode. It often calls the function itself."""
     # Traced once, because no two pullbacks count as the same pytree.
     program, shapes = jax.make_jaxpr(function, return_shape=True)(given)
     flat = forward_differentiable(lambda leaves: jaxpr_as_fun(program)(*leaves))

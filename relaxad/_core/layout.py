@@ -17,6 +17,7 @@ from .vector import Vector
 @dataclass(frozen=True)
 class Leaf:
     """The type of one array of the state."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     """The dtype that the solution has."""

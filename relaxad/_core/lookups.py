@@ -12,14 +12,17 @@ class Axis(NamedTuple):
     """An axis of the table. An entry is read at `start + offset`, which broadcast to the result."""
 
     start: Any
-    """`None` if no index moves the window along this axis."""
+    """The start of the window, or `None` if no index moves it along this axis."""
     last: int
     """The last start at which the window fits."""
     offset: Any
 
 
 def axes_of(equation: JaxprEqn, indices: Sequence[Any], xp: Any) -> list[Axis]:
-    """`indices` stand for the operands after the table. `xp` is NumPy or JAX's."""
+    """The axes of a table as a lookup reads them.
+
+    `indices` stand for the operands after the table. `xp` is NumPy or JAX's.
+    """
     atoms: Any = equation.invars[0], equation.outvars[0]
     table, result = (x.aval.shape for x in atoms)
     name, given = equation.primitive.name, equation.params

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 
 def on_mesh(value: Array) -> Array:
-    """Until an operation touches it, a NumPy input lacks the current mesh in its type."""
+    """The value with the current mesh in its type, which an untouched NumPy input lacks."""
     if jax.sharding.get_abstract_mesh().empty:
         return value
     return jax.lax.squeeze(jax.lax.broadcast(value, (1,)), (0,))

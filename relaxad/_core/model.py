@@ -83,6 +83,7 @@ class Surfaces(NamedTuple):
 
 class Functions(NamedTuple):
     """The traced programs of all of the user's functions."""
+
     parts: tuple[Traced, ...]
     """The right-hand side: `(f,)`, or `(implicit, explicit)` for an additive method."""
     laws: tuple[Traced, ...]

@@ -23,7 +23,7 @@ class Patch(NamedTuple):
     terms: Float[Array, "*members entries"]
 
     def arranged(self, span: Span) -> "Patch":
-        """With the member axes along which the table differs first, as its own are."""
+        """The patch with its member axes in the table's order: those that it has come first."""
         order = sorted(range(len(span)), key=lambda axis: not span[axis])
         return Patch(*(jnp.moveaxis(x, order, range(len(span))) for x in self))
 

@@ -31,6 +31,8 @@ Cautions: TypeAlias = dict[str, Flag]
 
 
 class _Ending(NamedTuple):
+    """How a solve has ended, for the message of its failure."""
+
     status: Count
     t: Scalar
     num_steps: Count
@@ -57,7 +59,10 @@ def raise_on_failure(
 
 
 def _report(adaptive: bool, texts: tuple[str, ...], *fields: Any, stacklevel: int = 1) -> np.bool_:
-    """The `fields` are those of an `_Ending`, and then whether each of the `texts` is due."""
+    """Raise or warn on the host.
+
+    The `fields` are those of an `_Ending`, and then whether each of the `texts` is due.
+    """
     ending, flags = _Ending(*fields[:4]), fields[4:]
     due = [text for text, flag in zip(texts, flags, strict=True) if flag]
     if ending.status != 0:
@@ -145,7 +150,7 @@ def _report_derivative(message: str, failed: np.bool_, missed: np.bool_, t: Any)
 def _guarded(
     outputs: Tree, due: Bool[Array, ""], report: Callable, operands: Callable[[], list[Array]]
 ) -> Tree:
-    """The `operands` are computed only if a report is `due`."""
+    """The outputs, which call `report(*operands())` on the host if that is `due`."""
     numbers = sum(map(jnp.size, jax.tree.leaves(outputs)))
     raised = jax.lax.cond(
         due, lambda: call_host(report, *operands(), numbers=numbers), lambda: jnp.array(False)

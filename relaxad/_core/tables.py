@@ -29,7 +29,7 @@ from .traced import DENSE_OUTPUT, Traced
 
 SHORTEST = 64
 LEAST_GAIN = 8
-"""A table has so many entries at least, and so many times more than a call reads."""
+"""The fewest entries of a table, and the least ratio of those to what a call reads."""
 
 Visit = Callable[[int, JaxprEqn, Jaxpr, list[Any]], Sequence[Any]]
 """From an equation's number, itself, its program and its operands, to its results."""

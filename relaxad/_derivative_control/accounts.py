@@ -40,6 +40,7 @@ def _count(array: Vector) -> int:
 
 def quantities(vector: Vector) -> Quantities:
     """The size of each quantity of a vector."""
+
     def of_array(array: Vector) -> Quantities:
         if array.size > MOST_QUANTITIES:
             return array.peak()[None]

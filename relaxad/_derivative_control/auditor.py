@@ -107,6 +107,7 @@ class _Progress(NamedTuple):
 
 class AuditState(NamedTuple):
     """What the audit carries from step to step."""
+
     linear: _Linear
     progress: _Progress
 

@@ -51,6 +51,7 @@ def understatement(method: Method) -> float:
 
 class Budget(NamedTuple):
     """The `ErrorLimits` of one solve, as errors relative to the derivative."""
+
     rtol: Scalar
     per_step: Scalar
     global_limit: Scalar

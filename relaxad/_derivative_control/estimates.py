@@ -20,6 +20,7 @@ from .._methods.tableau import Block, Method
 
 class AdjointError(NamedTuple):
     """The local error of a step's adjoint."""
+
     lam: Vector
     parameters: Varied
     patches: Patches

@@ -47,6 +47,7 @@ def parts_for(excess: Scalar, order: Scalar) -> Scalar:
 
 class Refined(NamedTuple):
     """The cells of a finer `Grid`, with their totals."""
+
     cells: Float[Array, "*members rows 3"]
     size: Count
     steps: Scalar

@@ -49,6 +49,7 @@ it."""
 
 class Miss(NamedTuple):
     """How far a derivative is from its tolerance after the last pass."""
+
     misses: Flag
     """Whether the estimated error is beyond the budget."""
     is_gross: Flag
@@ -59,6 +60,7 @@ class Miss(NamedTuple):
 
 class _Member(NamedTuple):
     """How far the refinement of each member has come."""
+
     pending: Flag
     locates: Flag
     rounds: Count
@@ -78,6 +80,7 @@ class _Member(NamedTuple):
 
 class _State(NamedTuple):
     """What one pass hands to the next."""
+
     passes: Int[Array, ""]
     member: _Member
     derivative: Any

@@ -25,6 +25,7 @@ FAILURE_RESOLUTION = 1 / 256
 
 class Trial(NamedTuple):
     """The conditions at the end of a step of length `h`."""
+
     h: Scalar
     heights: PerEvent
     reach: Scalar

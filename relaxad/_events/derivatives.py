@@ -41,6 +41,7 @@ from .root_finder import finder_of
 
 class _Slide(NamedTuple):
     """How the end of a step to an event moves with its length."""
+
     along: Saved
     """The tangents of the step's results for `ḣ = 1`."""
     rate: Scalar

@@ -17,6 +17,7 @@ from .conditions import EventFlags, PerEvent, with_gradient
 
 class Evaluation(NamedTuple):
     """The values of the conditions at one moment."""
+
     values: PerEvent
     slopes: PerEvent
     """Their rates in the direction of the solve. Zero where roundoff hides the sign."""

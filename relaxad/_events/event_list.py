@@ -38,6 +38,7 @@ _NO_ROOT = (
 
 class EventState(NamedTuple):
     """What the events carry from one attempt to the next."""
+
     log: EventLog | None
     """The events that have fired, or `None` if there are only switches."""
     spent: EventFlags | None

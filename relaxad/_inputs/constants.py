@@ -23,6 +23,7 @@ Operand = tuple[int, int]
 
 class OpenProgram(NamedTuple):
     """A jaxpr without constants, and the values that stand for them."""
+
     jaxpr: Jaxpr
     held: list[Any]
     """The values of its first inputs."""

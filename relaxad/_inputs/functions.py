@@ -45,6 +45,7 @@ class UserCode(NamedTuple):
 
 class Traces(NamedTuple):
     """The user's functions, traced."""
+
     functions: Functions
     parameters: list[Any]
     """Every array that they read."""

@@ -50,6 +50,8 @@ class Mass(eqx.Module):
 
 
 class _Diagonal(Mass):
+    """A diagonal mass matrix."""
+
     entries: Arrays
     is_null: Arrays
 
@@ -76,6 +78,8 @@ def _on_flat(function: Callable[[Flat], Flat], v: Arrays) -> Arrays:
 
 
 class _Dense(Mass):
+    """A dense mass matrix, with its inverse."""
+
     matrix: Array
     inverse: Array
     projection: Array
@@ -181,6 +185,7 @@ class _Sparse(Mass):
 
 class ReadMass(NamedTuple):
     """The user's `mass_matrix`, checked."""
+
     mass: Mass
     is_dae: bool
     usable: Bool[Array, ""] | None

@@ -21,6 +21,7 @@ ADAPTIVE_STEPS = 16384
 
 class Numbers(NamedTuple):
     """The times and the tolerances of a solve, as they were given."""
+
     t0: Any
     t1: Any
     dt: Any

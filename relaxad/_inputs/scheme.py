@@ -24,6 +24,7 @@ from .options import choice
 
 class Scheme(NamedTuple):
     """The options that decide how a solve keeps its laws."""
+
     relaxation: str
     linearization: str
     laws: tuple[Any, ...]

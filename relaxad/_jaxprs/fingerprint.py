@@ -27,6 +27,7 @@ for good."""
 
 class Identity:
     """A key that compares a value by identity."""
+
     def __init__(self, value: Any) -> None:
         self.value = value
 

@@ -59,7 +59,7 @@ def is_trusted(solver: lx.AbstractLinearSolver) -> bool:
 
 
 class _SquareMatrix(lx.MatrixLinearOperator):
-    """lineax's own leaves the mesh out of its vectors' type, and then refuses those on a mesh."""
+    """lineax's dense operator, but with the mesh in its vectors' type, so that it takes those."""
 
     def in_structure(self) -> Any:
         return jax.eval_shape(lambda: self.matrix[0])
@@ -69,6 +69,8 @@ class _SquareMatrix(lx.MatrixLinearOperator):
 
 @dataclass(frozen=True)
 class ByLineax(Inverse):
+    """An inverse by one of lineax's solvers."""
+
     solver: lx.AbstractLinearSolver
     preconditioned: bool = False
     is_dense = True

@@ -31,6 +31,7 @@ Krylov method."""
 
 class Inverse(abc.ABC):
     """A way to solve with a `StageMatrix`, exactly or roughly."""
+
     has_factors: bool = True
     price: float = 0
     """The cost of new factors in iterations, if old ones may serve a matrix that has changed."""
@@ -184,6 +185,7 @@ class BySplit(Inverse):
 @dataclass(frozen=True)
 class BySparseSplit(BySplit):
     """`BySplit` with our sparse LU."""
+
     elimination: Elimination
     column_colours: np.ndarray = field(compare=False, repr=False)
     is_dense = False

@@ -26,6 +26,7 @@ pulse go on for ever."""
 
 class LinearSolution(NamedTuple):
     """The solution of a linear system, with its residual."""
+
     solution: Vector
     misses: Vector
     """The residual."""
@@ -33,6 +34,7 @@ class LinearSolution(NamedTuple):
 
 class LinearEquations(NamedTuple):
     """A linear system, given by its product with a vector."""
+
     action: Map
     constraints: Vector | None
     """Which equations are a DAE's constraints, and so not in the units of their unknowns."""

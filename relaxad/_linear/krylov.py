@@ -48,6 +48,7 @@ Guide: TypeAlias = Callable[[Map, Scaling], Map]
 
 class Effort(NamedTuple):
     """How hard a Krylov solve tries."""
+
     patience: int
     """The rounds within which the residual must halve."""
     accuracy: roundoff.Threshold

@@ -35,6 +35,7 @@ MOST_DRIFT = 0.2
 @dataclasses.dataclass(frozen=True)
 class LinearSolver:
     """How the linear systems of a solve's implicit stages are solved."""
+
     inverse: Inverse
     for_constraints: Inverse
     """The inverse for a DAE's constraints alone, which the user's functions do not invert."""
@@ -94,6 +95,7 @@ class Factorization(NamedTuple):
 
 class StageSystem(eqx.Module):
     """The linear system of one implicit block, with its solver."""
+
     coupling: Coupling
     solver: LinearSolver = eqx.field(static=True)
 

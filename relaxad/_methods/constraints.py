@@ -58,6 +58,7 @@ def consistent(
 
 class _Damped(NamedTuple):
     """The state of the damped Newton method."""
+
     move: Vector
     update: Vector
     """Newton's update from there."""

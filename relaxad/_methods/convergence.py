@@ -97,6 +97,7 @@ class Update(NamedTuple):
 
 class Convergence(NamedTuple):
     """How far Newton's method is from done."""
+
     relative: Scalar
     """The update's largest entry, each in its own scale."""
     last: Scalar

@@ -42,6 +42,7 @@ cheap or dear."""
 
 class Equations(NamedTuple):
     """The data of one block's equations: its times, what is known of its stages, and `h`."""
+
     times: list[Time]
     known: list[Vector]
     h: Scalar

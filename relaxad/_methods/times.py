@@ -16,6 +16,7 @@ Node: TypeAlias = float | Extrapolated
 
 class Window(NamedTuple):
     """The times between which a step may call `f`."""
+
     earliest: Scalar
     latest: Scalar
     is_strict: bool

@@ -53,6 +53,7 @@ class WarmStart(NamedTuple):
 
 class Corrected(NamedTuple):
     """A step's new state, and how the correction went."""
+
     y: Vector
     record: Record
     skipped: Flag

@@ -31,6 +31,7 @@ CURVATURE_DECAY = 0.9
 @dataclass(frozen=True)
 class RelaxOrProject(Relaxer):
     """Relaxes each member, or projects it if it has met an inflection."""
+
     @property
     def _relaxer(self) -> Relaxer:
         return Relaxer(self.laws, self.search, self.frozen)

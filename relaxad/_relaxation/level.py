@@ -98,6 +98,7 @@ def _unit(gradient: Vector, level: Level) -> Scalar:
 
 class Landed(NamedTuple):
     """A state that has been moved onto its laws."""
+
     y: Vector
     kept: Flag
     """Whether it keeps the law."""

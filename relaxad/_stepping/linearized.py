@@ -69,6 +69,7 @@ class Adjoint(NamedTuple):
 
 class TimeCotangents(NamedTuple):
     """The cotangents of the clock, of `dt` and of the targets."""
+
     t: Scalar
     """`τ`, the cotangent of the clock. The paper's `xi_star` is `-dt τ`."""
     dt: Scalar

@@ -23,6 +23,7 @@ from . import tape as taping
 
 class Stack(NamedTuple):
     """The states that are kept for the rows still to be reversed."""
+
     states: Vector
     rows: Int[Array, " slots"]
     """The row that each state starts."""

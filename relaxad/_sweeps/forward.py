@@ -23,6 +23,7 @@ Carry = TypeVar("Carry", bound=Any)
 
 class Progress(NamedTuple):
     """The carry of the forward sweep."""
+
     state: State
     buffers: Buffers
     recording: taping.Recording | None

@@ -57,6 +57,7 @@ class Request(NamedTuple):
 
 class SweepResult(NamedTuple):
     """What one derivative sweep returns."""
+
     derivative: Any
     """Tangents of the `Outputs`, or cotangents of the inputs as a `Direction`."""
     reports: list[Any]

@@ -60,6 +60,7 @@ _STEPPED_OVER = (
 
 class SwitchState(NamedTuple):
     """What the switches carry from one attempt to the next."""
+
     upcoming: Upcoming | None
     located: Count
     """The steps so far that a solve without switches would not have taken."""

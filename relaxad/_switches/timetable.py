@@ -45,6 +45,7 @@ def time_of(model: Model, t: Scalar, y: Vector, *, heading: Scalar, lead: Count)
 
 class Timetable(NamedTuple):
     """Finds the next timed switch from the modes."""
+
     inputs: Inputs
     margin: float
     """The share of a time by which two ways to compute it differ."""

@@ -26,7 +26,7 @@ STUDIES: dict[str, Callable[[bool, Track], Report]] = {
 
 
 def reproduce(names: list[str], out: Path, quick: bool) -> bool:
-    """Returns whether every claim holds."""
+    """Run the studies, and return whether every claim holds."""
     matplotlib_module("figure")  # If it is missing, say so before the work and not after.
     out.mkdir(parents=True, exist_ok=True)
     verdicts = []

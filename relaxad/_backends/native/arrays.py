@@ -23,7 +23,8 @@ from .memory import Memory
 from .scalars import Complex, Number, constant
 
 MOST_IN_REGISTERS = 16
-"""A larger array crosses a loop or a branch in the memory that it has, if it has any."""
+"""The largest array that crosses a loop or a branch in registers. A larger one stays in its memory,
+if it has any."""
 
 Shape = tuple[int, ...]
 
@@ -49,7 +50,7 @@ def _offsets(shape: Shape, strides: Shape) -> list[int]:
 
 
 class Array:
-    """Entry `index` is at `offset + index · strides` in the `storage`."""
+    """A strided view. Entry `index` is at `offset + index · strides` in the `storage`."""
 
     __slots__ = ("dtype", "offset", "shape", "storage", "strides")
 
@@ -84,14 +85,14 @@ class Array:
         in_memory: bool = False,
         varies: bool | None = None,
     ) -> "Array":
-        """To be written. One in registers can only be written at known positions."""
+        """A new array. One in registers can only be written at known positions."""
         if is_small(shape) and not in_memory:
             return cls([constant(0, dtype)] * math.prod(shape), dtype, shape)
         return cls(Memory.allocate(dtype, math.prod(shape), varies), dtype, shape)
 
     @classmethod
     def passed(cls, shape: Sequence[int], dtype: np.dtype, varies: bool | None = None) -> "Array":
-        """To be written, in memory that a called function or another thread can reach."""
+        """A new array, in memory that a called function or another thread can reach."""
         return cls(Memory.allocate(dtype, math.prod(shape), varies, is_passed=True), dtype, shape)
 
     @property
@@ -176,7 +177,7 @@ class Array:
         return self.window((*[0] * axis, start), shape)
 
     def part(self, index: Index) -> "Array":
-        """What is left when the leading axes are indexed."""
+        """The view that is left when the leading axes are indexed."""
         return self.view(self.shape[len(index) :], self.strides[len(index) :], index)
 
     def slowest_first(self, axes: Iterable[int]) -> list[int]:
@@ -264,7 +265,7 @@ class Array:
 
 
 class Unset(list):
-    """Zeros that may be anything, and so need not be copied."""
+    """The storage of an array whose entries may be anything, and so need not be copied."""
 
 
 def _known(x: Number) -> Any:
@@ -282,7 +283,7 @@ def held(arrays: Sequence[Array], change: int = 1) -> Iterator[None]:
 
 
 def assign(targets: Sequence[Array], sources: Sequence[Array]) -> None:
-    """Write all sources at once: one may lie in another's target."""
+    """Write each source to its target, as if all at once. One may lie in another's target."""
     pairs = zip(targets, sources, strict=True)
     moves = [(to, x) for to, x in pairs if not (x.storage is to.storage and x.is_whole)]
     written = {id(to.storage) for to, _ in moves}

@@ -25,7 +25,7 @@ def tabulate(
 
 
 def mapped(shape: Shape, dtype: np.dtype, function: Callable, operands: Sequence[Array]) -> Array:
-    """`function`, entry by entry. Operands may be scalars, or have axes of length one."""
+    """Apply `function` entry by entry. Operands may be scalars, or have axes of length one."""
     operands = [x if x.shape == shape else x.broadcast(shape) for x in operands]
     if 0 in shape:
         return Array([], dtype, shape)
@@ -81,7 +81,10 @@ def memory_order(shape: Sequence[int], operands: Sequence[Array]) -> list[int]:
 
 
 def _packing_order(operands: Sequence[Array]) -> list[int]:
-    """The axes, slowest first. The order of an operand that has every entry needs no shuffles."""
+    """The order in which to pack the axes, slowest first.
+
+    That of an operand which has every entry needs no shuffles.
+    """
     shape = operands[0].shape
     axes = range(len(shape))
     for x in operands if len(shape) > 1 else ():
@@ -92,7 +95,7 @@ def _packing_order(operands: Sequence[Array]) -> list[int]:
 
 
 def laid_out(values: list[Number], shape: Sequence[int], axes: Sequence[int]) -> Array:
-    """From entries that are listed with the `axes` in this order."""
+    """An array from entries that are listed with the `axes` in this order."""
     return Array(values, values[0].dtype, shape, strides_for(shape, axes))
 
 

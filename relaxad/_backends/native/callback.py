@@ -37,7 +37,7 @@ def _at_once(*scalars: Array, function: Callable[..., Any], numbers: int) -> Boo
 
 
 def _lower(context: Any, *scalars: Any, function: Callable[..., Any], numbers: int) -> Any:
-    """`pure_callback` would first copy the scalars to a CPU device, which JAX may not have."""
+    """Lower a host call without `pure_callback`, which needs a CPU device that JAX may lack."""
     if ffi.can_call_host(context.module_context, numbers):
         return ffi.lower_host_call(context, *scalars, function=function)
     types = context.avals_in, context.avals_out

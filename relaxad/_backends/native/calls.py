@@ -19,13 +19,17 @@ from .outer_products import Split, split
 from .rules import rule
 
 MOST_INLINED = 200
-"""Operations on scalars. A call costs about as much as a few dozen of them."""
+"""The most operations on scalars in a function that is inlined. A call costs about as much as a few
+dozen."""
 MOST_INLINED_PER_ENTRY = 24
-"""More, for each entry of a large result: it has to be stored, and cannot be updated in place."""
+"""How many more for each entry of a large result, which a call must store and cannot update in
+place."""
 LONGEST_FUSED = 40
-"""Equations. A longer program makes several passes over memory anyway."""
+"""The most equations of a function that is inlined to fuse its loops. A longer one makes several
+passes over memory anyway."""
 LONG_PRODUCT = 4000
-"""Multiplications. Such a product takes much code, and beside it a call costs nothing."""
+"""The multiplications from which a product gets a function. It takes much code, and beside it a
+call costs nothing."""
 
 
 @rule(*CALLS, fuses=True)
@@ -79,7 +83,7 @@ def traced(function: Callable, equation: JaxprEqn, operands: Sequence[Array]) ->
 @rule("unvmap_all", "unvmap_any", "unvmap_max")
 @rule("nonbatchable", "nondifferentiable_backward", "nontraceable")
 def _written_in_jax(equation: JaxprEqn, *operands: Array, **_: Any) -> list[Array]:
-    """These of JAX, lineax and equinox are lowered by tracing their implementation."""
+    """The rule for a primitive whose implementation is JAX code, which is traced."""
     return traced(equation.primitive.impl, equation, operands)
 
 

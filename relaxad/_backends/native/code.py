@@ -28,13 +28,13 @@ class Style(NamedTuple):
 
     lanes: int = 4
     most_unrolled: int = 128
-    """Entries. An operation on a larger array is a loop."""
+    """The most entries of an operation that is unrolled. One on a larger array is a loop."""
     has_members: bool = False
     """Whether each lane holds a member of an ensemble. If not, lanes hold neighbouring entries."""
     registers: int = 1
-    """How many of the processor's a pack fills."""
+    """How many of the processor's registers a pack fills."""
     threads: int = 1
-    """How many share the work of one member."""
+    """How many threads share the work of one member."""
 
 
 class Module:
@@ -92,7 +92,7 @@ class Function:
         self.lines.append(line)
 
     def compute(self, instruction: str) -> str:
-        """The name of a pure instruction's result. One that is in scope is not written twice."""
+        """Write a pure instruction, unless it is in scope already, and return its result's name."""
         name = self.known.get(instruction)
         if name is None:
             name = self.known[instruction] = self.module.fresh("%v")
@@ -101,7 +101,7 @@ class Function:
 
     @contextlib.contextmanager
     def block(self, label: str, is_loop: bool = False) -> Iterator[None]:
-        """Code that may be skipped, and whose results are therefore forgotten after it."""
+        """Write code that may be skipped. Its results are forgotten after it."""
         count, start, outer = len(self.known), len(self.lines), (self.scope, self.loop)
         self.scope, self.loop = label, label if is_loop else self.loop
         self.write(f"{label}:")

@@ -30,7 +30,7 @@ class Program:
     used: Sequence[bool]
     """Whether it reads each leaf of the arguments. The jaxpr takes only those that it does."""
     results: Any
-    """Their shapes and dtypes, as a pytree."""
+    """The shapes and dtypes of its results, as a pytree."""
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Program":
@@ -45,7 +45,7 @@ class Program:
         return [var.aval for var in self.jaxpr.outvars]
 
     def inputs(self, leaves: Sequence[Any]) -> list[Any]:
-        """Of one item for each leaf of the arguments, those that the jaxpr takes."""
+        """Pick the jaxpr's inputs from one item for each leaf of the arguments."""
         return list(itertools.compress(leaves, self.used))
 
     def among_inputs(self, positions: Container[int]) -> list[int]:

@@ -19,7 +19,8 @@ CALLS = "jit", "closed_call", "core_call", "eval_jaxpr", "remat2"
 CALLS += "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 """The primitives that only run their program, once all derivatives are taken."""
 LONG_LOOP = 500
-"""Equations. LLVM's time grows faster than a function, so a longer loop gets one of its own."""
+"""The equations from which a loop gets a function of its own. LLVM's time grows faster than a
+function's length."""
 
 
 class Content:
@@ -68,7 +69,7 @@ def is_long_loop(equation: JaxprEqn) -> bool:
 
 
 def count_calls(contents: Sequence[Content]) -> Counter[Content]:
-    """From how many places each program is called, if every one is written once."""
+    """Count the places from which each program is called, if every one is written once."""
     counts, waiting = Counter(), list(contents)
     while waiting:
         counts[content := waiting.pop()] += 1
@@ -100,7 +101,7 @@ def _key(program: Any) -> Hashable:
 
 
 def _type(aval: Any) -> Hashable:
-    """Weak types and meshes make no difference to the code."""
+    """The shape and the dtype. Weak types and meshes make no difference to the code."""
     return (aval.shape, aval.dtype) if hasattr(aval, "dtype") else aval
 
 

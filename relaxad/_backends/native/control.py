@@ -39,7 +39,7 @@ def _place(kind: Type, varies: bool) -> Array:
 
 
 def _assign_where(chosen: Register, targets: Sequence[Array], sources: Sequence[Array]) -> None:
-    """The members that are not `chosen` keep what they have."""
+    """`assign` for the `chosen` members. The others keep what they have."""
     current().varies = True
     with held(sources):
         pairs = zip(sources, targets, strict=True)
@@ -50,14 +50,14 @@ def _assign_where(chosen: Register, targets: Sequence[Array], sources: Sequence[
 
 
 def _identity(x: Array) -> Hashable:
-    """Equal only for equal values."""
+    """A key that two arrays share only if they have equal values."""
     if x.memory and not x.memory.is_own and type(x.offset) is int:
         return x.memory.pointer, x.offset, x.shape, x.strides
     return tuple(map(identity, x.entries())) if is_small(x.shape) else object()
 
 
 def _once(loop: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """A loop with scalar results is not run twice, such as the search of `interp` at one time."""
+    """Make a loop's rule reuse its scalar results, as of the search of `interp` at one time."""
 
     @functools.wraps(loop)
     def run(equation: JaxprEqn, *operands: Array, **given: Any) -> list[Array]:
@@ -74,7 +74,7 @@ def _once(loop: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
 def _while_any(
     *operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
 ) -> list[Any]:
-    """A loop under `vmap` has a test for each member. One that has ended keeps its state."""
+    """A loop with a test for each member of a `vmap`. One that has ended keeps its state."""
     end = cond_nconsts + body_nconsts
 
     def proceeds(state: list[Any]) -> Any:
@@ -107,7 +107,7 @@ def _goes_on(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array])
 
 
 def _write_loop(equation: JaxprEqn, fixed: Sequence[Array], state: Sequence[Array]) -> None:
-    """The loop updates its `state` in place."""
+    """Write a `while` loop that updates its `state` in place."""
     code, given = current(), equation.params
     test, body, after = (code.module.fresh("while") for _ in range(3))
     code.write(f"br label %{test}")
@@ -211,7 +211,7 @@ def _cond(equation: JaxprEqn, which: Array, *operands: Array, **given: Any) -> l
 def _each_branch(
     index: Register, branches: Sequence[Any], operands: Sequence[Array], types: list[Type]
 ) -> list[Array]:
-    """A branch at which members part ways. Each side runs if any of them takes it."""
+    """Write a branch at which members part ways. Each side runs if any of them takes it."""
     results, last = [_place(kind, True) for kind in types], len(branches) - 1
     for i, branch in enumerate(branches):
         takes = index.equals(i) if i < last else (index < 0) | (index >= last)
@@ -221,7 +221,10 @@ def _each_branch(
 
 
 def _meeting_places(outcomes: list[list[Array]], types: list[Type]) -> list[Array]:
-    """A large result stays where a branch left it, so that a buffer passes through uncopied."""
+    """Choose the memory of a branch's results.
+
+    A large one stays where a side has left it, so that a buffer passes through uncopied.
+    """
     places: list[Array] = []
     for options, kind in zip(zip(*outcomes, strict=True), types, strict=True):
         varies = any(x.varies for x in options)

@@ -29,7 +29,8 @@ class Cost(NamedTuple):
 _SERIES = {"sin", "cos", "exp", "expm1", "log", "log1p", "tanh", "logistic"}
 _SERIES_COST, _PASS_COST = 32, 4
 _CONVOLUTION_DISCOUNT = 64
-"""XLA is fast only on many channels, and far slower than our loops on a stencil."""
+"""How many multiplications of a convolution count as one of a product. XLA is fast only on many
+channels, and far slower than our loops on a stencil."""
 _known: weakref.WeakKeyDictionary[Jaxpr, Cost] = weakref.WeakKeyDictionary()
 
 

@@ -19,6 +19,8 @@ TARGETS: dict[str, Target] = {"cpu": CPU, "cuda": CUDA}
 
 @dataclasses.dataclass(frozen=True)
 class Destination:
+    """The devices that a program is being compiled for."""
+
     obstacle: str | None
     """Why native code cannot run there, if it cannot."""
     platforms: tuple[str, ...] = ()
@@ -26,7 +28,7 @@ class Destination:
 
     @classmethod
     def of(cls, context: Any) -> "Destination":
-        """From the context of a lowering rule."""
+        """Read it from the context of a lowering rule."""
         module = context.module_context
         platforms = tuple(module.platforms)
         mesh = next((x for x in _meshes(context) if not x.empty), None)
@@ -46,7 +48,7 @@ class Destination:
 
     @property
     def devices(self) -> int:
-        """How many share the work. Within a `shard_map`, each has work of its own."""
+        """How many devices share the work. Within a `shard_map`, each has work of its own."""
         if self.mesh is None:
             return 1
         return self.mesh.size // math.prod(self.mesh.shape[x] for x in self.mesh.manual_axes)
@@ -59,7 +61,7 @@ class Destination:
 
     @property
     def target(self) -> Target:
-        """Raises `Unsupported` if there is none."""
+        """The kind of processor. Raises `Unsupported` if native code cannot run there."""
         if self.obstacle:
             raise Unsupported(self.obstacle)
         return TARGETS[self.platforms[0]]

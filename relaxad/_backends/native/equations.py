@@ -85,6 +85,6 @@ def _apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
 
 
 def _detached(x: Array) -> Array:
-    """A small part of a block is loaded at once, so that it does not hold the whole."""
+    """Load a small part of a block at once, so that it does not hold the whole."""
     is_part = x.memory is not None and x.size < x.memory.size
     return x.copy() if is_part and is_small(x.shape) else x

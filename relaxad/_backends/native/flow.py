@@ -9,7 +9,7 @@ from .code import current
 from .scalars import INDEX, Register, constant, in_any_lane, type_name, where
 
 Position: TypeAlias = Any
-"""An `int` if it is known while compiling, and else a `Register` of dtype `INDEX`.
+"""An index: an `int` if it is known while compiling, and else a `Register` of dtype `INDEX`.
 
 Members may each be at a position of their own, which is then packed.
 """
@@ -87,7 +87,7 @@ def indices(shape: Sequence[int], unrolled: bool) -> Iterator[Index]:
 
 @contextlib.contextmanager
 def when(condition: Register) -> Iterator[None]:
-    """It runs for all lanes if any needs it, and so must do no harm to the others."""
+    """Write a branch. It runs for all lanes if any needs it, so it must not harm the others."""
     code = current()
     then, after = code.module.fresh("then"), code.module.fresh("after")
     code.write(f"br {in_any_lane(condition)}, label %{then}, label %{after}")

@@ -128,7 +128,10 @@ def _complex_backward(source: Array, target: Array) -> None:
 
 
 def _real_forward(source: Array, target: Array) -> None:
-    """Even and odd entries are the two parts of a transform of half the length."""
+    """The transform of a real signal.
+
+    Its even and odd entries are the two parts of a complex one of half the length.
+    """
     size, half = source.size, source.size // 2
     if size % 2:
         zeros = Array.of(np.zeros((), source.dtype)).broadcast([size]).addressable()
@@ -143,7 +146,7 @@ def _real_forward(source: Array, target: Array) -> None:
 
 
 def _real_backward(source: Array, target: Array) -> None:
-    """As in XLA, the imaginary parts that a real signal cannot have are ignored."""
+    """The inverse of that. As in XLA, it ignores imaginary parts that no real signal has."""
     size, half, modes = target.size, target.size // 2, _split(source)
     if size % 2:
         real, imag = _line(size, target)

@@ -29,7 +29,7 @@ class Parameter(NamedTuple):
 
     @classmethod
     def like(cls, x: Array, pitch: int | None = None) -> "Parameter":
-        """By default it lies as a new block for a call would."""
+        """The parameter for an array. By default it lies as a new block for a call would."""
         return cls(Type(x.shape, x.dtype), x.varies, pitch or target().pitch(x.size, True))
 
 
@@ -80,6 +80,8 @@ def define(
 
 
 class _Callee(NamedTuple):
+    """A function that has been written."""
+
     name: str
     outputs: list[Parameter]
     texts: dict[str, str] | None = None

@@ -23,11 +23,11 @@ if TYPE_CHECKING:
     from .arrays import Array
 
 DEEPEST = 48
-"""Recipes in a chain. Python's stack sets the limit."""
+"""The most recipes in a chain. Python's stack sets the limit."""
 MOST_CUTS = 4
-"""Each one writes the loop's body once more."""
+"""The most places at which a loop is cut for a concatenation. Each writes its body once more."""
 MOST_REPEATED = 32
-"""Operations in all the copies of a body that a reduction makes for its totals."""
+"""The most operations in all the copies of a body that a reduction makes for its totals."""
 
 
 Applied = Callable[..., Number]
@@ -35,6 +35,8 @@ Applied = Callable[..., Number]
 
 @dataclasses.dataclass(frozen=True)
 class Joined:
+    """A concatenation along an axis."""
+
     axis: int
 
     def spans(self, pieces: Sequence["Array"]) -> list[tuple[int, int]]:
@@ -43,8 +45,10 @@ class Joined:
 
 
 class Recipe(NamedTuple):
+    """How to compute an array that has not been stored yet."""
+
     how: Applied | Joined | None
-    """`None` once it is used up."""
+    """The operation, or `None` once it is used up."""
     result: "Array"
     operands: list["Array"]
     scope: str
@@ -107,7 +111,10 @@ def _join(target: "Array", recipe: Recipe) -> None:
 
 
 def write(target: "Array", source: "Array") -> None:
-    """One holder of `source` must be done with it. If that is the only one, it is never stored."""
+    """Compute `source` into `target`.
+
+    One holder of `source` must be done with it. If that is the only one, it is never stored.
+    """
     recipe = _recipe(source)
     if recipe and isinstance(recipe.how, Joined):
         is_last = memory_of(source).holders <= 1 and _is_plain_view(source, recipe)
@@ -121,7 +128,7 @@ def write(target: "Array", source: "Array") -> None:
 
 
 def reduce(target: "Array", sources: Sequence["Array"], how: Reduction) -> None:
-    """`target` is broadcast to the shape of the `sources`, whose holders are as for `write`."""
+    """Reduce into `target`, which is broadcast to the `sources`. Holders are as for `write`."""
     begun: set[tuple] = set()
 
     def loop(outputs: list["Array"], body: Callable, inputs: list["Array"], work: int) -> None:
@@ -210,7 +217,10 @@ class _Group:
             yield from visit(root)
 
     def _cut_for(self, x: "Array", recipe: Recipe, how: Joined) -> list["Array"]:
-        """Pieces that are all still to be computed may as well be stored side by side."""
+        """Cut the loop at the pieces of a concatenation. Returns what must be computed first.
+
+        Pieces that are all still to be computed may as well be stored side by side.
+        """
         cuts = self._cuts | {start for start, _ in how.spans(recipe.operands) if start}
         waiting = list(filter(_recipe, recipe.operands))
         fits = _is_plain_view(x, recipe) and self._axis in (None, how.axis)
@@ -225,7 +235,7 @@ class _Group:
         return any(id(target.storage) in reads(x) for x in others)
 
     def _parts(self, arrays: list["Array"]) -> Iterator[list["Array"]]:
-        """From one cut to the next."""
+        """The arrays' parts from each cut to the next."""
         if (axis := self._axis) is None:
             yield arrays
             return
@@ -241,7 +251,7 @@ class _Group:
             yield [part(x, *span) for x in arrays]
 
     def run(self, loop: Callable, targets: list["Array"], arrange: Callable) -> None:
-        """`arrange` orders the entries that are kept, and then the roots', for the `loop`."""
+        """Write the `loop`. `arrange` orders the entries that are kept, and then the roots'."""
         holders = collections.Counter(key[0] for _, _, keys in self._steps.values() for key in keys)
         holders.update({id(x.storage): 1 if self._is_spent else -1 for x in self._roots})
         kept = [

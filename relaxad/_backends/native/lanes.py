@@ -30,7 +30,7 @@ def highest_in_lanes(x: JaxArray) -> JaxArray:
 
 
 def identity_primitive(name: str) -> Primitive:
-    """It returns its operand and has no derivative. Its batching and native rules are left open."""
+    """A primitive that returns its operand, and has no derivative and no other rule yet."""
     primitive = Primitive(name)
     primitive.def_impl(lambda x: x)
     primitive.def_abstract_eval(lambda x: x)

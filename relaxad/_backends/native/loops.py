@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 
 MOST_PARTIAL_TOTALS = 4
 FEWEST_TERMS = 16
-"""For each partial total. The processor overlaps a shorter chain with what follows it."""
+"""The fewest terms of a partial total. The processor overlaps a shorter chain with what follows
+it."""
 Body = Callable[[list[Number]], list[Number]]
-"""From an entry of each input to one for each output."""
+"""A loop's body: from an entry of each input to one for each output."""
 
 
 class Spot(NamedTuple):
@@ -58,7 +59,7 @@ def merged(arrays: Sequence["Array"], order: Sequence[int]) -> list["Array"]:
 
 
 def simplified(arrays: Sequence["Array"]) -> list["Array"]:
-    """The axis along which they lie closest comes last."""
+    """Merge the arrays' axes, with the one along which entries lie closest last."""
 
     def spread(axis: int) -> tuple[int, ...]:
         return max(abs(x.strides[axis]) for x in arrays), abs(arrays[0].strides[axis])
@@ -114,7 +115,7 @@ def _nest(
 
 
 def map_into(outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], work: int) -> None:
-    """`work` is about how many operations the `body` has."""
+    """Write loops that apply `body`, of about `work` operations, to each entry."""
     arrays = simplified([*outputs, *inputs])
     shape, lane_axis = arrays[0].shape, _lane_axis(arrays, work)
     outputs, inputs = arrays[: len(outputs)], arrays[len(outputs) :]
@@ -131,12 +132,14 @@ def map_into(outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], 
 
 
 class Reduction(NamedTuple):
+    """How to combine terms into a total."""
+
     start: Number
     step: Callable[..., Number]
     """From what the body gives beyond its outputs, and the total so far, to the new total."""
     combine: Callable[[Number, Number], Number]
     totals: int
-    """How many to keep at once, so that no step waits for the one before it."""
+    """How many totals to keep at once, so that no step waits for the one before it."""
     goes_on: bool = False
     """Whether the result already holds the totals of other terms."""
 
@@ -144,7 +147,10 @@ class Reduction(NamedTuple):
 def _tiles(
     shape: Sequence[int], kept: list[int], summed: list[int], lane_axis: int | None, totals: int
 ) -> dict[int, int]:
-    """Totals of different entries come first: they share their loads, as partial ones do not."""
+    """How many totals to keep along each axis.
+
+    Those of different entries come first: they share their loads, as partial ones do not.
+    """
 
     def room(axis: int) -> int:
         return max(shape[axis] // (style().lanes if axis == lane_axis else 1), 1)
@@ -162,7 +168,7 @@ def _tiles(
 def reduce_into(
     outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], work: int, how: Reduction
 ) -> None:
-    """The first output takes the totals. It has no stride along the axes that are reduced."""
+    """Write loops that reduce into the first output, along the axes where it has no stride."""
     result, *others = arrays = simplified([*outputs, *inputs])
     shape, outputs, inputs = result.shape, others[: len(outputs) - 1], others[len(outputs) - 1 :]
     kept = [axis for axis, stride in enumerate(result.strides) if stride]

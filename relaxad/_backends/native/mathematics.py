@@ -52,7 +52,7 @@ def conjugate(x: Number) -> Number:
 
 
 def _divided(instruction: str, a: Register, b: Register) -> Register:
-    """Dividing by one in place of zero, or of minus one, spares the processor's trap."""
+    """An integer division that cannot trap: it divides by one where the processor would."""
     signed = a.dtype.kind == "i"
     traps = b.equals(0) | (a.equals(np.iinfo(a.dtype).min) & b.equals(-1) if signed else False)
     return binary(("s" if signed else "u") + instruction, a, where(traps, 1, b), a.dtype)
@@ -99,7 +99,7 @@ def sine_of_half_turns(quarter_turns: int, x: Register) -> Register:
 
 
 def polynomial(x: Number, *coefficients: Number) -> Number:
-    """The coefficients ascend."""
+    """Evaluate a polynomial whose coefficients ascend."""
     *others, last = coefficients
     return functools.reduce(lambda tail, c: c + x * tail, reversed(others), like(last, x))
 
@@ -109,7 +109,7 @@ def modulus(z: Complex) -> Register:
 
 
 def _scaled(size: Register, factor: Register) -> Register:
-    """Zero stays zero, though the size has overflowed."""
+    """`size * factor`, in which a factor of zero wins over a size that has overflowed."""
     return where(factor.equals(0), factor, size * factor)
 
 

@@ -118,7 +118,7 @@ class Memory:
         return self.pointer in current().scratch
 
     def move_to(self, other: "Memory") -> None:
-        """Let a block of the scratch buffer have been at `other` all along, to spare a copy."""
+        """Place a scratch block at `other`, from its first use on, to spare a copy."""
         del current().scratch[self.pointer]
         current().moved[self.pointer] = other.pointer
         current().addresses[self.pointer] = f"bitcast {other} to {self.pointer_type}"
@@ -134,7 +134,7 @@ class Memory:
         return f"{self.pointer_type} {self.pointer}"
 
     def _address(self, start: Position, place: int, is_packed: bool = False) -> str:
-        """Both count the stored numbers. Kept apart, a known `place` costs no instruction."""
+        """The address of the stored number `start + place`. A known `place` costs nothing."""
         code, kind, address = current(), TYPES[self._stored], str(self)
         for step in [start + place] if type(start) is int else [start, place]:
             if type(step) is not int or step:
@@ -244,7 +244,7 @@ class Memory:
         return list(map(Complex, values[::2], values[1::2])) if parts == 2 else values
 
     def store(self, start: Position, values: Sequence[Number]) -> None:
-        """Consecutive entries."""
+        """Store consecutive entries."""
         parts, lanes = self._parts, style().lanes
         end = self._packed_span(parts * len(values), parts * len(values))
         numbers = [x for value in values[: end // parts] for x in self._stored_parts(value)]
@@ -255,7 +255,7 @@ class Memory:
                 self.set(values[i], start, i)
 
     def copy_from(self, offset: Position, source: "Memory", start: Position, count: int) -> None:
-        """Between blocks of one kind without gaps, at positions that all lanes share."""
+        """Copy between blocks of one kind without gaps, at positions that all lanes share."""
         self.forget_loads()
         code, name, scale = current(), "@llvm.memmove.p0i8.p0i8.i64", self._parts * self._width
         code.module.declarations[f"declare void {name}(i8*, i8*, i64, i1)"] = None

@@ -13,14 +13,16 @@ from jax.interpreters import partial_eval as pe
 from .arrays import is_small
 
 LEAST_GAIN = 4
-"""The entries of a product, over those of its factors."""
+"""The least ratio of an outer product's entries to its factors' at which it is split off."""
 _FOLLOWING = ("add_any", "transpose", "convert_element_type")
 
 
 class Split(NamedTuple):
+    """A program in two parts, of which the second holds its final outer products."""
+
     head: Jaxpr
     tail: Jaxpr
-    """From the results of the head to those of the whole."""
+    """The program from the results of the head to those of the whole."""
 
 
 def _size(atom: Any) -> int:
@@ -53,7 +55,7 @@ def _flattened(jaxpr: Jaxpr, inputs: list[Any], equations: list[JaxprEqn]) -> li
 
 
 def split(jaxpr: Jaxpr) -> Split | None:
-    """`None` if it ends in no outer product."""
+    """Split off the outer products that a program ends in, or return `None` if it has none."""
     outputs: Any = jaxpr.outvars
     if jaxpr.constvars or all(is_small(x.aval.shape) for x in outputs):
         return None

@@ -11,7 +11,8 @@ from .code import style
 from .scalars import Complex, Lane, Number, lanes_of, packed
 
 FEWEST_PACKED = 8
-"""In a shorter array, moving numbers between lanes delays a result more than the lanes gain."""
+"""The shortest array that is packed. In a shorter one, moving numbers between lanes delays a result
+more than the lanes gain."""
 
 
 def identity(x: Number) -> Hashable:
@@ -21,7 +22,7 @@ def identity(x: Number) -> Hashable:
 
 
 def together(numbers: Sequence[Number]) -> Number:
-    """One number stays one, so that it can fold."""
+    """Pack numbers into lanes. One number that fills all stays single, so that it can fold."""
     first = numbers[0]
     if type(first) is Complex:
         return Complex(together([z.real for z in numbers]), together([z.imag for z in numbers]))
@@ -51,7 +52,7 @@ def zipped(function: Callable, *lists: Sequence[Number], packs: bool = False) ->
 
 
 def in_pairs(combine: Callable, values: Sequence) -> Number:
-    """A tree waits for fewer results in turn than a chain does."""
+    """Combine values as a tree, which waits for fewer results in turn than a chain does."""
     if len(values) <= 2:
         return functools.reduce(combine, values)
     middle = (len(values) + 1) // 2

@@ -31,7 +31,7 @@ Body = Callable[[Any], None]
 
 
 class Machine(abc.ABC):
-    """Its arrays are flat, and are read and written as `x[i]`."""
+    """What a routine is written for: native code or JAX. Its arrays are flat, as in `x[i]`."""
 
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype
@@ -67,6 +67,8 @@ class _InMemory:
 
 
 class _Native(Machine):
+    """Writes a routine as LLVM's text."""
+
     def table(self, indices: np.ndarray) -> _InMemory:
         narrow = indices.astype(np.min_scalar_type(indices.max(initial=0)))
         return _InMemory(Array(Memory.constant(narrow), narrow.dtype, narrow.shape))
@@ -97,6 +99,8 @@ class _InJax:
 
 
 class _Portable(Machine):
+    """Runs a routine as JAX's own loops."""
+
     def __init__(self, dtype: np.dtype) -> None:
         super().__init__(dtype)
         self._written: list[_InJax] = []
@@ -125,7 +129,9 @@ class _Portable(Machine):
 
 
 def routine(name: str) -> Callable[[Callable[..., list[Any]]], Callable[..., list[Any]]]:
-    """From `write(machine, static, *arrays)` to `run(static, sizes, *arrays)`.
+    """Make a primitive of scalar loops.
+
+    It turns `write(machine, static, *arrays)` into `run(static, sizes, *arrays)`.
 
     All arrays have one dtype, and `sizes` are those of the results. It has no derivative.
     """

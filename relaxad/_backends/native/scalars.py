@@ -50,7 +50,10 @@ _or = _operation(operator.or_, i="or", u="or", b="or")
 
 
 class Register:
-    """A float, an integer or a truth value. In a string it is a typed operand."""
+    """One value in LLVM's text: a float, an integer or a truth value.
+
+    In a string it is a typed operand.
+    """
 
     __slots__ = ("constant", "dtype", "is_packed", "name")
 
@@ -138,6 +141,8 @@ class Lane(Register):
 
 
 class Complex:
+    """A complex number, as two registers."""
+
     __slots__ = ("imag", "real")
 
     def __init__(self, real: Register, imag: Register) -> None:
@@ -161,7 +166,7 @@ class Complex:
         return Complex(a * c - b * d, a * d + b * c)
 
     def __truediv__(self, other: Any) -> "Complex":
-        """Smith's method (CACM 5, 1962), which squares nothing and so does not overflow early."""
+        """Divide by Smith's method (CACM 5, 1962), which does not overflow early."""
         other = like(other, self)
         turn = abs(other.real) < abs(other.imag)
         top, bottom = (where(turn, Complex(z.imag, -z.real), z) for z in (self, other))
@@ -214,7 +219,7 @@ def in_every_lane(x: Register) -> Register:
 
 
 def packed(numbers: Sequence[Register]) -> Register:
-    """A shuffle for each source: a packed number, a loose one, or the constants."""
+    """Put numbers into lanes, by one shuffle for each pack or number that they come from."""
     dtype, lanes, sources, loose = numbers[0].dtype, len(numbers), {}, {}
     for i, x in enumerate(numbers):
         if type(x) is Lane:
@@ -340,7 +345,7 @@ def _suffix(dtype: np.dtype) -> str:
 
 
 def convert(x: Number, dtype: np.dtype) -> Number:
-    """As in XLA, a float saturates on its way to an integer, and NaN becomes zero."""
+    """Convert to another dtype. As in XLA, a float saturates as an integer, and NaN is zero."""
     if x.dtype == dtype:
         return x
     if dtype == BOOL:
@@ -388,7 +393,10 @@ def is_nan(x: Number) -> Register:
 
 
 def _extreme(is_better: Callable, flip: Callable, a: Register, b: Any) -> Register:
-    """NaN wins, and minus zero is less than zero. `flip` makes the better one the lesser."""
+    """The minimum or the maximum, where NaN wins and minus zero is less than zero.
+
+    `flip` makes the better one the lesser.
+    """
     b = like(b, a)
     a, b = (b, a) if a.constant is not None else (a, b)
     if a.dtype.kind != "f" or (b.constant is not None and abs(b.constant) > 0):

@@ -30,7 +30,7 @@ class Room(NamedTuple):
 
 
 def death(tenant: Tenant, loops: Sequence[range]) -> int:
-    """A loop that began after the block was made may use it again, until it ends."""
+    """The last line that needs a block. A loop that began after its birth may use it to its end."""
     around = (x.stop for x in loops if tenant.born <= x.start and tenant.last_use in x)
     return max(around, default=tenant.last_use)
 
@@ -38,7 +38,7 @@ def death(tenant: Tenant, loops: Sequence[range]) -> int:
 def arranged(
     tenants: Iterable[Tenant], loops: Sequence[range], room_for: Callable[[Tenant], Room]
 ) -> tuple[list[int], int]:
-    """The offset of each, in order of birth, and the bytes that all of them take."""
+    """Place the blocks in order of birth. Returns their offsets, and the bytes of all."""
     offsets, end, taken, free = [], 0, [], collections.defaultdict(list)
     for tenant in tenants:
         while taken and taken[0][0] < tenant.born:

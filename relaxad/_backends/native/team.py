@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class Team:
-    """Each method that takes what is `written` must be given all that outlives its loop."""
+    """The threads that run one member. This base class is a single thread.
+
+    Each method that takes what is `written` must be given all that outlives its loop.
+    """
 
     of_pointers = " noalias"
     """What LLVM may assume of a function's parameters."""

@@ -17,14 +17,16 @@ from .rules import Path
 from .scalars import FEW, Entry, ScalarOperation, Table, Value
 
 SAMPLES = 512, 8192
-"""The pairs for each site, and if none of those lay on different sides. A tenth usually do."""
+"""The pairs of samples for each site, at first and if none of those lay on different sides. A tenth
+usually do."""
 COPIES = 32
 MOST_KINDS = 64
-"""A value with more kinds of entry is not tested."""
+"""The most kinds of entry in a value that is tested."""
 DECADES = 0.3, 3, 12
 """The spreads of the samples' sizes."""
 SMALLEST_JUMP = 1e-8
-"""A gap below this share of its terms is none, as where a series takes over from a quotient."""
+"""The least gap, as a share of its terms, that counts as a jump. A series that takes over from a
+quotient leaves less."""
 NEAR_ZERO, OFF_ZERO = 1e-40, 1e-140
 """The least change of an unknown, and its size beside a surface at zero."""
 _SIGN = np.int64(-(2**63))
@@ -50,7 +52,7 @@ def jumping(graph: Graph, values: Iterable[Value]) -> set[Path]:
 
 
 def _entries_to_test(value: Value) -> list[int]:
-    """One of each kind, and a few more, since what they read may differ at a boundary."""
+    """One entry of each kind, and a few more, since they may differ at a boundary."""
     kinds = [] if value.kinds is None else np.unique(value.kinds, return_index=True)[1]
     if not (size := math.prod(value.shape)) or len(kinds) > MOST_KINDS:
         return []
@@ -62,7 +64,7 @@ def _entries_to_test(value: Value) -> list[int]:
 def _tested(
     steps: tuple[ScalarOperation, ...], modes: tuple[int, ...], change: float, samples: int
 ) -> list[tuple[int, bool]]:
-    """Each of these steps that was seen to change, and whether the last step jumps with it."""
+    """For each of the `modes` that was seen to change, whether the last step jumps with it."""
     random = np.random.default_rng(0)
     own, *pair = _across_surfaces(steps, np.repeat(modes, samples), random)
     ends = [_evaluate(steps, x) for x in pair]
@@ -73,7 +75,7 @@ def _tested(
             noise = np.fmax(noise, abs(_perturbed(steps, exact, share) - exact))
 
     def counts(mode: int) -> np.ndarray:
-        """A pair does not if the operands leap, as they do at a pole or at another site."""
+        """Which pairs count. One does not if the operands leap, as at a pole or another site."""
         is_near = (gap <= noise)[list(steps[mode].operands)].all(axis=0)
         return (own == mode) & is_near & np.isfinite(gap[-1])
 
@@ -84,7 +86,10 @@ def _tested(
 def _across_surfaces(
     steps: Sequence[ScalarOperation], own: np.ndarray, random: np.random.Generator
 ) -> list[np.ndarray]:
-    """Pairs of neighbouring samples, between which their `own` mode differs. That comes first."""
+    """Find pairs of neighbouring samples between which their `own` mode differs.
+
+    Returns those modes, and then the two samples.
+    """
 
     def mode(own: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return _evaluate(steps[: own.max(initial=0) + 1], samples)[own, np.arange(len(own))]
@@ -121,7 +126,7 @@ def _joined(*pairs: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _ranked(bits: np.ndarray) -> np.ndarray:
-    """From the bits of floats to integers in the same order, and back."""
+    """Map the bits of floats to integers in the same order, or back."""
     return np.where(bits < 0, _SIGN - bits, bits)
 
 
@@ -155,7 +160,7 @@ def _evaluate(steps: Sequence[ScalarOperation], unknowns: np.ndarray) -> np.ndar
 def _perturbed(
     steps: Sequence[ScalarOperation], exact: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
-    """The rows, if each float that moves is off by its share, and all else stays."""
+    """Evaluate the steps with each float that moves off by its share."""
     rows = exact.copy()
     for i, (function, operands, is_smooth, *_) in enumerate(steps):
         if callable(function) and (is_smooth or i == len(steps) - 1):

@@ -18,9 +18,11 @@ from .scalars import JOINS, MOVES, Motion, Value, is_modelled
 
 
 class Site(NamedTuple):
+    """An operation in `f` whose result may jump, such as a comparison."""
+
     path: Path
     shape: tuple[int, ...]
-    """That of its result, after the lengths of the loops around it."""
+    """The shape of its result, after the lengths of the loops around it."""
     sides: int
     is_timed: bool
     dtype: np.dtype
@@ -28,6 +30,8 @@ class Site(NamedTuple):
 
 
 class _Place(NamedTuple):
+    """Where in `f` an equation stands."""
+
     path: Path
     loops: tuple[int, ...] = ()
     reads_state: bool = False
@@ -43,7 +47,7 @@ _SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "convert_element_type", *
 
 @dataclass
 class Graph:
-    """Follows functions of one time and state. `scalars` are the parameters that are known."""
+    """The values in functions of one time and state. `scalars` are the known parameters."""
 
     scalars: dict[int, float]
     only: Container[Path] | None = None

@@ -28,6 +28,8 @@ class _Given(NamedTuple):
 
 
 class _Found(NamedTuple):
+    """A site's mode, and its distances from its surfaces."""
+
     mode: Array
     heights: Array
 
@@ -39,7 +41,7 @@ Results = tuple[list[Any], dict[Path, _Found]]
 def holding(
     parts: tuple[Traced, ...], sites: tuple[Site, ...], clock: np.dtype
 ) -> tuple[tuple[Traced, ...], Surfaces | None, Surfaces | None]:
-    """The fields `held`, `timed` and `watched` of `Functions`. The modes follow the `sites`."""
+    """Make the fields `held`, `timed` and `watched` of `Functions`, for these `sites`."""
     modes = jax.ShapeDtypeStruct((sum(math.prod(x.shape) for x in sites),), clock)
     inputs = parts[0].input_types
 
@@ -102,7 +104,7 @@ def _inside(path: Path, given: dict[Path, _Given]) -> dict[Path, _Given]:
 def _run(
     program: Any, inputs: Sequence[Any], path: Path, given: dict[Path, _Given], mutes: bool = False
 ) -> Results:
-    """Run it with the sites that are `given` held. It may skip the callbacks with no result."""
+    """Run a program with the `given` sites held. It may skip the callbacks with no result."""
     jaxpr, found = open_jaxpr(program), {}
     leading = {own[len(path)] for own in _inside(path, given)}
 
@@ -130,7 +132,7 @@ def _run(
 def _site(
     rule: SwitchRule, direct: Array, operands: list[Any], given: _Given
 ) -> tuple[Array, _Found]:
-    """`direct` is its result in a direct call."""
+    """A site's result in its given mode, and its heights. `direct` is that of a direct call."""
     (mode, flips, before), dtype = given, jnp.result_type(*operands)
     operands, zeros = [jnp.asarray(x, dtype) for x in operands], jnp.zeros_like(direct, mode.dtype)
     mode += zeros  # That passes on the result's sharding.
@@ -153,7 +155,7 @@ def _site(
 
 
 def _cond(equation: JaxprEqn, operands: list[Any], path: Path, given: dict) -> Results:
-    """A site in a branch that is not taken keeps its mode, or gets one of zero."""
+    """Run a branch. A site on a side that is not taken keeps its mode, or gets one of zero."""
     index, *rest = operands
 
     def run(i: int) -> Results:

@@ -17,28 +17,31 @@ Path: TypeAlias = tuple[int, ...]
 
 
 class SwitchRule(NamedTuple):
-    """What a kind of site does. The first two take the mode and the operands."""
+    """How a kind of site is held. The first two fields take the mode and the operands."""
 
     heights: Callable[..., list[Array]]
-    """One for each surface. It is infinite where the mode has no end."""
+    """The distance from each surface. It is infinite where the mode has no end."""
     beyond: Callable[..., list[Any]]
     """The mode on the far side of each surface."""
     sides: int
     mode: Callable[..., Any] | None = None
-    """From NumPy or JAX's, and the operands. By default, the mode is the result."""
+    """The mode, from NumPy or JAX's and the operands. By default, it is the result."""
     result: Callable[..., Any] = lambda mode, *_: mode
-    """From the mode and the operands."""
+    """The result, from the mode and the operands."""
     is_linear: Callable[..., bool] = lambda *_: True
     """Whether the heights are linear in those of these values that have a `motion`."""
 
 
 def _comparison(excess: Callable[..., Array]) -> SwitchRule:
-    """It holds where the `excess` is positive."""
+    """The rule of a comparison that holds where the `excess` is positive."""
     return SwitchRule(lambda m, *x: [(2 * m - 1) * excess(*x)], lambda m, *_: [1 - m], 1)
 
 
 def _rounding(below: Callable[[Array], Any], above: Callable[[Array], Any]) -> SwitchRule:
-    """The mode `m` reaches so far below and above it. Of two operands, it rounds the quotient."""
+    """The rule of a rounding whose mode `m` reaches so far `below` and `above` it.
+
+    Of two operands, it rounds the quotient.
+    """
 
     def heights(m: Array, x: Array, divisor: Array | int = 1) -> list[Array]:
         return [x / divisor - (m - below(m)), (m + above(m)) - x / divisor]

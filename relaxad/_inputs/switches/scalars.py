@@ -20,9 +20,10 @@ from .rules import Path, SwitchRule
 FEW = 16
 """The most cases among which an `argmax` chooses."""
 MOST_TERMS = 3
-"""A sum of more has no model."""
+"""The most terms of a sum that has a model."""
 DEEPEST = 200
-"""What lies so many operations back counts as unknown, which bounds the recursion."""
+"""How many operations back a value is followed. What lies beyond counts as unknown, which bounds
+the recursion."""
 
 _SAME_NAME = (
     "add abs sign floor ceil exp exp2 expm1 log log1p sqrt cbrt square sin cos tan asin acos atan "
@@ -79,7 +80,7 @@ JOINS: dict[str, Callable[..., Any]] = {
     "pad": _pad,
 }
 _ALONG_AN_AXIS = "argmax", "cumsum"
-"""With these, `jnp.select` and `jnp.piecewise` find their case."""
+"""The operations by which `jnp.select` and `jnp.piecewise` find their case."""
 
 
 def is_modelled(name: str, equation: JaxprEqn) -> bool:
@@ -160,7 +161,7 @@ class ScalarOperation(NamedTuple):
     """An operation on numbers, each of which is a row of samples."""
 
     function: Callable[..., Any] | float | None
-    """A constant stands for itself, and `None` for an unknown."""
+    """The function, or a constant, or `None` for an unknown."""
     operands: tuple[int, ...] = ()
     is_smooth: bool = False
     """Whether it is a float that moves, and so has roundoff."""
@@ -270,7 +271,7 @@ class Entry:
 
 
 _bound: Any = functools.lru_cache(maxsize=256)(functools.partial)
-"""So that equal steps compare equal."""
+"""`functools.partial`, cached so that equal steps compare equal."""
 
 
 def _power(exponent: int, x: np.ndarray) -> np.ndarray:
@@ -307,6 +308,6 @@ def _entry(values: Sequence[Value], number: Any) -> tuple[Value, int]:
 
 
 def _moved(value: Value, numbers: Sequence[np.ndarray]) -> np.ndarray:
-    """Move these as the entries of its operands are."""
+    """Move these numbers as the value's operation moves the entries of its operands."""
     moved = (MOVES | JOINS)[value.name](*numbers, **value.equation.params)
     return np.asarray(moved[value.position] if isinstance(moved, list) else moved)

@@ -17,11 +17,12 @@ from scipy import sparse
 from .elimination import Elimination
 
 MOST_ENTRIES = 2**26
-"""In the diagonal blocks. The factors take five times as many."""
+"""The most entries in the diagonal blocks. The factors take five times as many."""
 NARROWEST = 16
-"""Narrower blocks would add levels, and each level takes launches."""
+"""The least width of a block. Narrower ones would add levels, and each level takes launches."""
 MOST_IN_LOOP = 2**19
-"""Entries of a level. From here on, all levels keep one shape, so that XLA compiles just one."""
+"""The entries of a level below which all further levels keep one shape, so that XLA compiles just
+one."""
 
 
 class Band(NamedTuple):
@@ -38,7 +39,7 @@ class Band(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def band_of(plan: Elimination) -> Band:
-    """In the order of Cuthill and McKee, or in the given one if that is better."""
+    """Order the unknowns as Cuthill and McKee do, or as given if that is better."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee  # It is slow to import.
 
     partners = plan.row_order[np.argsort(plan.column_order)]
@@ -60,6 +61,8 @@ def band_of(plan: Elimination) -> Band:
 
 
 class Halving(NamedTuple):
+    """One level of cyclic reduction, which eliminates the even blocks."""
+
     down: Inexact[Array, "odd width two_widths"]
     """What each odd block's right side gains from those of its neighbours."""
     up: Inexact[Array, "even width three_widths"]
@@ -67,7 +70,7 @@ class Halving(NamedTuple):
 
 
 def _inverses(blocks: Array) -> Array:
-    """A zero pivot becomes one. That is a change of rank one, which a Krylov step makes good."""
+    """Invert each block. A zero pivot becomes one, which a Krylov step makes good."""
     identity = jnp.eye(blocks.shape[-1], dtype=blocks.dtype)
     is_padding = (blocks == 0).all(-1, keepdims=True)  # A GPU's LU may divide by a zero pivot.
     factors, pivots = lu_factor(blocks + identity * is_padding)
@@ -76,7 +79,7 @@ def _inverses(blocks: Array) -> Array:
 
 
 def _resized(blocks: Array, count: int) -> Array:
-    """Cut, or padded with zeros. A block of zeros is inverted as the identity."""
+    """Cut the blocks to `count`, or pad them with zeros, which are inverted as the identity."""
     padding = [(0, count - len(blocks), 0)] + [(0, 0, 0)] * (blocks.ndim - 1)
     return jax.lax.pad(blocks, jnp.zeros((), blocks.dtype), padding)
 
@@ -94,7 +97,10 @@ def _halved(diagonals: list[Array], count: int) -> tuple[list[Array], Halving]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def factor(plan: Elimination, values: Inexact[Array, " entries"]) -> list[Halving]:
-    """The large levels, and then a stack of the rest. Pivots stay within blocks."""
+    """Factor by cyclic reduction: the large levels, and then a stack of the rest.
+
+    Pivots stay within blocks.
+    """
     band, levels = band_of(plan), []
     count, width = -(-plan.size // band.width) | 1, band.width
     blocks = jnp.zeros((3, count, width, width), values.dtype)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 
 def colours_of(pattern: Any) -> np.ndarray:
-    """Each column gets the first colour that none of its rows has yet."""
+    """Colour the columns greedily, so that those of one colour share no row."""
     columns = sparse.csc_array(pattern)
     rows, taken, colours = columns.indices.tolist(), [0] * pattern.shape[0], []
     for start, stop in itertools.pairwise(columns.indptr.tolist()):

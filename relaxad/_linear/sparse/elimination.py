@@ -15,7 +15,7 @@ from scipy import sparse
 MOST_ENTRIES, MOST_PRODUCTS = 2**23, 2**32
 """The most entries of a triangle, and products of a factorization. 3-D grids soon need more."""
 TOGETHER = 4
-"""Updates that share one pass over a row, which then takes half as long for each."""
+"""How many updates share one pass over a row, which then takes half as long for each."""
 
 
 class Entries(NamedTuple):
@@ -112,7 +112,7 @@ def eliminate(pattern: Any, candidates: Any) -> Elimination | None:
 
 
 def _minimum_degree(graph: Any) -> np.ndarray:
-    """SciPy offers this order only with a factorization, so it gets one that drops everything."""
+    """The order of minimum degree. SciPy offers it only with a factorization, here an empty one."""
     from scipy.sparse.linalg import spilu
 
     dominant = sparse.csc_array(graph + sparse.diags_array(graph.sum(axis=1) + 1))
@@ -121,7 +121,10 @@ def _minimum_degree(graph: Any) -> np.ndarray:
 
 
 def _fill(upper: Any) -> Entries | None:
-    """A pivot couples all its neighbours, which the first of them inherits."""
+    """Find the factors' entries, or `None` if there are too many.
+
+    A pivot couples all its neighbours, which the first of them inherits.
+    """
     size, starts, given = upper.shape[0], upper.indptr.tolist(), upper.indices.tolist()
     inherited: dict[int, set[int]] = {}
     others, counts, products = [], [], 0

@@ -11,7 +11,7 @@ from .elimination import TOGETHER, Elimination
 
 
 class SparseFactors(NamedTuple):
-    """The triangles have ones on their diagonals, and their entries `in_waves`."""
+    """Sparse LU factors. The triangles have ones on their diagonals, and entries `in_waves`."""
 
     lower: Inexact[Array, " fill"]
     upper: Inexact[Array, " fill"]
@@ -38,7 +38,7 @@ def _dot(first: list[Any], second: list[Any]) -> Any:
 
 @routine("relaxad_sparse_factor")
 def _factor(machine: Machine, plan: Elimination, values: Any) -> list[Any]:
-    """Crout's order: each pivot's row and column take the updates of all earlier pivots."""
+    """Factor in Crout's order: each pivot's row and column take all earlier pivots' updates."""
     size, count, each = plan.size, len(plan.fill.pivots), machine.each
     starts, pivots, others = map(machine.table, plan.fill)
     places, waves = machine.table(plan.places), machine.table(plan.in_waves)

@@ -29,10 +29,14 @@ _NUMBERS = itertools.count()
 
 
 class _Dense(Exception):
+    """Raised when a pattern has too many entries to count as sparse."""
+
     pass
 
 
 class _Value:
+    """An array in `f`, with the inputs on which each of its entries depends."""
+
     def __init__(
         self,
         pattern: Pattern,
@@ -46,7 +50,7 @@ class _Value:
 
     @property
     def known(self) -> np.ndarray | None:
-        """Worked out only if an index or the zeros of a matrix are needed."""
+        """Its value, if that is fixed. It is worked out only for an index or a matrix's zeros."""
         return self._work_out("known", lambda x: x._compute and x._compute())
 
     @property
@@ -144,7 +148,7 @@ def _computed(equation: JaxprEqn, operands: Sequence[_Value]) -> Sequence[np.nda
 
 
 def _support(equation: JaxprEqn, operands: Sequence[_Value]) -> Any:
-    """A known matrix keeps its zeros when a parameter scales it, as in `p * matrix @ y`."""
+    """Where a result may be other than zero. So `p * matrix @ y` keeps a known matrix's zeros."""
     match equation.primitive.name, operands:
         case "mul", [a, b]:
             return a.support & b.support
@@ -170,7 +174,7 @@ def _union(patterns: Sequence[Pattern]) -> Pattern:
 
 
 def _linked(links: Any, sources: Pattern) -> Pattern:
-    """`links` says which of the operands' entries each of the result's reads."""
+    """The pattern of a result whose entries read those of the operands as `links` says."""
     lengths = np.diff(sources.indptr)
     # A bound on the work. Few entries may well depend on all inputs, as a mean does.
     if (links @ lengths).sum() > 16 * MOST_PER_ROW * max(links.shape[0], sources.shape[1]):
@@ -207,7 +211,7 @@ class _Operands:
         return sparse.csr_array((kept[kept], places), shape=(size, self.sources.shape[0]))
 
     def alike(self, output: Any, numbers: Sequence[np.ndarray]) -> Any:
-        """For numbers that are laid out like the result."""
+        """`links`, for numbers that are laid out like the result."""
         return self.links(math.prod(_shape(output)), [(_entries(output), x) for x in numbers])
 
 
@@ -239,7 +243,7 @@ def _moved(equation: JaxprEqn, given: _Operands) -> list[Any]:
 
 
 def _scattered(equation: JaxprEqn, given: _Operands) -> list[Any]:
-    """The transpose of a scatter gathers, and so shows where each update goes."""
+    """The links of a scatter. Its transpose gathers, and so shows where each update goes."""
     (output,), indices, params = equation.outvars, given.values[1].known, equation.params
     if indices is None or math.prod(_shape(output)) > 2**24:
         return _everything(equation, given)
@@ -265,7 +269,7 @@ def _reduced(equation: JaxprEqn, given: _Operands) -> list[Any]:
 
 
 def _product(equation: JaxprEqn, given: _Operands) -> list[Any]:
-    """An entry of one factor reaches the results that a nonzero of the other leads to."""
+    """The links of a product: an entry of one factor reaches where the other is not zero."""
     (summed, batch), pairs = equation.params["dimension_numbers"], []
 
     def arranged(x: np.ndarray, side: int) -> np.ndarray:

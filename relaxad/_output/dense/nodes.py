@@ -21,6 +21,7 @@ Indices = Int[Array, "*members times"]
 
 class Queries(NamedTuple):
     """The times at which a solution is evaluated."""
+
     t: Float[Array, "*members times"]
     events: Indices | None
     """How many events came before each."""

@@ -16,6 +16,7 @@ from ..quadrature import is_clean, rates_along
 
 class Line(NamedTuple):
     """The line `y + γd` of one step, with the sizes that set its roundoff."""
+
     model: Model
     y: Vector
     d: Vector

@@ -41,6 +41,7 @@ from ..quadrature import change_by_quadrature
 
 class Partials(NamedTuple):
     """The partial derivatives of `r`: in `γ`, in `y`, in the slopes, and in the rest."""
+
     gamma: Scalar
     y: Vector
     slopes: dict[int, Vector]

@@ -22,6 +22,7 @@ FARTHEST_GUESS = 2.0**-10
 
 class Quick(NamedTuple):
     """The result of the quick search."""
+
     root: Root
     warm: WarmStart
     rough: Flag

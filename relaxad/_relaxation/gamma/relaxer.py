@@ -22,6 +22,7 @@ from .search import Search, find_gamma
 @dataclass(frozen=True)
 class Relaxer(Correction):
     """Relaxation: scales each step by the `γ` that keeps the entropy law."""
+
     search: Search
     frozen: bool
     """Whether `γ` is held constant in derivatives."""

@@ -11,6 +11,7 @@ from ..._core.vector import Count, Flag, Scalar, Tree
 
 class Root(NamedTuple):
     """The result of a search for `γ`."""
+
     gamma: Scalar
     found: Flag
     needless: Flag

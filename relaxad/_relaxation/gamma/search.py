@@ -40,6 +40,7 @@ class Search:
 
 class GammaResult(NamedTuple):
     """A step's `γ`, its status, and the warm start for the next."""
+
     root: Root
     missing: Flag
     """Whether the step lacks a root that it needs."""

@@ -30,6 +30,7 @@ FURTHEST = 0.5
 
 class Descended(NamedTuple):
     """The best move that the descent has found."""
+
     move: Vector
     kept: Flag
     """Whether all laws are kept to roundoff."""
@@ -50,6 +51,7 @@ class _State(NamedTuple):
 
 class _Proposal(NamedTuple):
     """The next shift of the descent."""
+
     shift: Vector
     distance: Scalar
     only_noise: Flag
@@ -59,6 +61,7 @@ class _Proposal(NamedTuple):
 
 class _Metric(NamedTuple):
     """The units in which the descent measures a shift."""
+
     unit: Vector
     length: Scalar
     bend: Scalar

@@ -42,6 +42,7 @@ class Frame(NamedTuple):
 
 class Iterate(NamedTuple):
     """The state of Newton's method for the multipliers."""
+
     multipliers: PerLaw
     by_quadrature: LawFlags
     last_update: Scalar

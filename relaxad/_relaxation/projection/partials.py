@@ -29,6 +29,7 @@ from .search import Multipliers
 
 class Linearized(NamedTuple):
     """A projected step, with the gradients that its derivatives need."""
+
     step: Step
     multipliers: Multipliers
     spread: Spread
@@ -94,6 +95,7 @@ def _integrated(model: Model, y: Vector, move: Vector) -> PerLaw:
 
 class ParameterChange(NamedTuple):
     """A linear map from the parameters' tangents to the laws', and its transpose."""
+
     push: Callable[[Varied], PerLaw | float]
     pull: Callable[[PerLaw], Varied | None]
 

@@ -31,6 +31,7 @@ from .search import Multipliers, find_projection
 @dataclass(frozen=True)
 class Projector(Correction):
     """Projection: moves each step's end across the laws' level sets until all are kept."""
+
     skip_if_not_met: bool
 
     @property

@@ -35,6 +35,7 @@ as wrong. Lobatto's errs by less than that distance."""
 
 class Residuals(NamedTuple):
     """How far a move misses each law."""
+
     values: PerLaw
     """`η(y + move) - η(y) - e`."""
     noise: PerLaw
@@ -44,6 +45,7 @@ class Residuals(NamedTuple):
 
 class ResidualEvaluator(NamedTuple):
     """Computes the residuals of one step's laws, and knows their roundoff."""
+
     model: Model
     y: Vector
     start: PerLaw

@@ -35,6 +35,7 @@ class Multipliers(NamedTuple):
 
 class Projection(NamedTuple):
     """The projection of one step."""
+
     move: Vector
     """`y⁺ - y`."""
     multipliers: Multipliers

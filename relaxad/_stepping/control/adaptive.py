@@ -32,6 +32,7 @@ class Bound(NamedTuple):
 
 class AdaptiveState(NamedTuple):
     """What adaptive steps carry from one attempt to the next."""
+
     h: Scalar
     """The length to try next."""
     memory: Any

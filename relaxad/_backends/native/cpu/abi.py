@@ -220,11 +220,11 @@ class CallFrame:
 
     @property
     def attribute(self) -> bytes:
-        """The only one, a string."""
+        """The call's only attribute, a string."""
         return ctypes.string_at(*words(words(self._words[20])[0])[:2])
 
     def input(self, position: int) -> int:
-        """The address of its data."""
+        """The address of an input's data."""
         return words(words(self._words[9])[position])[3]
 
     def output(self, position: int) -> int:
@@ -237,7 +237,7 @@ class CallFrame:
 
 
 def as_handler(function: Callable[[CallFrame], int]) -> Any:
-    """A C function. An exception cannot pass through XLA, but its text can."""
+    """Wrap a handler as a C function. An exception reaches XLA as its text."""
 
     def handle(address: int) -> int:
         try:

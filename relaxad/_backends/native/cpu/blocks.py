@@ -29,9 +29,11 @@ from . import entry
 from .threads import most_workers
 
 MOST_TASKS = 64
-"""Each has its own partial sums. Fewer would leave threads idle at the end."""
+"""The most tasks that an ensemble is split into. Each has its own partial sums, and fewer would
+leave threads idle at the end."""
 LEAST_SHARED_WORK = 10**6
-"""Operations on scalars. Fewer are done before a second thread is awake."""
+"""The fewest operations on scalars that threads share. Fewer are done before a second thread is
+awake."""
 
 
 class _Port(NamedTuple):
@@ -53,7 +55,8 @@ class _Block(NamedTuple):
 
     members: Register
     is_real: Register
-    """Spare lanes of the last block repeat its last member."""
+    """Whether a lane has a member of its own. Spare lanes of the last block repeat its last
+    member."""
 
     @classmethod
     def at(cls, position: Position, width: int, count: int) -> "_Block":

@@ -19,9 +19,11 @@ from .library import PREFIX
 
 CACHE_LINE, HUGE_PAGE = 64, 2**21
 SELDOM_RECYCLED = 2**23
-"""Bytes. The C library tends to map so large a buffer anew for each call, and each page faults."""
+"""The bytes from which the C library tends to map a buffer anew for each call, so that each page
+faults."""
 RECYCLED = range(2**20, 2**24)
-"""Bytes. By itself, a block of this size is reused. Within all of XLA's buffers, it seldom is."""
+"""The sizes, in bytes, of blocks that the C library reuses if they are allocated by themselves, but
+seldom within all of XLA's buffers."""
 
 
 def call(

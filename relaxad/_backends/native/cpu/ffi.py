@@ -29,13 +29,17 @@ from . import abi, threads
 from .machine import MachineCode
 
 TARGET, HOST_TARGET = "relaxad_native_3", "relaxad_host_1"
-"""The number changes with what a call may assume of the process that loads it."""
+"""The name of our custom call. Its number changes with what a call may assume of the process that
+loads it."""
 ENTRY = "run"
-"""A program's function. It takes pointers to the inputs and the outputs, a task and a worker."""
+"""The name of a program's function. It takes pointers to the inputs and the outputs, a task and a
+worker."""
 MOST_IDLE = 8
-"""Programs that are kept though no executable uses them, in case they are compiled again."""
+"""The most programs that are kept though no executable uses them, in case they are compiled
+again."""
 FEW_NUMBERS = 128
-"""XLA finishes a program of under 1,000 operations before it returns. This allows eight each."""
+"""The most numbers in a result that counts as short. XLA finishes a program of under 1,000
+operations before it returns, and this allows eight for each."""
 _MARK = "relaxad.is_native"
 _REGISTERING = threading.Lock()
 
@@ -113,7 +117,7 @@ def _run_on_host(frame: abi.CallFrame) -> int:
 
 
 def register() -> _Runtime | str:
-    """The runtime, or why there is none."""
+    """Register the handlers with XLA. Returns the runtime, or why there is none."""
     with _REGISTERING:  # A cache alone lets threads in together, and XLA refuses all but the first.
         return _register_once()
 
@@ -154,7 +158,7 @@ def call(
     workers: int,
     donated: Sequence[int],
 ) -> list[Any]:
-    """The program runs once for each task, on up to so many threads."""
+    """Stage a program that runs once for each task, on up to so many threads."""
     program = prepared(texts, tasks, workers)
     # XLA lets a call overwrite an input if that is an output too.
     aliases = tuple((position, len(outputs) + i) for i, position in enumerate(donated))

@@ -12,7 +12,7 @@ from ..code import Unsupported, current
 from ..scalars import DOUBLE, Register, call, constant, convert
 
 PREFIX = "relaxad."
-"""Keeps our symbols apart from those of llvmlite's other users."""
+"""The prefix that keeps our symbols apart from those of llvmlite's other users."""
 
 
 def from_c(name: str, *operands: Register) -> Register:
@@ -21,7 +21,7 @@ def from_c(name: str, *operands: Register) -> Register:
 
 
 def from_scipy(name: str, *operands: Register) -> Register:
-    """Computed in float64. Cython adds a last argument, which these ignore."""
+    """Call a special function of SciPy in float64. It ignores Cython's extra last argument."""
     wide = (convert(x, DOUBLE) for x in operands)
     value = call(_found(f"scipy.{name}"), DOUBLE, *wide, constant(0, np.dtype(np.int32)))
     return convert(value, operands[0].dtype)
@@ -62,7 +62,10 @@ def _in_python(name: str) -> int | None:
 
 
 def _in_scipy(name: str) -> int | None:
-    """A function with several signatures is exported once for each, as `__pyx_fuse_1name`."""
+    """The address of a special function.
+
+    One with several signatures is exported once for each, as `__pyx_fuse_1name`.
+    """
     from scipy.special import cython_special  # It is slow to import.
 
     names = name, *(f"__pyx_fuse_{i}{name}" for i in range(3))
@@ -70,7 +73,7 @@ def _in_scipy(name: str) -> int | None:
 
 
 def _in_lapack(name: str) -> int | None:
-    """A build with wider integers is not taken."""
+    """The address of a routine of LAPACK or BLAS, unless it takes wider integers than `int`."""
     from scipy.linalg import cython_blas, cython_lapack  # pyright: ignore[reportAttributeAccessIssue]
 
     return _exported(cython_lapack, name, b"(int *") or _exported(cython_blas, name, b" int *")

@@ -30,7 +30,7 @@ def host() -> str:
 
 
 def lanes_for(itemsize: int) -> int:
-    """The numbers in a register. One of 16 bytes is used in pairs, to keep the processor busy."""
+    """How many numbers fill a SIMD register. Those of 16 bytes are used in pairs."""
     return (64 if "+avx512f" in _features() else 32) // itemsize
 
 

@@ -28,7 +28,7 @@ from .library import from_c
 
 _LARGEST_EXPONENT = 128.0
 _SATURATED = 20.0
-"""From here on, `tanh` rounds to one."""
+"""The argument from which `tanh` rounds to one."""
 
 
 def _format(x: Register) -> Series:
@@ -44,7 +44,7 @@ def _reduced(x: Register, period: Sequence[float]) -> tuple[Register, Register]:
 
 
 def _shifted(whole: Register, places: int) -> Register:
-    """To the left, or else to the right with zeros coming in."""
+    """Shift bits to the left, or for negative `places` to the right with zeros coming in."""
     return binary("shl" if places > 0 else "lshr", whole, like(abs(places), whole), whole.dtype)
 
 
@@ -75,7 +75,7 @@ def _exponential(x: Register, correction: Register | None = None) -> tuple[Regis
 
 
 def _bounded(x: Register) -> Register:
-    """Beyond these bounds, `exp` overflows or vanishes just the same."""
+    """Clip the argument of `exp` to bounds beyond which it overflows or vanishes anyway."""
     return maximum(minimum(x, _format(x).bias), -_format(x).bias)
 
 
@@ -115,7 +115,7 @@ def _normalized(x: Register) -> tuple[Register, Register]:
 
 
 def _ratio_and_tail(excess: Register) -> tuple[Register, Register]:
-    """`log(1 + excess)` is `ratio * (2 + tail)`."""
+    """The two terms in `log(1 + excess) = ratio * (2 + tail)`."""
     ratio = excess / (2 + excess)
     return ratio, ratio * ratio * estrin(ratio * ratio, _format(excess).logarithmic, multiply_add)
 
@@ -141,7 +141,7 @@ def log1p(x: Register) -> Register:
 
 
 def _head(x: Register) -> Register:
-    """Its first 26 bits. The product of two such is exact (Dekker, Numer. Math. 18, 1971)."""
+    """The first 26 bits of a float, so that products are exact (Dekker, Numer. Math. 18, 1971)."""
     return reinterpret(bits(x) & -(2**27), DOUBLE)
 
 

@@ -24,30 +24,35 @@ from .machine import lanes_for
 # Where XLA overtakes, as `python -m benchmarks --only backends` measures it. Each is per member.
 LARGEST_ARRAY = 2**16
 LARGEST_PRODUCT = 2**15
-"""Multiplications."""
+"""The most multiplications of a product in native code, by default."""
 LARGEST_SYSTEM = 512
-"""Entries of a state whose implicit stages are dense."""
+"""The most entries of a state whose implicit stages are dense."""
 LARGEST_TABLE = 256
-"""The entries of a shared, differentiated parameter, beyond the work that `f` does anyway."""
+"""The most entries of a shared, differentiated parameter, beyond the work that `f` does anyway."""
 MOST_REPEATED = 2**22
-"""Entries, in the copies of a parameter that only some axes of nested `vmap`s share."""
+"""The most entries in the copies of a parameter that only some axes of nested `vmap`s share."""
 
 LARGEST_IN_LANES = 256
-"""A member with a larger state fills the lanes by itself, and several would overflow the cache."""
+"""The largest state for which members share the lanes. A larger one fills them by itself, and
+several would overflow the cache."""
 LARGEST_SYSTEM_IN_LANES = 48
-"""Unknowns of a dense system. LAPACK is faster on larger ones, one member at a time."""
+"""The same for the unknowns of a dense system. LAPACK is faster on larger ones, one member at a
+time."""
 LARGEST_TWICE_OVER = 8
-"""A step of so small a state mostly waits for results, so a second register fills the gaps."""
+"""The largest state for which members fill two registers. Its step mostly waits for results, and
+the second fills the gaps."""
 MOST_OWN_TWICE_OVER = 64
-"""Entries of the parameters and cotangents that each lane has to itself."""
+"""The same for the entries of the parameters and cotangents that each lane has to itself."""
 MOST_UNROLLED_BESIDE_LOOPS = 16
-"""Entries. Unrolling more pays only where it spares a program all loops."""
+"""The most entries that are unrolled in a program with loops. More pay only where they spare it all
+loops."""
 
 STACK_BUDGET = 2**18
-"""Bytes, for all small arrays. The rest lie in a scratch buffer that XLA provides."""
+"""The bytes of stack for all small arrays. The rest lie in a scratch buffer that XLA provides."""
 LINES_PER_PAGE = 64
 STAGGER = 19
-"""Lines. A load waits for any recent store to the same place in another page."""
+"""The cache lines by which blocks are staggered. A load waits for any recent store to the same
+place in another page."""
 
 _SERIES = {
     "sin": functools.partial(series.sine, 0),
@@ -76,6 +81,8 @@ if abi.is_known_version():
 
 
 class Cpu(Target):
+    """The host's processor, with members in SIMD lanes and on threads."""
+
     platform = "cpu"
     context = "i8* %scratch"
     fewest_moved = 256
@@ -86,7 +93,7 @@ class Cpu(Target):
         return _trial()
 
     def why_unsuited(self, work: Workload) -> str | None:
-        """XLA wins where it can split one operation among cores. Both use the same LAPACK."""
+        """Prefer XLA where it can split one operation among cores. Both use the same LAPACK."""
         table, beside_lu = LARGEST_TABLE + 2 * work.cost.total, work.system**3 // 8
         return first_excess(
             ("unknowns in a dense system", work.state * bool(work.system), LARGEST_SYSTEM),
@@ -161,7 +168,7 @@ CPU = Cpu()
 
 @functools.cache
 def _trial() -> str | None:
-    """A first call, of a known result, shows that XLA takes our handler."""
+    """Check by a call with a known result that XLA takes our handler."""
     if isinstance(runtime := ffi.register(), str):
         return runtime
     doubled = functools.partial(natively, CPU, lambda x: x + x)

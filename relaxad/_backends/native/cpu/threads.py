@@ -13,7 +13,7 @@ from .library import PREFIX
 
 
 def most_workers() -> int:
-    """Each needs scratch memory. When the program runs, the pool's size limits them too."""
+    """The most threads that may run a program, each with scratch memory of its own."""
     if re.search(r"--xla_cpu_multi_thread_eigen=(false|0)", os.environ.get("XLA_FLAGS", ""), re.I):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -22,21 +22,23 @@ class Reach(NamedTuple):
 
     itemsize: int = 0
     deal: Deal | None = None
-    """`None` if any thread may touch any of them."""
+    """How the entries are dealt to the threads, or `None` if any thread may touch any."""
     offset: int | None = None
-    """`None` if it is not known while compiling. Any entry may then be meant."""
+    """The first entry, or `None` if it is not known while compiling, so that any may be meant."""
     strides: tuple[int, ...] = ()
 
 
 class Access(NamedTuple):
+    """A load or a store."""
+
     place: Hashable
-    """Different places share no byte."""
+    """The block that it touches. Different places share no byte."""
     is_write: bool
     reach: Reach = Reach()
 
 
 Accesses = Mapping[int, set[Access]]
-"""Those of each line of a function."""
+"""The accesses of each line of a function."""
 
 
 @functools.lru_cache(maxsize=2**14)
@@ -66,7 +68,7 @@ def _is_hazard(earlier: Iterable[Access], later: Iterable[Access]) -> bool:
 
 
 def _hoisted(accesses: Accesses, loops: Sequence[range]) -> Accesses:
-    """The same, with those of a loop that only reads on the line before it."""
+    """Move the accesses of each loop that only reads to the line before it."""
     found, lines = collections.defaultdict(set), sorted(accesses)
     moved = {line: line for line in lines}
     for loop in loops:  # Inner ones come first.

@@ -30,9 +30,10 @@ from .deal import Deal, Dealt
 from .intrinsics import BARRIER, WARP, raise_to, shifted, swapped
 
 LONGEST_RUN = 8
-"""The terms for each thread, from which neighbouring threads read a row of a matrix together."""
+"""The most terms that one thread adds in a row of a matrix, before its neighbours join in."""
 CLAIMS_PER_THREAD = 4
-"""Updates of different entries wait for each other if those have one claim."""
+"""The slots for each thread in which a scatter claims entries. Updates that share a slot wait for
+each other."""
 
 
 class _Phase(NamedTuple):
@@ -45,6 +46,8 @@ def _only_if(condition: Register | None) -> contextlib.AbstractContextManager:
 
 
 class ThreadBlock(Team):
+    """The threads of a block, which run one member together."""
+
     of_pointers = ""
     of_functions = " convergent"
 
@@ -124,7 +127,7 @@ class ThreadBlock(Team):
         work: int,
         how: Reduction,
     ) -> None:
-        """A group of threads adds up each row. Shuffles join their totals, within each warp."""
+        """Add up each row by a group of threads. Shuffles join their totals within each warp."""
         if len(outputs) == 1 and is_small(outputs[0].shape):
             return loops.reduce_into(outputs, body, inputs, work, how)
         arrays = loops.simplified([*outputs, *inputs])
@@ -165,7 +168,7 @@ class ThreadBlock(Team):
             put(index, in_pairs(how.combine, parts.part(index).entries()))
 
     def _deal_for(self, result: Array, inputs: Sequence[Array]) -> Deal:
-        """Groups are as wide as it takes to employ all threads, and to read memory side by side."""
+        """Deal out a reduction, in groups that employ all threads and read memory side by side."""
         split = sum(map(bool, result.strides))
         rows, terms = result.shape[:split], result.shape[split:]
         largest = max(inputs, key=lambda x: x.memory.size if x.memory else 0)
@@ -178,7 +181,7 @@ class ThreadBlock(Team):
     def in_order(
         self, shape: Sequence[int], unrolled: bool, written: Array, key: Callable[[Index], Index]
     ) -> Iterator[Index]:
-        """Each thread takes one iteration at a time, and claims its entry. The earliest wins.
+        """Loop in an order that repeats: each thread claims its entry, and the earliest wins.
 
         The rest try again. So the result is that of a plain loop, to the last bit.
         """
@@ -236,7 +239,7 @@ class ThreadBlock(Team):
         self._note(Access(memory.pointer, is_write, reach))
 
     def call(self, function: str, read: Sequence[Memory], written: Sequence[Memory]) -> None:
-        """Functions share their working memory, which counts as one more place."""
+        """Note a call. Functions share their working memory, which counts as one more place."""
         assert self._phase is None, "A function may hold a barrier."
         places = [(x.pointer, False) for x in read] + [(x.pointer, True) for x in written]
         for place in *places, ("functions", True):
@@ -245,7 +248,10 @@ class ThreadBlock(Team):
         ends[current()] = max(ends[current()], ends[function])
 
     def complete(self, code: Function) -> None:
-        """A function that another calls leaves half of the shared memory to its callers."""
+        """Place a function's arrays and its barriers.
+
+        One that another calls leaves half of the shared memory to its callers.
+        """
         start, module = self._shared_ends.pop(code, 0), code.module
         limit = self._capacity // 2 if code.is_called else self._capacity
         near, nbytes = shared_memory.chosen(code.scratch, code.loops, limit - start)

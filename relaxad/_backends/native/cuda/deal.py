@@ -11,11 +11,11 @@ from ..flow import Index, Position, as_real
 from ..scalars import INDEX, Register, binary, constant, convert
 
 _NARROW = np.dtype(np.uint32)
-"""A GPU has no instruction to divide in 64 bits."""
+"""The type in which indices are divided. A GPU has no instruction for that in 64 bits."""
 
 
 class Deal(NamedTuple):
-    """Each row goes to the next `group` threads, which take its terms in turn."""
+    """How a loop is shared out: each row goes to the next `group` threads, term by term."""
 
     threads: int
     rows: tuple[int, ...] = ()

@@ -18,7 +18,7 @@ from .intrinsics import WARP, special
 from .ptx import KERNEL
 
 MOST_BUFFERS = 512
-"""A kernel's parameters may take 4 KiB."""
+"""The most buffers of a kernel, whose parameters may take 4 KiB."""
 
 
 class Buffer(NamedTuple):
@@ -51,15 +51,17 @@ def custom_call(name: str, inputs: Sequence[Buffer], outputs: Sequence[Buffer]) 
 
 
 class Launch(NamedTuple):
+    """The numbers of blocks and threads with which a kernel starts."""
+
     blocks: int
     threads: int
-    """In each block."""
+    """The threads in each block."""
 
 
 def write_kernel(
     module: Module, program: Program, inputs: Sequence[Buffer], outputs: Sequence[Buffer]
 ) -> tuple[Launch, int]:
-    """The kernel takes pointers to the inputs, to the outputs and to scratch memory.
+    """Write the kernel, which takes pointers to the inputs, the outputs and scratch memory.
 
     Returns its grid, and the bytes of that memory.
     """

@@ -12,7 +12,7 @@ from ..llvm import binding, optimize, parsed
 KERNEL = "sweep"
 LIBDEVICE_PREFIX = "__nv_"
 OLDEST_CARD = "sm_70"
-"""Volta. PTX runs on every later generation too."""
+"""The generation that the code is written for, Volta. PTX runs on every later one too."""
 
 
 @functools.cache
@@ -30,7 +30,7 @@ def _libdevice() -> bytes:
 
 @functools.lru_cache(maxsize=8)
 def to_ptx(text: str, threads: int) -> str:
-    """The driver gives each thread as many registers as a block of so many leaves it."""
+    """Compile LLVM's text to PTX, for blocks of so many `threads`, which bounds their registers."""
     llvm = binding()
     target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
     machine, context = target.create_target_machine(OLDEST_CARD, opt=1), llvm.create_context()

@@ -8,9 +8,10 @@ from ..scratch import Room, Tenant, arranged, death
 NAME = "@near"
 ALIGNMENT = 16
 MOST_BYTES = 48 * 1024
-"""Every card gives a block so much."""
+"""The shared memory that every card gives a block."""
 BYTES_PER_THREAD = 768
-"""With more, shared memory would limit the blocks on an H100's processor before registers do."""
+"""The most shared memory for each thread. With more, it would limit the blocks on an H100's
+processor before registers do."""
 
 
 def room(tenant: Tenant) -> Room:
@@ -20,7 +21,10 @@ def room(tenant: Tenant) -> Room:
 def chosen(
     tenants: Mapping[str, Tenant], loops: Sequence[range], nbytes: int
 ) -> tuple[dict[str, int], int]:
-    """The offsets of as many as fit, and the bytes they take. Small and brief ones come first."""
+    """Choose the blocks that go to shared memory, small and brief ones first.
+
+    Returns their offsets, and the bytes that they take.
+    """
 
     def rent(name: str) -> int:
         return tenants[name].nbytes * (death(tenants[name], loops) - tenants[name].born)

@@ -29,31 +29,34 @@ IS_DEFAULT = False
 # What a block should take on. These are estimates: no GPU has measured them.
 LARGEST_ARRAY = 2**14
 LARGEST_PRODUCT = 2**16
-"""Multiplications."""
+"""The most multiplications of a product in a kernel, by default."""
 LARGEST_SYSTEM = 64
-"""Unknowns of a dense linear system."""
+"""The most unknowns of a dense linear system."""
 LARGEST_SPARSE = 512
-"""Unknowns of a sparse one, which a single thread solves."""
+"""The most unknowns of a sparse one, which a single thread solves."""
 MOST_COPIED = 2**26
-"""Entries, in all members' own copies of parameters and of their cotangents."""
+"""The most entries in all members' own copies of parameters and of their cotangents."""
 
 # What a single thread should, in entries of its largest array. These are estimates too.
 LARGEST_FOR_THREAD = 32
 LARGEST_IN_CROWD = 256
-"""If there are so many members that a thread for each fills the card."""
+"""The largest array for one thread, if there are so many members that a thread for each fills the
+card."""
 CROWD = 2**13
 
 MOST_THREADS = 512
-"""In a block. Each then still has 128 registers."""
+"""The most threads in a block. Each then still has 128 registers."""
 STATE_PER_THREAD, ARRAY_PER_THREAD = 2, 32
 """The entries of the state, or of the largest array, for which a block gets another thread."""
 
 LARGEST_IN_REGISTERS = 4
-"""Entries of a state whose stages and Jacobian nearly fit a thread's 255 registers."""
+"""The largest state whose stages and Jacobian nearly fit a thread's 255 registers."""
 UNROLLED, WITH_LOOPS = Style(1, 16, has_members=True), Style(1, 8, has_members=True)
-"""Unrolling more only spills: `ptxas` then reports stacks of tens of kilobytes, and is slow."""
+"""The most entries that are unrolled. With more, `ptxas` reports stacks of tens of kilobytes, and
+is slow."""
 ALIGNMENT = 256
-"""Bytes. A warp's float64 numbers then fill two whole lines of the cache."""
+"""The alignment of scratch memory, in bytes. A warp's float64 numbers then fill two whole lines of
+the cache."""
 MOST_TERMS = 256
 """The terms of a sum over members that one thread adds."""
 
@@ -67,6 +70,8 @@ def in_blocks(threads: int) -> Style:
 
 
 class Cuda(Target):
+    """An NVIDIA GPU, with a member in each thread or in each block."""
+
     platform = "cuda"
     context = "i8* %scratch, i64 %thread"
     fewest_moved = math.inf
@@ -113,19 +118,22 @@ class Cuda(Target):
         return call(f"{LIBDEVICE_PREFIX}{name}{'' if dtype == DOUBLE else 'f'}", dtype, *operands)
 
     def fits_stack(self, size: int, nbytes: int, is_passed: bool) -> bool:
-        """Only blocks that can end in registers do.
+        """Whether a block lies on the stack. Only those do that can end in registers.
 
         The driver reserves a stack for each thread that the card can hold, outside XLA's memory.
         """
         return size <= style().most_unrolled and not is_passed
 
     def pitch(self, size: int, is_passed: bool) -> int:
-        """The card itself interleaves the threads' stacks."""
+        """The distance between a block's entries. The card itself interleaves the stacks."""
         is_apart = style().threads > 1 or self.fits_stack(size, 0, is_passed)
         return 1 if is_apart else current().module.members
 
     def room(self, tenant: Tenant) -> Room:
-        """Threads are not in step, so a byte must belong to the same one in every tenant."""
+        """A block's part of scratch memory.
+
+        Threads are not in step, so a byte must belong to the same one in every tenant.
+        """
         if style().threads > 1:
             return shared_memory.room(tenant)
         nbytes = tenant.nbytes * current().module.members
@@ -155,7 +163,7 @@ class Cuda(Target):
         return self._run(program, style, jax.tree.leaves(arguments), ensemble, outputs)
 
     def sum(self, x: Any, axes: Sequence[int]) -> Any:
-        """A tree of fixed shape, with a launch for each level."""
+        """Stage a sum as a tree of fixed shape, with a launch for each level."""
         x = jax.lax.collapse(jnp.moveaxis(x, axes, range(len(axes))), 0, len(axes))
         if len(x) == 1 or not x.size:
             return x.sum(0)

@@ -26,7 +26,7 @@ def _convolution(
     batch_group_count: int,
     precision: Any,
 ) -> Array:
-    """Each array is first turned to have its batch, its channels, and then the axes of space."""
+    """Convolve, with each array turned to have its batch, its channels, and then space."""
     x, kernel, order = *map(Array.transposed, (x, kernel), dimension_numbers), dimension_numbers[2]
     (batch, outputs, *space), (_, inputs, *taps) = (out.shape[i] for i in order), kernel.shape
     if not (x.size and kernel.size and all(out.shape)):

@@ -27,7 +27,7 @@ from .table import Type, fusing_rule
 
 
 def _accumulate(a: Number, b: Number) -> Number:
-    """A zero among tangents stands for no term at all, so it has no sign to keep."""
+    """Add two tangents. A known zero stands for no term, and so has no sign to keep."""
     if type(a) is Complex:
         return Complex(_accumulate(a.real, b.real), _accumulate(a.imag, b.imag))
     return a if b.is_(0) else b if a.is_(0) else a + b

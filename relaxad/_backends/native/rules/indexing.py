@@ -61,7 +61,7 @@ class _Windows:
         sizes: Sequence[int],
         numbers: Sequence[Sequence[int]],
     ) -> None:
-        """The `numbers` are the dimension numbers, which both kinds list in the same order."""
+        """Read the dimension `numbers`, which gathers and scatters list in the same order."""
         self.window_axes, dropped, self.start_axes, self.batch_axes, self.start_batch_axes = numbers
         self.operand, self.starts, self.sizes = operand, starts, sizes
         gone = {*dropped, *self.batch_axes}
@@ -162,7 +162,7 @@ for _name in None, "add", "sub", "mul", "min", "max":
 
 
 def _precedes(a: Register, b: Register) -> Register:
-    """NaN comes last."""
+    """Whether one entry sorts before another. NaN comes last."""
     return (a < b) | (is_nan(b) & ~is_nan(a))
 
 

@@ -14,9 +14,10 @@ from ..fusion import memory_of
 from ..scalars import constant
 
 SMALLEST_SYSTEM = 24
-"""Unknowns. Below this, the library's checks take longer than our own loops."""
+"""The fewest unknowns for LAPACK. Below that, its checks take longer than our own loops."""
 SMALLEST_PRODUCT = 2**16
-"""Multiplications. From here on, it pays to work in blocks that fit the cache."""
+"""The fewest multiplications for BLAS. From there on, it pays to work in blocks that fit the
+cache."""
 _PREFIXES = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}
 
 
@@ -30,14 +31,14 @@ def takes_system(matrices: Array) -> bool:
 
 
 def takes_product(a: Array, b: Array) -> bool:
-    """The last axis of each is summed. With few rows, the library would mostly copy."""
+    """Whether BLAS takes a product over the last axes. With few rows, it would mostly copy."""
     rows, (columns, terms) = a.shape[0], b.shape
     is_large = rows * columns * terms >= SMALLEST_PRODUCT and min(rows, columns, terms) >= 16
     return is_large and _is_at_hand(a)
 
 
 def _call(name: str, *arguments: Array | int | str, written: Sequence[Array]) -> None:
-    """Fortran takes each argument by its address."""
+    """Call a Fortran routine, which takes each argument by its address."""
 
     def in_memory(x: Array | int | str) -> Array:
         if isinstance(x, Array):

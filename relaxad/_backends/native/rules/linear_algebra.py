@@ -99,7 +99,7 @@ def _triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Array:
-    """Views turn each case into a forward substitution."""
+    """Solve a triangular system. Views turn each case into a forward substitution."""
     batch, size = matrices.shape[:-2], matrices.shape[-1]
     unrolled = is_small((size, size))
     is_single = unrolled and right_sides.size <= size
@@ -134,7 +134,7 @@ def _by_rows(a: Array, x: Array, unit_diagonal: bool, unrolled: bool) -> None:
 
 
 def _by_columns(a: Array, x: Array, unit_diagonal: bool) -> None:
-    """The same operations, in an order that threads can share."""
+    """Forward substitution in an order that threads can share."""
     for j in steps(0, x.size, unrolled=False):
         known = x[j,] if unit_diagonal else x[j,] * (1 / a[j, j])
         for i in team().steps(j + 1, x.size, False, x.memory):

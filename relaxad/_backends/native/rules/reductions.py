@@ -21,7 +21,7 @@ from .elementwise import scalar_function
 from .table import Type, fusing_rule, rule
 
 PRODUCTS_PER_ENTRY = 4
-"""A product is unrolled up to this many times the entries that another operation is."""
+"""How many times larger than another operation a product may be, and still be unrolled."""
 
 
 def identity_of(name: str, dtype: np.dtype) -> Any:
@@ -88,7 +88,7 @@ def _running(name: str, out: Type, x: Array, *, axis: int, reverse: bool) -> Arr
 
 
 def _position_of(is_better: Callable, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
-    """The first NaN, or else the first of the best."""
+    """The position of the first NaN, or else of the first of the best entries."""
     unrolled = is_small(x.shape)
     x = (x if unrolled else x.addressable()).transposed([*_others(x, axes), *axes])
 

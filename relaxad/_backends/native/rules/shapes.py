@@ -105,7 +105,7 @@ def _stack(out: Type, *operands: Array, axis: int) -> Array:
 
 @fusing_rule("pad")
 def padded(out: Type, x: Array, value: Array, *, padding_config: Sequence[Sequence[int]]) -> Array:
-    """A negative width crops."""
+    """Pad an array. A negative width crops."""
     if all(min(low, high) >= 0 and not between for low, high, between in padding_config):
         for axis, widths in enumerate(padding_config):
             shapes = ((*x.shape[:axis], int(n), *x.shape[axis + 1 :]) for n in widths[:2])

@@ -19,12 +19,17 @@ _HINTS = frozenset(
 
 
 class Type(NamedTuple):
+    """The shape and the dtype of an array."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
 
 
 class Rule(NamedTuple):
-    """`function(result_type, *operands, **parameters)` returns an array, or a list of them."""
+    """How to write one primitive.
+
+    `function(result_type, *operands, **parameters)` returns an array, or a list of them.
+    """
 
     function: Callable
     parameters: frozenset[str]
@@ -35,7 +40,7 @@ class Rule(NamedTuple):
     """Whether it takes operands that are not computed yet. It must then write no loop itself."""
 
     def arguments(self, name: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        """A parameter that a later JAX adds might change the value, and is refused."""
+        """The parameters for its function. An unknown one might matter, and is refused."""
         if self.takes_all or not given:
             return given
         for key in sorted(given.keys() - self.parameters - self.implied - _HINTS):
