@@ -71,16 +71,16 @@ def with_saves(
         knots = Knots.of(tried.step.stages, place.t, tried.reached)
         record, weights = tried.corrected.record, weights_of(limits, tried)
         curve = Interpolant.of(plan, inputs.model, knots, record.leaks)
-        is_driven = _has_clock(tried.step.stages) if _is_free_network(plan, inputs) else None
+        has_clock = _has_clock(tried.step.stages) if _is_free_network(plan, inputs) else None
 
         def one(so_far: _Passed) -> _Passed:
             index, due, error, buffer = so_far
             t = time_within(problem, index, due, place.t, tried.end.t)
             y, kept, shift = curve.at(t).corrected(plan, inputs.model, record.projected)
             if is_tested:
-                own = _squared_error(
-                    plan, inputs, tried, place, curve, weights, Moment(t, y), is_driven
-                )
+                is_driven = None if has_clock is None else due & has_clock
+                given = plan, inputs, tried, place, curve, weights
+                own = _squared_error(*given, Moment(t, y), is_driven)
                 # A NaN stays, since nothing is larger.
                 is_worse = due & ~(kept & (own <= error)) & (error == error)
                 error = jnp.where(is_worse, jnp.where(kept, own, jnp.inf), error)
