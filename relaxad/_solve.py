@@ -108,6 +108,21 @@ def solve(given: Arguments) -> Solution:
         the same. With `saveat="steps"` or `dense`, or under `grad`, there is one program for each
         power of two of the number of steps. The 64 solves used last stay compiled.
 
+        A callback in a function runs at each call, including rejected, empty and recomputed steps.
+        Define it once, or each solve compiles anew. A `jax.new_ref` must be made inside the
+        function, and named axes, as in `psum`, are refused. `checkify` sees the solve's calls, but
+        not those of its derivatives. Its automatic checks miss a `jit` inside a `grad`, and an `f`
+        with an `io_callback` or a nested callback.
+
+        A table that `f` computes from its parameters is made once, but with `dense=True` in each
+        call. A step of a gradient pays for a whole table that is read inside a `cond`, a loop or a
+        custom rule, or by another function than `f`, or if a DAE has jumps.
+
+        A band of over 2²⁶ entries is cut to that size, and then preconditions a Krylov method. A
+        state whose own axes are sharded explicitly counts as not sparse. An iterative solver solves
+        entries down to 1e-30 of the largest, and takes longer the more decades they span. A lineax
+        solver cannot be `Triangular`, and with coupled stages must not assume symmetry or bands.
+
         A sparsity pattern follows slices, pads, rolls, reshapes, convolutions, sums along an axis,
         `cond`, known indices, and products with matrices. A row of more than 256 entries counts as
         dense, and so do factors that fill a quarter of the matrix or pass 16 million entries. A

@@ -83,7 +83,7 @@ def run_on_backend(sweep: Computation, operands: Any, where: Destination) -> Any
             raise
         defect, reason = error, "the native compiler has failed"
     with compiling(name, reason):
-        found = _by_xla(sweep, operands, where)  # An error of the user's comes again here.
+        found = _by_xla(sweep, operands, where)  # An error in the user's code recurs here.
     if defect is not None:
         _warn_once(defect, job.origin)
     return found

@@ -72,7 +72,7 @@ class _Advance(Operation):
 def show_to_checkify(plan: Plan, inputs: Inputs, limits: Limits) -> None:
     model = inputs.model.map(Traced.muted)
     if model.functions.effects:
-        # They would keep the loop alive, and so happen twice.
+        # Callbacks would keep the second loop alive, and so happen twice.
         if model.functions.has_checks:
             raise ValueError(
                 "`checkify.check` cannot be used in `f` or `entropy` together with a callback that "

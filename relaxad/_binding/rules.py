@@ -1,4 +1,4 @@
-"""The custom JVP, VJP and `vmap` rules: the one place that binds the sweeps to JAX.
+"""The JVP, transpose and `vmap` rules of a solve and of its derivatives.
 
 The JVP of `Solve` is a `Derivative` that runs the tangent sweep, and its transpose is a
 `Derivative` that runs the adjoint sweep. Their own JVPs and transposes are `Derivative`s again.

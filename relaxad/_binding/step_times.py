@@ -1,4 +1,4 @@
-"""With `saveat="steps"`, a finer solve saves at the times of the steps that gave the value."""
+"""The request for finer steps of a solve with `saveat="steps"`, whose steps become save times."""
 
 import dataclasses
 from collections.abc import Callable

@@ -290,7 +290,7 @@ class ErrorAudit(Audit):
         progress = state.progress, _Progress(row.moves.astype(jnp.int32), *own)
         point = within_step(step.stages.times[0]), step.stages.values[0], step.slope
         place = _Place(self.this_pass, inputs, *point, row, counts, *progress)
-        static = replace(self, this_pass=None, cells=None)  # The rule outlives their trace.
+        static = replace(self, this_pass=None, cells=None)  # The rule must hold no tracer.
         linear = _for_each_order(static._entered, place, (state.linear, entry))
         return AuditState(linear, sum_of(*progress))
 
@@ -304,7 +304,7 @@ class ErrorAudit(Audit):
         if self.is_forward:  # Estimates may cancel, by chance or by symmetry, where errors do not.
             total = total.map(lambda x, own: jnp.copysign(abs(x - own) + abs(own), x), entry.error)
         for_sums = limit
-        if self.plan.control.may_kink:  # The smooth steps that follow one must not work it off.
+        if self.plan.control.may_kink:  # Smooth steps must not forgive a kink's error bit by bit.
             is_kept = quantities(earlier) > forgiven
             own = smaller(forgiven, quantities(entry.error)) if self.is_forward else 0
             forgiven, for_sums = jnp.where(is_kept, own, forgiven), masked(~is_kept.any(0), limit)
@@ -313,7 +313,7 @@ class ErrorAudit(Audit):
         errors, is_open = entry.other_errors, None
         if self._has_state:  # The state's errors are not carried, so they must not cancel either.
             errors = [*errors[:-1], abs(errors[-1])]
-        if old.lost is not None:  # The next steps take back the errors of a fast mode.
+        if old.lost is not None:  # Later steps may cancel the errors of a fast mode.
             peak = larger(old.lost.peak, _above_roundoff(carried.size, limit))
             old = old._replace(lost=old.lost._replace(peak=peak))
             was, now = (largest(ratios(quantities(x), peak)) for x in (earlier, carried.excess))

@@ -64,7 +64,7 @@ def lost_in(
         basis, hessenberg = jax.lax.fori_loop(0, size, extended, empty)
         steps = jnp.minimum(HORIZON, abs(left / h)).astype(y.dtype)
         later = _exponential(steps * hessenberg[:, :-1])[0]
-        growth = jnp.maximum(jnp.linalg.norm(later), 1)  # That is left to the steps.
+        growth = jnp.maximum(jnp.linalg.norm(later), 1)  # The steps carry any growth.
         later = jnp.where(growth < jnp.inf, later / growth, jnp.arange(size) == 0)
         # The steps can carry a mode that is slow or only decays, unless their own errors are gross.
         rate, square = later @ hessenberg, later @ later

@@ -218,7 +218,7 @@ def _planned(
     misses = old.pending & _misses(old, budget)
     last = jnp.maximum(count - 1, 0) // this_pass.per_cell
 
-    # The log will do if the carried errors were small or were dropped early. Neither is noise.
+    # No pass need locate the errors if the carried ones were small, or were dropped early.
     is_slight = (_highest(x.worst for x in reports) < budget.loosest) & this_pass.is_first
     is_clear = (is_slight | (_highest(x.has_missed for x in reports) > 0)) & (last < rows)
     locates = with_sharers(request, misses & ~old.locates & ~is_clear)
@@ -269,7 +269,7 @@ def _without_noise(seed: Scalar, is_stable: bool, judged: tuple, again: Report) 
     errors, sizes, checksum = judged
     change = abs(again.sizes - sizes) - 4 * roundoff.SCRAMBLE(sizes) * sizes
     noise = jnp.where(checksum == again.state_error, change, 0)
-    scale = jnp.maximum(seed, sizes[:, :-1].max(axis=1, keepdims=True))  # The last is no size.
+    scale = jnp.maximum(seed, sizes[:, :-1].max(axis=1, keepdims=True))  # The last flags a miss.
     is_small = is_stable | (noise <= roundoff.UNSTABLE_NOISE(noise) * scale)
     is_noise = is_small & (jnp.fmin(errors, sizes) < ROUNDOFF_FACTOR * noise)
     return jnp.where(is_noise, 0, ratios(errors, sizes)).max(axis=1)

@@ -61,7 +61,7 @@ def find_crossings(problem: Problem, state: State, tried: Candidate) -> Crossing
     values, rates = measure(end, slopes[1])
     if not plan.adaptive:
         is_new = tried.is_sound & ~has(stop.kind, Kind.FREE) & ~bracket.has_probed
-        if (so_far := state.statistics).attempts is not None:  # False alarms must not use them up.
+        if (so_far := state.statistics).attempts is not None:  # Leave attempts for true events.
             spare = spare_attempts(plan, plan.switches.spare_steps(limits.max_steps))
             is_new &= 2 * (so_far.attempts - so_far.steps) < spare
         dip = first_dip(tracker, Reading(h, values, rates), (start, end), slopes, measure, is_new)

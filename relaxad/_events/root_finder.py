@@ -50,7 +50,7 @@ class RootFinder(NamedTuple):
         """
         old, (due, induced) = self.tracker, (self.bracket.due, self.bracket.induced)
         evaluation = Evaluation.at(plan, inputs, piece, at, h, usual)
-        # Beyond this, a value is not what the search has left of a zero.
+        # A larger value is a jump of the condition, and no residual of the search.
         jump = roundoff.CONTINUOUS(at.y) * (old.peaks + abs(old.slopes) * h[..., None])
         left_over = jnp.where(due, jnp.minimum(2 * abs(old.values), jump), 0)
         evaluation = evaluation._replace(

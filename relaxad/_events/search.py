@@ -1,4 +1,4 @@
-"""What the conditions make of a step. It is thrown away for a trial if it may have passed a zero.
+"""Judging a step by the conditions: it gives way to a trial if it may have passed a zero.
 
 | the step | then |
 |---|---|

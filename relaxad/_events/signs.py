@@ -154,7 +154,7 @@ class SignTracker(NamedTuple):
         """The signs at the end of a step that is kept."""
         length = h[..., None]
         left = (abs(values) > self.margins) | ~self.is_within_noise(length)
-        # A crossing that has not fired yet is still to do so.
+        # A condition keeps its side until its crossing has fired.
         holds = ~left | (watched & (self.sides * values <= 0))
         slopes = jnp.where(left & (length > 0), (values - self.values) / length, self.slopes)
         peaks = jnp.maximum(self.peaks, abs(values))

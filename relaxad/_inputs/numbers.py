@@ -98,7 +98,7 @@ def with_saves_inside(numbers: Numbers, precision: np.dtype, xp: Any) -> Numbers
     if t0 is None or t1 is None or saveat is None:
         return numbers
     slack = roundoff.SAME_TIME(np.zeros((), precision)) * xp.maximum(abs(t0), abs(t1))
-    # The times may be a running sum, which rounds once for each. One time too many is no roundoff.
+    # A running sum of times rounds once for each. The slack stays below their spacing.
     count = max(len(saveat), 1)
     slack = xp.maximum(slack, xp.minimum(slack * math.sqrt(count), abs(t1 - t0) / (4 * count)))
     clipped = xp.clip(saveat, xp.minimum(t0, t1), xp.maximum(t0, t1))

@@ -1,4 +1,4 @@
-"""The format of a stored dense solution, whose arrays include the inputs of its programs.
+"""The parameters of a stored dense solution, which are the inputs of its programs.
 
 Where it can, it holds the user's numbers themselves, and not the constants that they lead to.
 """

@@ -1,4 +1,4 @@
-"""From a solver that may stop early or assume too much, to a solution that is right or NaN.
+"""A Krylov method around an approximate inverse, whose solution is right or NaN.
 
 Its answers are the search directions of a truncated generalized conjugate residual method
 (Eisenstat, Elman and Schultz, 1983). Around GMRES, this keeps what a restart would forget. All of

@@ -147,7 +147,7 @@ def evaluate_stages(
     factors: Factors | None = None,
 ) -> Stages:
     """Evaluate `blocks`. Implicit stages are solved only for the `active` members."""
-    if model.is_dae:  # In no time, nothing determines the slopes of the algebraic part.
+    if model.is_dae:  # A step of no length would leave the algebraic slopes undetermined.
         span = window.latest - window.earliest
         least = roundoff.VANISHED_STEP(y) * jnp.where(span > 0, span, 1)
         h += jax.lax.stop_gradient(jnp.where(h == 0, least, 0))

@@ -1,4 +1,4 @@
-"""Jumps cut the interval into pieces. A step stays inside one, and so do its calls of `f`."""
+"""The pieces into which jumps cut the interval. A step and its calls of `f` stay inside one."""
 
 from dataclasses import dataclass
 

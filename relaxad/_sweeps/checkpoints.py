@@ -56,7 +56,7 @@ def distance_to_next(gap: Int[Array, ""], free: Int[Array, ""]) -> Int[Array, ""
     replays, reach = jax.lax.while_loop(
         lambda carry: (carry[1] < rows) & (free > 1), one_more, (one, slots + 1)
     )
-    # No further than one replay fewer can reverse, and leaving what one slot fewer can.
+    # The rows before it must take one replay fewer, and those after it one slot fewer.
     distance = jnp.minimum(reach * replays / (slots + replays), rows - slots)
     return jnp.where(free > 1, jnp.clip(jnp.round(distance).astype(jnp.int32), 1, gap), gap)
 

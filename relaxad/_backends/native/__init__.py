@@ -24,6 +24,21 @@ warning.
 | `llvm`, `disk` | loading llvmlite, and its passes; our entries in JAX's persistent cache |
 | `callback` | calling Python from a compiled program |
 
+A `Target` owns all that depends on the processor:
+
+| | `cpu/` | `cuda/` |
+|---|---|---|
+| members | in SIMD lanes, and tasks for threads | one in each thread, or in each block |
+| a member's arrays | side by side, copied from and to XLA's | in place, or in shared memory |
+| library | series, the C library, SciPy and its LAPACK | libdevice |
+| functions | one module each, which programs share | in the kernel's module |
+| launch | our handler, which XLA calls | XLA's own call of PTX |
+
+Rules tell a member's `Team` which loops have independent iterations. A single thread runs them
+plainly. A block shares them out, and runs all other code alike in each thread. No rule places a
+barrier: `cuda/barriers.py` finds those from the loads and stores. So a rule that says nothing is
+slow in a block, but right.
+
 Four rules keep it right:
 
 - A call carries its program, so the persistent cache cannot pair it with the wrong code.

@@ -298,7 +298,7 @@ def assign(targets: Sequence[Array], sources: Sequence[Array]) -> None:
             counts[id(to.storage)] > (id(to.storage) in own)
             for (to, _), own in zip(moves, read, strict=True)
         ]
-        if all(waits):  # In a ring, one must step aside.
+        if all(waits):  # Break a cycle of copies with a temporary.
             position = next(i for i, own in enumerate(read) if own & written)
             to, x = moves[position]
             moves[position] = to, x.copy()

@@ -122,7 +122,7 @@ def map_into(outputs: Sequence["Array"], body: Body, inputs: Sequence["Array"], 
     axes = sorted(range(len(shape)), key=lambda axis: axis == lane_axis)
     tiles = dict.fromkeys(axes[-1:], 2 if work < 4 else 1)
     for (outer,) in _nest(shape, axes[:-1], None, {}):
-        # LLVM would load these again and again, for fear of the stores.
+        # LLVM would load these in each iteration, since a store might change them.
         fixed = [None if any(x.strides[i] for i in axes[-1:]) else outer.get(x) for x in inputs]
         for spot in itertools.chain.from_iterable(_nest(shape, axes[-1:], lane_axis, tiles)):
             here = spot.within(outer)

@@ -1,4 +1,4 @@
-"""XLA copies a computation that it thinks cheap into each consumer. A barrier stops that."""
+"""Barriers, which keep XLA from copying a computation into each of its consumers."""
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata

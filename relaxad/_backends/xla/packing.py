@@ -1,4 +1,4 @@
-"""XLA compiles one kernel for each value that a loop carries, so scalars travel together."""
+"""Packing a loop's scalars into few arrays, since XLA compiles a kernel for each that it carries."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

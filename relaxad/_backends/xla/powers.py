@@ -1,4 +1,4 @@
-"""On a CPU, a power such as `r ** -1.5` is a scalar library call. Products and a root vectorize."""
+"""Constant powers such as `r ** -1.5` by products and a root, which vectorize on a CPU."""
 
 import functools
 from collections.abc import Callable, Iterable

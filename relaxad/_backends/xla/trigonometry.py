@@ -1,4 +1,7 @@
-"""XLA rates sines and cosines as cheap, but on a CPU they are scalar library calls in float64."""
+"""Sines and cosines, each computed once and many by a series.
+
+XLA rates them as cheap, but on a CPU they are scalar library calls in float64.
+"""
 
 import functools
 import math

@@ -145,11 +145,11 @@ def _as_saves(
     else:
         t, events = nodes.place(t, precision)[0]
     order = _ascending(jax.lax.stop_gradient(inputs.heading[..., None] * t))
-    spare = jnp.full_like(order.sum(-1, order.dtype, keepdims=True), count)  # Sharded like it.
+    spare = jnp.full_like(order.sum(-1, order.dtype, keepdims=True), count)  # With its sharding.
     limits = limits._replace(order=jnp.concatenate([order, spare], axis=-1))
     if nodes is not None and operation.has_tested_saves:
         limits = limits._replace(grid=_grid_of(nodes))
-        # Kept within those steps, it takes a few more.
+        # A solve that stays within those steps takes a few more.
         plan = dataclasses.replace(plan, capacity=2 * plan.capacity)
         limits = limits._replace(max_steps=jnp.full_like(limits.max_steps, plan.capacity))
     if nodes is not None and nodes.log is not None and events is not None:

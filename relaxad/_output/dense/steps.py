@@ -1,4 +1,4 @@
-"""The states at many times, at the cost of a few calls of `f` for each step that has any."""
+"""Dense output by the interpolant, at a few calls of `f` for each step that has a time in it."""
 
 import dataclasses
 import math

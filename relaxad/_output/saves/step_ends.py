@@ -1,4 +1,4 @@
-"""Saving the results of steps: of every step, or of a side step to each save time."""
+"""Saving the results of steps, such as a side step to each save time."""
 
 import abc
 from dataclasses import dataclass

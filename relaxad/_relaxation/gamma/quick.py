@@ -99,7 +99,7 @@ def quick_root(
 
     found = last.found & is_clean(curvature, line.strictness * magnitude)
     root = blank._replace(gamma=last.gamma, found=found, iterations=last.iterations, bend=curvature)
-    # All that is left is owed. Testing it against `noise` once more would lose it now and then,
+    # Carry the whole residual into the next step. A test against `noise` would drop it at times,
     # since a compiler may round the entropy in one way for the loop's test, and in another here.
     warm = WarmStart(last.end, residual(last.gamma, last.end), guess_after(last.gamma))
     return Quick(root, warm, last.found & ~found)

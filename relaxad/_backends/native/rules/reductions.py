@@ -59,7 +59,7 @@ def _reduce(name: str, out: Type, x: Array, *, axes: Sequence[int]) -> Array:
         found = zipped(combine, found, [start] * count) if name == "add" else found
         return laid_out(found, out.shape, list(map(kept.index, order)))
     order = [kept.index(axis) for axis in x.slowest_first(kept)]
-    totals = 4 if x.dtype.kind in "fc" else 2  # Others wait less for their last result.
+    totals = 4 if x.dtype.kind in "fc" else 2  # Other reductions are sooner done without it.
     return _totals(out, order, kept, [x], Reduction(start, combine, combine, totals))
 
 
