@@ -108,6 +108,16 @@ def solve(given: Arguments) -> Solution:
         the same. With `saveat="steps"` or `dense`, or under `grad`, there is one program for each
         power of two of the number of steps. The 64 solves used last stay compiled.
 
+        JAX calls the result of `.lower().compile()` through Python if it has a callback, as all but
+        small solves do to raise errors. A plain `jax.jit` or `throw=False` avoids that cost. A
+        serialized executable needs `import relaxad` to load. If a JAX newer than 0.12.2 then
+        reports "No FFI handler registered", run any solve with `backend="native"` first.
+
+        On a mesh, members stay where an explicit axis puts them. Along an automatic axis, the
+        outermost `vmap` whose size it divides is split. If none is, each device solves a state of
+        up to 64 entries by itself, and XLA takes a larger one. XLA also takes members whose own
+        arrays are sharded explicitly, and gathers the switches in such an array on each device.
+
         A callback in a function runs at each call, including rejected, empty and recomputed steps.
         Define it once, or each solve compiles anew. A `jax.new_ref` must be made inside the
         function, and named axes, as in `psum`, are refused. `checkify` sees the solve's calls, but

@@ -9,6 +9,9 @@
 | `tables` | the part of a table's account that one step touches |
 | `grid` | from the log to the longest steps that a finer solve may take |
 
+One audit serves both modes. Tangents in the error test would make the value depend on the
+derivative.
+
 If a time is differentiated, or an event has a condition, the result holds the state's slope. So the
 state's error is then audited too. Finer steps keep each output time on its own side of each event.
 """

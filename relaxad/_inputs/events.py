@@ -37,6 +37,24 @@ class Event(eqx.Module):
     to the event. After an action, the laws and fixed steps start afresh. To tell several dips apart
     that lie close together, give each its own event. To see each of several final events that fire
     together, pass a `max_events` with room for them.
+
+    A ball bounces ever faster, until the solve fails. To bring it to rest, keep a flag in the
+    state, which the action sets and which switches `f` off:
+
+        def fall(t, y, _):
+            height, speed, resting = y
+            return (1 - resting) * jnp.array([speed, -9.81, 0])
+
+        def land(t, y, _):
+            resting = -y[1] < 1e-3
+            return [0, jnp.where(resting, 0, -0.8 * y[1]), resting]
+
+        solve(fall, [1, 0, 0], t1=10, dt=0.1, event=Event(lambda t, y, _: y[0], -1, land))
+
+    To stop at a steady state, pass a large `t1` and an eager event, such as
+    `Event(lambda *x: abs(f(*x)) - 1e-8, -1, eager=True)`. The derivative of `y1` is then that of
+    where the solve has stopped. For the equilibrium's own, apply `stop_gradient` to `y1` and take
+    one Newton step. For higher derivatives, start `optimistix.root_find` there.
     """
 
     condition: Callable[[Any, Any, Any], ArrayLike] | ListedTimes
@@ -51,6 +69,8 @@ class Event(eqx.Module):
         action: Callable[[Any, Any, Any, Any], PyTree] | None = None,
     ) -> "Event":
         """An event at each of the `times` from `t0` up to but not including `t1`.
+
+        So chained solves fire it once. `f` may jump at each of these times, as at `jump_ts`.
 
         Args:
             times: In any order. Repeated ones fire in the order given, and `inf` pads. They may be

@@ -1,4 +1,4 @@
-"""Packing a loop's scalars into few arrays, since XLA compiles a kernel for each that it carries."""
+"""Packing a loop's scalars into few arrays, since XLA compiles a kernel for each carried value."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -1,6 +1,14 @@
 """The correction `y⁺ = y + γd`, with its tangent and its adjoint.
 
 Symbols follow Bencomo and Chan: `rho` is the tangent of `γ` at fixed `h`, and `xi` its adjoint.
+
+| the paper's | is computed by | as |
+|---|---|---|
+| γ_k, the partials of `r` | `find_gamma`, `partials` | `gamma`, `Partials` |
+| Δ_k,i and Λ_k,i | `push_stages`, `pull_stages` | the `values` of their results |
+| ρ_k, δ_k and ξ_k | `Relaxer.push`, `Relaxer.pull` | `rho`, `new_delta`, `xi` |
+| ρ_* | `tangent_step`, as the clock's tangent | `t_dot / dt` |
+| λ_k, ξ_* | `adjoint_step` | `lam`, `-dt tau` |
 """
 
 from dataclasses import dataclass

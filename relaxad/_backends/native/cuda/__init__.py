@@ -16,4 +16,8 @@ buffer, and in scratch memory, the members are the fastest axis, so that neighbo
 neighbouring addresses. With a block for each, they are the slowest axis, for the same reason.
 
 Either way a result such as the tape is written where it stays, and no sum depends on timing.
+In a block, one thread does a sparse LU, a sort or a running sum along one axis.
+
+A small trial kernel runs before the first solve, which is refused if that result is wrong.
+`tests/host_blocks.py` runs blocks on the host, and fails any test that has a race.
 """
