@@ -51,7 +51,7 @@ PROGRAMS = {
 
 def pattern_of(function):
     closed = jax.make_jaxpr(lambda y: function(y).ravel())(np.ones(SIZE))
-    jaxpr = relaxad._inputs.constants.Program.of(closed, [])
+    jaxpr = relaxad._inputs.constants.OpenProgram.of(closed, [])
     return jacobian_pattern(jaxpr.jaxpr, jaxpr.held)
 
 
