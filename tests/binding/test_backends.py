@@ -41,7 +41,8 @@ FEATURES = {
     "implicit": {"method": "DIRK3", "relaxation": "none"},
     "complex": {"f": rotation, "entropy": Conserved(SquaredNorm()), "dtype": "complex128"},
     "float32": {"dtype": "float32"},
-    "complex64": {"f": rotation, "entropy": SquaredNorm(), "dtype": "complex64"},
+    # At the usual `t1` this loss is near zero, and float32 leaves it only four digits.
+    "complex64": {"f": rotation, "entropy": SquaredNorm(), "dtype": "complex64", "t1": 1.05},
     "idt": {"relaxation": "idt", "root_finder": "bisection"},
     "two laws": {"entropy": [energy, lambda y, g: 2 * energy(y, g)]},
     "adaptive": {"method": "BS3", "saveat": [0.55, 1.0], **TOLERANCES},

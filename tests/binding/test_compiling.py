@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close, exhaustive, is_native
-from native.test_native_runtime import run_python
+from processes import run_python
 
 import relaxad
 from relaxad._backends.native import disk

@@ -11,11 +11,12 @@ import pytest
 from helpers import Y0, assert_close, exhaustive, flat, is_native, swing
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from native.test_native_runtime import run_python
+from processes import run_python
 from test_backends import FEATURES, loss_of
 
 import relaxad
 from relaxad._backends import choice
+from relaxad._backends.native.code import Unsupported
 from relaxad._backends.native.cpu.threads import most_workers
 
 pytestmark = [pytest.mark.native, pytest.mark.optimized]
@@ -134,11 +135,12 @@ def test_either_back_end_reads_the_tape_of_the_other(native_adjoint, checkpoints
     def final(t1, rate, capacity):
         return logistic(0.5, rate / t1, capacity, t1=t1, max_steps=160, checkpoints=checkpoints)
 
-    monkeypatch.setattr(
-        choice,
-        "_why_unsuited",
-        lambda *x: None if bool(x[2].cotangents) == native_adjoint else "no",
-    )
+    def only_one(sweep, operands, where, by_native=choice._by_native):
+        if (sweep.name(operands) == "adjoint sweep") != native_adjoint:
+            raise Unsupported("the test leaves it to XLA")
+        return by_native(sweep, operands, where)
+
+    monkeypatch.setattr(choice, "_by_native", only_one)
     jax.clear_caches()
     x = population(13)
     lowered = jax.jit(jax.grad(squared(final))).lower(x)

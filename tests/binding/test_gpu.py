@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends.native.test_native_rules import ELEMENTARY, assert_same, named, pairs
 from helpers import Y0, assert_close, exhaustive, flat, swing
 from host_kernels import ON_HOST
-from native.test_native_rules import ELEMENTARY, assert_same, named, pairs
-from native.test_native_runtime import run_python
+from processes import run_python
 from test_backends import FEATURES, X, blow_up, by_fft, decay, loss_of
 from test_ensembles import exact, logistic, population, squared
 

@@ -2,16 +2,12 @@
 
 import concurrent.futures
 import gc
-import os
-import subprocess
-import sys
-import textwrap
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from helpers import Y0, assert_close, exhaustive, swing
+from processes import run_python
 
 from relaxad._backends.native.arrays import Array
 from relaxad._backends.native.code import Module, Style, writing
@@ -21,28 +17,6 @@ from relaxad._backends.native.cpu.target import CPU
 from relaxad._backends.native.equations import evaluate
 
 pytestmark = pytest.mark.native
-PRELUDE = """
-import jax, numpy as np, relaxad
-
-def gradient(rate, **options):
-    def final(y0):
-        return relaxad.solve(lambda t, y, _: rate * y * y, y0, t1=1.0, dt=0.01, **options).y1
-    return jax.jit(jax.grad(final))
-
-def check(found, rate):
-    assert abs(found - 1 / (1 - rate / 2) ** 2) < 1e-4, found
-"""
-
-
-def run_python(code, *arguments, before=""):
-    """What it prints, in a process of its own."""
-    script = "\n".join([textwrap.dedent(before), PRELUDE, textwrap.dedent(code)])
-    command = [sys.executable, "-W", "error::UserWarning", "-c", script, *map(str, arguments)]
-    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    root = Path(__file__).parents[3]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=root, env=environment)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.exhaustive
