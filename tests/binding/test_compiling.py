@@ -94,8 +94,8 @@ def test_the_sweeps_of_a_gradient_share_newtons_method(monkeypatch):
 
 SECOND_PROCESS = """
     import sys
-    from relaxad._native.compiler import Program
-    from relaxad._native.cpu import machine
+    from relaxad._backends.native.compiler import Program
+    from relaxad._backends.native.cpu import machine
 
     jax.config.update("jax_compilation_cache_dir", sys.argv[1])
     gradient(0.1)(0.5)  # This runs the trial program.

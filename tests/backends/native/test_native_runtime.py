@@ -123,17 +123,17 @@ def test_ctrl_c_beside_a_handler_is_a_keyboard_interrupt(handler):
     """The signal comes while XLA is in our handler, which compiles or reports a failure."""
     code = """
         import signal, sys
-        from relaxad._native.cpu import abi
+        from relaxad._backends.native.cpu import abi
         signal.signal(signal.SIGINT, signal.default_int_handler)
         check(gradient(0.25)(0.5), 0.25)
         lowered = gradient(0.5).lower(0.5)
         compiled = lowered.compile() if sys.argv[1] == "host" else None
-        start = abi.Frame.__init__
+        start = abi.CallFrame.__init__
         def interrupt(*given):
-            abi.Frame.__init__ = start
+            abi.CallFrame.__init__ = start
             signal.raise_signal(signal.SIGINT)
             start(*given)
-        abi.Frame.__init__ = interrupt
+        abi.CallFrame.__init__ = interrupt
         try:
             try:
                 compiled(1e3).block_until_ready() if compiled else lowered.compile()
