@@ -213,6 +213,25 @@ def test_mixed_derivatives_in_time_and_parameters(outer):
 
 
 @pytest.mark.exhaustive
+def test_gradient_of_a_time_derivative():
+    def speed(force):
+        return jax.jacfwd(pushed(force).evaluate)(3.3)[0]
+
+    assert_close(jax.jit(jax.grad(speed))(0.7), np.sin(5 * 3.3) / 5, 1e-5)
+
+
+@pytest.mark.parametrize("steps", [{"rtol": None, "atol": None, "dt": 0.01}, exhaustive({})])
+def test_vmap_of_evaluate(steps):
+    times, forces = jnp.linspace(0, 9, 12).reshape(2, 3, 2), jnp.array([0.5, 2.0])
+
+    def positions(force):
+        return jax.vmap(jax.vmap(pushed(force, **steps).evaluate, 1, 1))(times)[..., 0]
+
+    wanted = forces[:, None, None, None] * (1 - np.cos(5 * times)) / 25
+    assert_close(jax.jit(jax.vmap(positions))(forces), wanted, 1e-6)
+
+
+@pytest.mark.exhaustive
 def test_vmap_over_times_members_and_derivatives():
     times, forces = jnp.linspace(0, 9, 6).reshape(2, 3), jnp.array([0.5, 2.0])
     shape = (1 - np.cos(5 * times)) / 25
@@ -336,3 +355,18 @@ def test_gradient_of_a_solve_with_events_that_leaves_it_unused(saveat):
 
     wanted = central_differences(jax.jit(lambda y0: final(y0, False)), Y0)
     assert_close(jax.grad(final)(Y0, True), wanted, 1e-5)
+
+
+@pytest.mark.exhaustive
+def test_gradient_with_an_event_and_a_switch_of_the_state():
+    """It rises at `rate` to one, at twice that to three, and then starts again from zero."""
+
+    def heights(rate):
+        def f(t, y, _):
+            return jnp.where(y < 1, rate, 2 * rate)
+
+        reset = Event(lambda t, y, _: y - 3, action=lambda t, y, _: 0 * y)
+        given = {"t1": 3.8, "rtol": 1e-8, "event": reset, "max_events": 2, "max_steps": 128}
+        return relaxad.solve(f, 0.0, dense=True, **given).evaluate(jnp.array([0.5, 1.5, 2.5, 3.5]))
+
+    assert_close(jax.jit(jax.jacrev(heights))(1.0), [0.5, 3, 2.5, 7], 1e-6)

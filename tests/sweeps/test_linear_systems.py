@@ -149,3 +149,12 @@ def test_bad_sources(changes, error, message):
         relaxad.solve_tangent(
             pendulum, Y0, **{"w": np.zeros((9, 2))} | changes, t1=T1, dt=DT, args=1.0
         )
+
+
+@pytest.mark.exhaustive
+def test_one_law_is_relaxed_by_default():
+    given = {"w": np.ones((9, 2)), "t1": T1, "dt": DT, "args": 1.0, "entropy": energy}
+    default = relaxad.solve_tangent(pendulum, Y0, **given)
+    relaxed = relaxad.solve_tangent(pendulum, Y0, **given, relaxation="rrk")
+    assert default.rho.any()
+    np.testing.assert_array_equal(default.delta, relaxed.delta)
