@@ -1,5 +1,7 @@
 import gc
 import os
+import random
+from collections import defaultdict
 
 import jax
 import pytest
@@ -24,6 +26,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the tests so marked")
+    parser.addoption("--draw", metavar="SEED", help="run a quarter of each test's exhaustive cases")
     parser.addoption("--xla", action="store_true", help="leave every solve to XLA")
     parser.addoption("--kernels", action="store_true", help="solve by CUDA kernels, on the host")
     parser.addoption("--device", choices=["gpu"], help="run only test_gpu.py, on a GPU")
@@ -61,10 +64,22 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("exhaustive"):
-        for item in items:
-            if item.get_closest_marker("exhaustive"):
-                item.add_marker(pytest.mark.skip(reason="needs --exhaustive"))
+    sweeps = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("exhaustive"):
+            sweeps[item.nodeid.partition("[")[0]].append(item)
+    for name, cases in sweeps.items():
+        if not config.getoption("exhaustive"):
+            skipped, reason = cases, "needs --exhaustive"
+        elif seed := config.getoption("draw"):
+            skipped, reason = (
+                random.Random(seed + name).sample(cases, 3 * len(cases) // 4),
+                "--draw",
+            )
+        else:
+            continue
+        for item in skipped:
+            item.add_marker(pytest.mark.skip(reason=reason))
 
 
 @pytest.fixture(autouse=True, scope="module")
